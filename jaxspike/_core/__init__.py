@@ -1,0 +1,1 @@
+"""The numerical engine: one potential, one spike search and one implicit rule."""

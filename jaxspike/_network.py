@@ -1,0 +1,139 @@
+"""Layers and networks: parameters only, as pytrees."""
+
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpy.typing import ArrayLike
+
+from ._checks import parameter, require_broadcast, require_positive
+from .kernels import ExponentialAHP, MacGregor
+from .kernels._base import Kernel
+
+Weights = tuple[tuple[Array, ...], ...]  # by layer, then by projection
+
+
+class Synapses(eqx.Module):
+    """A matrix of connections, each with its own weight, delay and PSP."""
+
+    weights: Array
+    delays: Array
+    psp: Kernel
+
+    def __init__(self, weights: ArrayLike, delays: ArrayLike = 0.5, psp: Kernel | None = None):
+        self.weights = parameter(weights, "weights")
+        shape = self.weights.shape
+        if len(shape) != 2 or 0 in shape:
+            raise ValueError(f"weights must be a [post, pre] matrix, but has shape {shape}")
+        checked = parameter(delays, "delays", "non-negative")
+        require_broadcast(checked, shape, "delays")
+        self.delays = jnp.broadcast_to(checked, shape)
+        self.psp = _kernel(MacGregor() if psp is None else psp, shape, "psp")
+
+
+class Layer(Synapses):
+    """Spike-response neurons that share their inputs (Eq 1).
+
+    A neuron fires at the first time outside its refractory period at which its potential, the
+    weighted sum of its PSPs plus its AHPs, is at or above its threshold.
+
+    Args:
+        weights: `[post, pre]`; negative for inhibition.
+        delays: In ms; a scalar, or broadcastable to `[post, pre]`.
+        psp: The response to an input; `kernels.MacGregor()` by default.
+        ahp: The response to the neuron's own spike; `kernels.ExponentialAHP()` by default.
+        threshold: A scalar, or `[post]`.
+        refractory: In ms; a scalar, or `[post]`.
+    """
+
+    ahp: Kernel
+    threshold: Array
+    refractory: Array
+
+    def __init__(
+        self,
+        weights: ArrayLike,
+        delays: ArrayLike = 0.5,
+        psp: Kernel | None = None,
+        ahp: Kernel | None = None,
+        threshold: ArrayLike = 1.0,
+        refractory: ArrayLike = 1.0,
+    ):
+        super().__init__(weights, delays, psp)
+        shape = (self.size,)
+        self.ahp = _kernel(ExponentialAHP() if ahp is None else ahp, shape, "ahp")
+        self.threshold = parameter(threshold, "threshold", "positive")
+        self.refractory = parameter(refractory, "refractory", "non-negative")
+        require_broadcast(self.threshold, shape, "threshold")
+        require_broadcast(self.refractory, shape, "refractory")
+
+    @property
+    def size(self) -> int:
+        """The number of neurons."""
+        return self.weights.shape[-2]
+
+    @property
+    def _projections(self) -> tuple[Synapses, ...]:
+        return (self,)
+
+
+class Network(eqx.Module):
+    """Layers in order, each driven by the one before it.
+
+    Args:
+        layers: From the first hidden layer to the output layer.
+        memory: How long after its emission a spike still counts, in ms (the paper's Υ).
+    """
+
+    layers: tuple[Layer, ...]
+    memory: float = eqx.field(static=True)
+
+    def __init__(self, layers: Iterable[Layer], memory: float = 500.0):
+        self.layers = tuple(layers) if isinstance(layers, Iterable) else ()
+        if not self.layers or not all(isinstance(layer, Layer) for layer in self.layers):
+            raise ValueError("layers must be a list of one Layer or more")
+        for index, (before, layer) in enumerate(pairwise(self.layers), 1):
+            if layer.weights.shape[-1] != before.size:
+                raise ValueError(
+                    f"layers[{index}].weights expects {layer.weights.shape[-1]} inputs, "
+                    f"but layers[{index - 1}] has {before.size} neurons"
+                )
+        self.memory = require_positive(memory, "memory")
+
+
+def _kernel(kernel: Any, shape: tuple[int, ...], name: str) -> Kernel:
+    if not isinstance(kernel, Kernel):
+        raise ValueError(f"{name} must be a kernel from jaxspike.kernels, but got {kernel!r}")
+    require_broadcast(kernel, shape, name)
+    return kernel
+
+
+def require_inputs(network: Network, channels: int | None = None) -> None:
+    """Checks that `network` is one network, and takes this many input channels."""
+    if not isinstance(network, Network):
+        raise ValueError("network must be a Network, as in Network([layer])")
+    shape = network.layers[0].weights.shape
+    if len(shape) != 2:
+        raise ValueError(f"network is a batch (weights {shape}): map over it with jax.vmap")
+    if channels not in (None, shape[1]):
+        raise ValueError(f"inputs has {channels} channels, but the weights expect {shape[1]}")
+
+
+def float_type(network: Network) -> Any:
+    return jnp.result_type(*jax.tree.leaves(weights_of(network)))
+
+
+def cast(network: Network, dtype: Any) -> Network:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), network)
+
+
+def weights_of(network: Network) -> Weights:
+    return tuple(tuple(part.weights for part in layer._projections) for layer in network.layers)
+
+
+def with_weights(network: Network, weights: Weights) -> Network:
+    return eqx.tree_at(lambda net: sum(weights_of(net), ()), network, sum(weights, ()))

@@ -1,0 +1,145 @@
+"""Runs the online rule over a whole recording, in bounded memory."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import optax
+from numpy.typing import ArrayLike
+
+from .._network import Network, float_type, require_inputs
+from .._spikes import Spikes, as_trains
+from .._status import raise_on_failure
+from .._stream import all_forgotten, guess_max_inputs, last_spike, stretches, with_room
+from .rule import OnlineRule
+from .stretch import advance
+
+_CURVE_POINTS = 512
+_UNANSWERED = 50  # desired spikes in a row, and a tenth of all, make a neuron count as silent
+
+
+class SilenceWarning(UserWarning):
+    """A supervised neuron does not fire, so no gradient reaches it."""
+
+
+class LearningResult(eqx.Module):
+    """The result of `learn`.
+
+    Attributes:
+        network: The trained network.
+        updates: The number of updates made.
+        silent: Whether a supervised neuron never fired, or stopped for good, against the wish of
+            its desired train. Such a run has failed.
+        curve: At most 512 rows of (updates so far, mean loss since the row before).
+    """
+
+    network: Network
+    updates: int
+    silent: bool
+    curve: np.ndarray
+
+
+def learn(
+    network: Network,
+    inputs: Spikes | Iterable[ArrayLike],
+    desired: Spikes | Iterable[ArrayLike],
+    duration: float | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    *,
+    progress: bool = True,
+    callback: Callable[[Network, int], None] | None = None,
+    **options: Any,
+) -> LearningResult:
+    """Trains a network's weights with the paper's online rule, in one pass over a recording.
+
+    The recording may have any length and start at any time. Buffers grow as they need to. To
+    train a batch under `vmap`, use `OnlineRule`.
+
+    Args:
+        network: The network to start from.
+        inputs: One train an input channel, in ms.
+        desired: One train an output neuron, in ms.
+        duration: The time at which to stop; by default just after the last spike's update.
+        optimizer: Any optax optimiser; `capped_step()`, the paper's, by default.
+        progress: Whether to show a progress bar in runs that take a while.
+        callback: Called with the network and the number of updates, every 4 s of the recording.
+        **options: Further arguments of `OnlineRule`, such as `loss` and `keep_sign`.
+    """
+    rule = OnlineRule(optimizer, **options)
+    trains, wanted = as_trains(inputs, "inputs"), as_trains(desired, "desired")
+    require_inputs(network, len(trains))
+    rule._require_desired(network, len(wanted))
+    settings = rule._settings(network)
+    end = last_spike(trains + wanted) + 2 * rule.lag if duration is None else float(duration)
+    # The records between two layers grow with the square of max_recent.
+    sizes = {"max_recent": 64 if len(network.layers) == 1 else 32}
+    sizes["max_inputs"] = guess_max_inputs(trains, network.memory)
+    state = rule.init(network, **sizes)
+    raise_on_failure(state.status)
+
+    def is_at_rest() -> bool:
+        times = [state._inputs.times, state._desired, *(x.recent for x in state._activity)]
+        return all_forgotten(times, network.memory + rule.lag)
+
+    curve, watch = _Curve(), _SilenceWatch(len(wanted))
+    label = "learning" if progress else None
+    for stretch in stretches(trains, wanted, end, float_type(network), is_at_rest, label):
+        step = partial(advance, settings, *stretch[2:], stretch.duration)
+        state = with_room(step, state, sizes, lambda: rule.init(network, **sizes))
+        updates, counts = int(state.updates), [np.asarray(x) for x in state.spike_counts]
+        curve.add(updates, float(state.error))
+        fired = np.array([counts[layer][neuron] for layer, neuron in settings.supervised])
+        watch.add(fired, np.isfinite(stretch.desired).sum(1))
+        if callback is not None:
+            callback(state.network, updates)
+        if updates == rule.max_updates:
+            break
+
+    silent = watch.silent()
+    if silent.size:
+        warnings.warn(
+            f"learning failed: the neurons of desired trains {silent.tolist()} are silent. The "
+            "rule moves spikes but cannot create them; start from larger weights",
+            SilenceWarning,
+            stacklevel=2,
+        )
+    return LearningResult(state.network, int(state.updates), bool(silent.size), curve.rows())
+
+
+@dataclasses.dataclass
+class _Curve:
+    """Running totals of the loss, thinned so that they never grow past a fixed number."""
+
+    points: list[tuple[int, float]] = dataclasses.field(default_factory=lambda: [(0, 0.0)])
+    spacing: int = 1
+
+    def add(self, updates: int, error: float) -> None:
+        point = (updates, self.points[-1][1] + error)
+        if len(self.points) > 1 and self.points[-1][0] - self.points[-2][0] < self.spacing:
+            self.points[-1] = point
+        elif updates > self.points[-1][0]:
+            self.points.append(point)
+        if len(self.points) > _CURVE_POINTS:
+            self.points = self.points[::2]
+            self.spacing = updates // len(self.points)
+
+    def rows(self) -> np.ndarray:
+        updates, totals = np.array(self.points).T
+        return np.stack([updates[1:], np.diff(totals) / np.diff(updates)], 1)
+
+
+class _SilenceWatch:
+    def __init__(self, neurons: int) -> None:
+        self.fired, self.desired, self.unanswered = np.zeros((3, neurons), int)
+
+    def add(self, fired_so_far: np.ndarray, newly_desired: np.ndarray) -> None:
+        self.unanswered = np.where(fired_so_far > self.fired, 0, self.unanswered + newly_desired)
+        self.fired, self.desired = fired_so_far, self.desired + newly_desired
+
+    def silent(self) -> np.ndarray:
+        stopped = self.unanswered >= np.maximum(_UNANSWERED, self.desired / 10)
+        return np.flatnonzero(stopped | ((self.fired == 0) & (self.desired > 0)))

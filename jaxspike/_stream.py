@@ -1,0 +1,127 @@
+"""Cuts a recording of any length into stretches with their own origin of time.
+
+Times stay float64 on the host. The engine sees only short offsets, which float32 holds well.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from ._checks import power_of_two
+from ._core.events import SLACK, Events
+from ._spikes import Trains, pad
+from ._status import FULL_BUFFERS, Status, raise_on_failure
+
+STRETCH = 4096.0  # ms
+_LARGEST_BUFFER = 2**22
+
+State = TypeVar("State")
+
+
+class Stretch(NamedTuple):
+    origin: float
+    duration: np.floating
+    inputs: Events
+    desired: np.ndarray
+
+
+def stretches(
+    inputs: Trains,
+    desired: Trains,
+    end: float,
+    dtype: Any,
+    is_at_rest: Callable[[], bool],
+    progress: str | None,
+) -> Iterator[Stretch]:
+    """From the first spike to `end`. A gap is skipped once the network `is_at_rest`."""
+    if not math.isfinite(end):
+        raise ValueError(f"duration must be one finite time, but got {end}")
+    origin = start = _next_spike(inputs + desired, -np.inf, end)
+    # Capacities only grow, and by doubling, so recordings share their compiled programs.
+    input_capacity, desired_capacity = 1024, 512
+    bar = tqdm(
+        desc=progress,
+        total=(end - start) / 1000,
+        bar_format="{l_bar}{bar}| {n:.0f}/{total:.0f} s of spikes [{elapsed}<{remaining}]",
+        disable=progress is None,
+        delay=1,
+    )
+    with bar:
+        while origin < end:
+            stop = min(origin + STRETCH, end)
+            if stop == origin:
+                raise ValueError(f"a time of {origin:g} ms is too large to resolve: check its unit")
+            arriving, wanted = _cut(inputs, origin, stop), _cut(desired, origin, stop)
+            input_capacity = max(input_capacity, power_of_two(sum(map(len, arriving))))
+            desired_capacity = max([desired_capacity, *(power_of_two(len(x)) for x in wanted)])
+            yield Stretch(
+                origin,
+                np.dtype(dtype).type(stop - origin),
+                _merge(arriving, input_capacity, dtype),
+                pad(wanted, desired_capacity).astype(dtype),
+            )
+            idle = not any(map(len, arriving + wanted)) and is_at_rest()
+            origin = _next_spike(inputs + desired, stop, end) if idle else stop
+            bar.update(min((origin - start) / 1000, bar.total) - bar.n)
+
+
+def all_forgotten(times: Any, memory: float) -> bool:
+    return all(np.max(leaf) < -memory - SLACK for leaf in jax.tree.leaves(times))
+
+
+def last_spike(trains: Trains) -> float:
+    return max((float(train[-1]) for train in trains if len(train)), default=0.0)
+
+
+def guess_max_inputs(inputs: Trains, memory: float) -> int:
+    span = last_spike(inputs) - _next_spike(inputs, -np.inf, last_spike(inputs))
+    return power_of_two(max(128, 1.5 * sum(map(len, inputs)) * memory / max(span, 1.5 * memory)))
+
+
+def with_room(
+    step: Callable[[State], State],
+    state: State,
+    sizes: dict[str, int],
+    at_rest: Callable[[], State],
+) -> State:
+    """Takes a step, doubling any of `sizes` that proves too small. `at_rest` reads them."""
+    while True:
+        stepped = step(state)
+        status = stepped.status  # type: ignore[attr-defined]
+        full = FULL_BUFFERS.get(Status(int(status)))
+        if full is None or sizes[full] >= _LARGEST_BUFFER:
+            raise_on_failure(status)
+            return stepped
+        sizes[full] *= 2
+        state = jax.tree.map(_into_the_end, state, at_rest())
+
+
+def _into_the_end(old: jax.Array, blank: jax.Array) -> jax.Array:
+    """Every buffer has its newest entry last, so growing one means blanks in front."""
+    if old.shape == blank.shape:
+        return old
+    grown = np.array(blank)
+    grown[tuple(slice(-size, None) for size in old.shape)] = old
+    return jax.numpy.asarray(grown)
+
+
+def _next_spike(trains: Trains, earliest: float, end: float) -> float:
+    following = (train[np.searchsorted(train, earliest) :] for train in trains)
+    return min([end, *(float(train[0]) for train in following if len(train))])
+
+
+def _cut(trains: Trains, origin: float, stop: float) -> Trains:
+    return [train[slice(*np.searchsorted(train, (origin, stop)))] - origin for train in trains]
+
+
+def _merge(trains: Trains, capacity: int, dtype: Any) -> Events:
+    times = np.concatenate(trains)
+    order = np.argsort(times, kind="stable")
+    sources = np.repeat(np.arange(len(trains), dtype=np.int32), [len(train) for train in trains])
+    blanks = (0, capacity - len(times))
+    times = np.pad(times[order].astype(dtype), blanks, constant_values=np.inf)
+    return Events(times, np.pad(sources[order], blanks))  # type: ignore[arg-type]

@@ -1,0 +1,151 @@
+"""The paper's gradient written out by hand in NumPy, to check other gradients against.
+
+Only the spike times come from the engine: no derivative code is shared with it.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ._network import Layer, Network
+from ._simulate import simulate
+from ._spikes import Spikes, Trains, as_trains
+from .kernels import ExponentialAHP, MacGregor
+
+__all__ = ["error_gradient", "gradient"]
+
+_Floats = NDArray[np.float64]
+
+
+def gradient(
+    network: Network,
+    inputs: Spikes | Iterable[ArrayLike],
+    desired: Spikes | Iterable[ArrayLike],
+    now: float,
+    *,
+    horizon: float = 150.0,
+    memory: float = 500.0,
+) -> Network:
+    """The gradient of `losses.impact_error` at `now`, by Eq 8, 12, 13, 15 and 16.
+
+    Returns:
+        A pytree like `network`, with `weights` and `delays` filled and None for the rest.
+    """
+    trains, wanted = as_trains(inputs, "inputs"), as_trains(desired, "desired")
+    fired = [layer.to_trains() for layer in simulate(network, inputs, now).layers]
+    if len(wanted) != len(fired[-1]):
+        raise ValueError(f"desired has {len(wanted)} channels, but output has {len(fired[-1])}")
+    by_times = [
+        error_gradient(output, target, now, horizon=horizon, memory=memory)
+        for output, target in zip(fired[-1], wanted)
+    ]
+    layers: list[Layer] = []
+    for layer, before, after in reversed(list(zip(network.layers, [trains, *fired], fired))):
+        by_layer, by_times = _through_layer(layer, before, after, by_times, network.memory)
+        layers.insert(0, by_layer)
+    return eqx.tree_at(lambda net: net.layers, network, tuple(layers))
+
+
+def error_gradient(
+    output: ArrayLike,
+    desired: ArrayLike,
+    now: float,
+    *,
+    horizon: float = 150.0,
+    memory: float = 500.0,
+) -> _Floats:
+    """Eq 8: the derivative of the error by the time of each spike of one `output` train."""
+    ages, desired_ages = now - np.asarray(output, float), now - np.asarray(desired, float)
+    counts = (ages > 0) & (ages < memory)
+    x = ages[counts, None]
+
+    def pull(y: _Floats) -> _Floats:
+        y = y[(y > 0) & (y < memory)]
+        terms = y * (y - x - x / horizon * (x + y)) / (x + y) ** 3 * np.exp(-(x + y) / horizon)
+        return terms.sum(1)
+
+    by_times = np.zeros_like(ages)
+    by_times[counts] = -2 * (pull(ages) - pull(desired_ages))  # a later spike is younger
+    return by_times
+
+
+class _Sensitivities(NamedTuple):
+    """The derivatives of one neuron's spike times (rows) by each input spike's (columns)."""
+
+    weight: _Floats
+    arrival: _Floats
+    emission: _Floats
+
+
+def _through_layer(
+    layer: Layer, before: Trains, after: Trains, by_times: Trains, memory: float
+) -> tuple[Layer, Trains]:
+    """Eq 14 to 16: the gradient by one layer's synapses, and by the times of its inputs."""
+    counts = [len(train) for train in before]
+    emitted, synapse = np.concatenate(before), np.repeat(np.arange(len(before)), counts)
+    by_weights, by_delays = np.zeros((2, *layer.weights.shape))
+    by_inputs = np.zeros_like(emitted)
+    for neuron, (spikes, by_spikes) in enumerate(zip(after, by_times)):
+        moves = _sensitivities(layer, neuron, spikes, emitted, synapse, memory)
+        np.add.at(by_weights[neuron], synapse, by_spikes @ moves.weight)
+        np.add.at(by_delays[neuron], synapse, by_spikes @ moves.arrival)
+        by_inputs += by_spikes @ moves.emission
+    by_layer = eqx.tree_at(
+        lambda empty: (empty.weights, empty.delays),
+        jax.tree.map(lambda _: None, layer),
+        (by_weights, by_delays),
+        is_leaf=lambda leaf: leaf is None,
+    )
+    return by_layer, np.split(by_inputs, np.cumsum(counts)[:-1])
+
+
+def _sensitivities(
+    layer: Layer, neuron: int, spikes: _Floats, emitted: _Floats, synapse: NDArray, memory: float
+) -> _Sensitivities:
+    """Eq 12 and 13, spike by spike."""
+
+    def of_synapses(constant: Any) -> _Floats:
+        return np.broadcast_to(np.asarray(constant, float), layer.weights.shape)[neuron, synapse]
+
+    def of_neuron(constant: Any) -> _Floats:
+        return np.broadcast_to(np.asarray(constant, float), layer.size)[neuron]
+
+    weight, arrival = of_synapses(layer.weights), emitted + of_synapses(layer.delays)
+    psp, ahp = jax.tree.map(of_synapses, layer.psp), jax.tree.map(of_neuron, layer.ahp)
+    moves = np.zeros((3, len(spikes), len(emitted)))
+    for last, time in enumerate(spikes):
+        instant = 3 * np.finfo(layer.weights.dtype).eps * (abs(time) + 64)
+        own_ages = time - spikes[:last]
+        if last and own_ages[-1] <= of_neuron(layer.refractory) + instant:
+            moves[:, last] = moves[:, last - 1]
+            continue
+        xi, xi_slope = _response(psp, time - arrival)
+        expired = (abs(time - emitted - memory) <= instant) & (weight * xi < 0)
+        if expired.any():  # the potential jumped over the threshold as inhibition was forgotten
+            moves[2, last] = expired / expired.sum()
+            continue
+        xi, xi_slope = np.where(time - emitted < memory, (xi, xi_slope), 0)
+        eta_slope = np.where(own_ages < memory, _response(ahp, own_ages)[1], 0)
+        direct = np.stack([-xi, weight * xi_slope, weight * xi_slope])
+        indirect = eta_slope @ moves[:, :last]
+        moves[:, last] = (direct + indirect) / (weight @ xi_slope + eta_slope.sum())
+    return _Sensitivities(*moves)
+
+
+def _response(kernel: Any, age: _Floats) -> _Floats:
+    """A kernel and its slope (Eq 17, 18)."""
+    s = np.where(age > 0, age, 1)
+    if isinstance(kernel, MacGregor):
+        rise = kernel.beta * kernel.alpha**2
+        value = np.exp(-rise / s - s / kernel.tau) / (kernel.alpha * np.sqrt(s))
+        slope = value * (rise / s**2 - 1 / (2 * s) - 1 / kernel.tau)
+    elif isinstance(kernel, ExponentialAHP):
+        value = -kernel.amplitude * np.exp(-s / kernel.tau)
+        slope = -value / kernel.tau
+    else:
+        raise ValueError(f"there is no analytic rule for the kernel {type(kernel).__name__}")
+    return np.where(age > 0, (value, slope), 0)

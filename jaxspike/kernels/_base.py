@@ -1,0 +1,82 @@
+"""What every kernel provides."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._checks import within
+
+_JUMP = 1e30  # stands for the infinite slope of a jump; a zero weight must still give zero
+
+
+class Landmark(NamedTuple):
+    age: Array
+    height: Array
+
+
+class Landmarks(NamedTuple):
+    """Every local extremum of a kernel (`peaks`) and of its slope (`bends`).
+
+    Between them the kernel is monotone and either convex or concave, which is all that the
+    spike search needs to bound it.
+    """
+
+    peaks: tuple[Landmark, ...]
+    bends: tuple[Landmark, ...]
+
+
+class Kernel(eqx.Module):
+    """The response to one spike, as a function of its age in ms."""
+
+    @abc.abstractmethod
+    def _shape(self, age: Array) -> Array:
+        """The response at positive ages."""
+
+    @abc.abstractmethod
+    def _landmarks(self) -> Landmarks: ...
+
+    def __call__(self, age: ArrayLike) -> Array:
+        """The response at any ages: zero up to and including age 0."""
+        age = jnp.asarray(age)
+        started = (age > 0) & (age < jnp.inf)
+        return jnp.where(started, self._shape(jnp.where(started, age, 1.0)), 0.0)
+
+    def _is_valid(self) -> Array:
+        return jnp.array([within(x, "positive").all() for x in jax.tree.leaves(self)]).all()
+
+    def _slope(self, age: Array) -> Array:
+        return derivative(self._shape)(age)
+
+    def _peak_at(self, age: Array) -> Landmark:
+        return Landmark(age, self._shape(age))
+
+    def _bend_at(self, age: Array) -> Landmark:
+        return Landmark(age, self._slope(age))
+
+    def _jump_at(self, age: Array) -> Landmark:
+        return Landmark(age, jnp.sign(self._shape(age)) * _JUMP)
+
+
+def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The derivative of an elementwise function."""
+    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+def bisect(is_before: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Where `is_before` turns false, between two positive ages that may be decades apart."""
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = jnp.sqrt(low * high)
+        before = is_before(middle)
+        return jnp.where(before, middle, low), jnp.where(before, high, middle)
+
+    # The height at an extremum is wrong by the square of the error in its age.
+    halvings = jnp.finfo(low.dtype).nmant // 2 + 6
+    return lax.fori_loop(0, halvings, halve, (low, high))[0]

@@ -1,0 +1,45 @@
+import jax.numpy as jnp
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from .._checks import parameter
+from ._base import Kernel, Landmarks, bisect
+
+
+class MacGregor(Kernel):
+    """The paper's PSP (Eq 17): `exp(-beta * alpha**2 / s - s / tau) / (alpha * sqrt(s))`.
+
+    Each constant is a scalar or broadcasts to `[post, pre]`.
+
+    Args:
+        alpha: The distance of the synapse from the soma, without unit.
+        beta: How slowly the PSP rises, without unit.
+        tau: The time constant of its decay, in ms.
+    """
+
+    alpha: Array
+    beta: Array
+    tau: Array
+
+    def __init__(self, alpha: ArrayLike = 1.5, beta: ArrayLike = 1.0, tau: ArrayLike = 20.0):
+        self.alpha = parameter(alpha, "alpha", "positive")
+        self.beta = parameter(beta, "beta", "positive")
+        self.tau = parameter(tau, "tau", "positive")
+
+    def _shape(self, age: Array) -> Array:
+        root = lax.rsqrt(jnp.maximum(age, 1e-9))  # below this, derivatives overflow float32
+        exponent = -self.beta * self.alpha**2 * root**2 - age * (1 / self.tau)
+        return root * (1 / self.alpha) * jnp.exp(exponent)
+
+    def _landmarks(self) -> Landmarks:
+        rise = self.beta * self.alpha**2
+        peak = 2 * rise / (0.5 + jnp.sqrt(0.25 + 4 * rise / self.tau))
+
+        def convex(age: Array) -> Array:
+            return (rise / age - 0.5 - age / self.tau) ** 2 > 2 * rise / age - 0.5
+
+        steepest_rise = bisect(convex, peak / 16, peak)
+        steepest_fall = bisect(lambda age: ~convex(age), peak, peak * 16)
+        return Landmarks(
+            (self._peak_at(peak),), (self._bend_at(steepest_rise), self._bend_at(steepest_fall))
+        )

@@ -1,0 +1,58 @@
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._checks import is_traced, require_positive
+from .._spikes import Spikes, as_spikes
+
+_NEWBORN = 1e-9  # ms; a younger spike is not there yet, or its gradient would overflow float32
+
+
+def impact_error(
+    output: Spikes,
+    desired: Spikes,
+    now: float | Array,
+    *,
+    horizon: float = 150.0,
+    memory: float = 500.0,
+) -> Array:
+    """The paper's error (Eq 7), summed over channels.
+
+    It is the squared difference between the impacts of two trains on a downstream neuron,
+    integrated over the shapes that its PSP could have. With `x` and `y` the ages of spikes and
+    `k = x y / (x + y)² · exp(-(x + y) / horizon)`, it is `Σ_OO k + Σ_DD k - 2 Σ_OD k`.
+
+    Args:
+        output: The spikes fired.
+        desired: The spikes wanted, on as many channels.
+        now: The time from which ages are counted, in ms. Only earlier spikes count.
+        horizon: The longest PSP time constant, in ms (the paper's 𝒯).
+        memory: The age from which spikes no longer count, in ms.
+    """
+    output, desired = as_spikes(output, "output"), as_spikes(desired, "desired")
+    if output.times.shape[:-1] != desired.times.shape[:-1]:
+        raise ValueError(
+            f"desired has channels {desired.times.shape[:-1]}, "
+            f"but output has {output.times.shape[:-1]}"
+        )
+    if not is_traced(now) and not bool(jnp.ndim(now) == 0 and abs(now) < float("inf")):
+        raise ValueError(f"now must be one finite time, but got {now}")
+    for name, value in (("horizon", horizon), ("memory", memory)):
+        if not is_traced(value):
+            require_positive(value, name)
+
+    def ages_and_fades(spikes: Spikes) -> tuple[Array, Array]:
+        age = now - spikes.times
+        absent = (age <= _NEWBORN) | (age >= memory)
+        age = jnp.where(absent, 1, age)
+        return age, jnp.where(absent, 0, jnp.exp(-age / horizon))
+
+    fired, wanted = ages_and_fades(output), ages_and_fades(desired)
+    error = (_overlap(fired, fired) + _overlap(wanted, wanted) - 2 * _overlap(fired, wanted)).sum()
+    # Rounding can take the sum below zero, where its gradient is still right.
+    return error - lax.stop_gradient(jnp.minimum(error, 0))
+
+
+def _overlap(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
+    x, fade_x = (values[..., :, None] for values in first)
+    y, fade_y = (values[..., None, :] for values in second)
+    return ((x * fade_x) * (y * fade_y) * (1 / (x + y)) ** 2).sum((-2, -1))
