@@ -1,13 +1,45 @@
 """Train spiking networks on the exact times of their spikes. All times are in ms."""
 
-from . import analytic, kernels, losses
+from . import analytic, experiments, kernels, losses, metrics, plot
+from ._fitting.fit import fit
+from ._gradcheck import check_gradient
+from ._io.model import Model
+from ._io.read import read_spikes
+from ._io.recording import Recording
+from ._io.write import write_spikes
 from ._network import Layer, Network
+from ._online.learn import SilenceWarning, learn
+from ._online.rule import OnlineRule
+from ._online.steps import capped_step
+from ._predict import predict
 from ._simulate import Run, simulate
 from ._spikes import Spikes
 from ._status import Status
 from ._version import __version__
-from ._online.learn import LearningResult, SilenceWarning, learn
-from ._online.rule import OnlineRule
-from ._online.state import OnlineState
-from ._online.steps import capped_step
-from ._predict import predict
+
+__all__ = [
+    "Layer",
+    "Model",
+    "Network",
+    "OnlineRule",
+    "Recording",
+    "Run",
+    "SilenceWarning",
+    "Spikes",
+    "Status",
+    "__version__",
+    "analytic",
+    "capped_step",
+    "check_gradient",
+    "experiments",
+    "fit",
+    "kernels",
+    "learn",
+    "losses",
+    "metrics",
+    "plot",
+    "predict",
+    "read_spikes",
+    "simulate",
+    "write_spikes",
+]

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from ._checks import power_of_two
 from ._core.events import SLACK, Events
+from ._progress import progress_bar
 from ._spikes import Trains, pad
 from ._status import FULL_BUFFERS, Status, raise_on_failure
 
@@ -43,14 +43,7 @@ def stretches(
     origin = start = _next_spike(inputs + desired, -np.inf, end)
     # Capacities only grow, and by doubling, so recordings share their compiled programs.
     input_capacity, desired_capacity = 1024, 512
-    bar = tqdm(
-        desc=progress,
-        total=(end - start) / 1000,
-        bar_format="{l_bar}{bar}| {n:.0f}/{total:.0f} s of spikes [{elapsed}<{remaining}]",
-        disable=progress is None,
-        delay=1,
-    )
-    with bar:
+    with progress_bar(progress, (end - start) / 1000, "s of spikes") as bar:
         while origin < end:
             stop = min(origin + STRETCH, end)
             if stop == origin:

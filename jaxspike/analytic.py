@@ -39,15 +39,12 @@ def gradient(
     fired = [layer.to_trains() for layer in simulate(network, inputs, now).layers]
     if len(wanted) != len(fired[-1]):
         raise ValueError(f"desired has {len(wanted)} channels, but output has {len(fired[-1])}")
-    by_times = [
+    by_times = [[np.zeros_like(train) for train in layer] for layer in fired]
+    by_times[-1] = [
         error_gradient(output, target, now, horizon=horizon, memory=memory)
         for output, target in zip(fired[-1], wanted)
     ]
-    layers: list[Layer] = []
-    for layer, before, after in reversed(list(zip(network.layers, [trains, *fired], fired))):
-        by_layer, by_times = _through_layer(layer, before, after, by_times, network.memory)
-        layers.insert(0, by_layer)
-    return eqx.tree_at(lambda net: net.layers, network, tuple(layers))
+    return _backpropagate(network, trains, fired, by_times)
 
 
 def error_gradient(
@@ -71,6 +68,27 @@ def error_gradient(
     by_times = np.zeros_like(ages)
     by_times[counts] = -2 * (pull(ages) - pull(desired_ages))  # a later spike is younger
     return by_times
+
+
+def _has_rule(network: Network) -> bool:
+    return all(
+        isinstance(layer.psp, MacGregor) and isinstance(layer.ahp, ExponentialAHP)
+        for layer in network.layers
+    )
+
+
+def _backpropagate(
+    network: Network, inputs: Trains, fired: list[Trains], by_times: list[Trains]
+) -> Network:
+    """The gradient of a loss, from its direct derivatives by the spikes of each layer."""
+    layers: list[Layer] = []
+    from_above = [np.zeros_like(train) for train in fired[-1]]
+    steps = list(zip(network.layers, [inputs, *fired], fired, by_times))
+    for layer, before, after, direct in reversed(steps):
+        by_spikes = [own + passed for own, passed in zip(direct, from_above)]
+        by_layer, from_above = _through_layer(layer, before, after, by_spikes, network.memory)
+        layers.insert(0, by_layer)
+    return eqx.tree_at(lambda net: net.layers, network, tuple(layers))
 
 
 class _Sensitivities(NamedTuple):
@@ -136,9 +154,9 @@ def _sensitivities(
     return _Sensitivities(*moves)
 
 
-def _response(kernel: Any, age: _Floats) -> _Floats:
+def _response(kernel: Any, age: Any) -> _Floats:
     """A kernel and its slope (Eq 17, 18)."""
-    s = np.where(age > 0, age, 1)
+    s: Any = np.where(age > 0, age, 1)
     if isinstance(kernel, MacGregor):
         rise = kernel.beta * kernel.alpha**2
         value = np.exp(-rise / s - s / kernel.tau) / (kernel.alpha * np.sqrt(s))

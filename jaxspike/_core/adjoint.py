@@ -6,7 +6,7 @@ That is Eq 12 and 13 in reverse, for every parameter and input time at once.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ def _backward(reach: Reach, saved: tuple[Array, Layer, Events], cotangent: Array
     blanks = ((0, 0), (reach.max_recent, 0))
     history = jnp.pad(times, blanks, constant_values=-jnp.inf)
 
-    Carry = tuple[Array, Array, Layer, Array]
+    Carry = tuple[Any, ...]
 
     def pull_back_last_spikes(carry: Carry) -> Carry:
         remaining, by_history, by_layer, by_inputs = carry

@@ -6,7 +6,7 @@ it affects. So no spike is ever undone.
 """
 
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,9 @@ def advance(
     landmarks = [find_landmarks(layer) for layer in state.network.layers]
 
     def unfinished(carry: tuple[OnlineState, Array]) -> Array:
-        return batch_max(_is_learning(settings, carry[0]) & (_now(settings, carry[0], targets) < until))
+        return batch_max(
+            _is_learning(settings, carry[0]) & (_now(settings, carry[0], targets) < until)
+        )
 
     state, start = lax.while_loop(
         unfinished,
@@ -110,27 +112,30 @@ def _fire(
 ) -> OnlineState:
     layers, memory = state.network.layers, state.network.memory
     # Whatever happens next needs this long to reach another neuron, by a synapse or an update.
-    lead = reduce(jnp.minimum, [layer.delays.min() for layer in layers[1:]], settings.lag)
+    lead = jnp.array([settings.lag, *(layer.delays.min() for layer in layers[1:])]).min()
     next_update = _next(settings, state, targets).trigger + settings.lag
     certain = jnp.minimum(_earliest_clock(state) + lead, next_update)
 
-    activities, ledgers, counts, forgot = [], [], [], jnp.array(False)
+    activities, ledgers, forgot = [], [], jnp.array(False)
+    firing: list[Array] = []
     for index, (layer, activity) in enumerate(zip(layers, state._activity)):
         clock = activity.search.clock
         fired = learning & activity.search.found & (clock <= certain)
         forgot |= (fired & (clock - activity.recent[:, 0] < memory + 2 * settings.lag)).any()
-        recorded = record(populations[index], (windows[index],), state._ledgers[index], clock, fired)
+        recorded = record(
+            populations[index], (windows[index],), state._ledgers[index], clock, fired
+        )
         activity = activity.fire(layer, fired)
         if index:
-            emitted = jnp.where(counts[-1], state._activity[index - 1].search.clock, jnp.inf)
+            emitted = jnp.where(firing[-1], state._activity[index - 1].search.clock, jnp.inf)
             activity = activity.rewind(layer, (emitted + layer.delays).min(1))
-            recorded = (recorded[0].follow(counts[-1], layer.weights),)
+            recorded = (recorded[0].follow(firing[-1], layer.weights),)
         activities.append(activity)
         ledgers.append(recorded)
-        counts.append(fired)
+        firing.append(fired)
     return replace(
         state,
-        spike_counts=tuple(map(jnp.add, state.spike_counts, counts)),
+        spike_counts=tuple(map(jnp.add, state.spike_counts, firing)),
         status=jnp.where(forgot, jnp.int32(Status.MAX_RECENT), state.status),
         _activity=tuple(activities),
         _ledgers=tuple(ledgers),

@@ -1,3 +1,5 @@
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -34,7 +36,7 @@ def impact_error(
             f"desired has channels {desired.times.shape[:-1]}, "
             f"but output has {output.times.shape[:-1]}"
         )
-    if not is_traced(now) and not bool(jnp.ndim(now) == 0 and abs(now) < float("inf")):
+    if not is_traced(now) and not bool(jnp.ndim(now) == 0 and math.isfinite(now)):
         raise ValueError(f"now must be one finite time, but got {now}")
     for name, value in (("horizon", horizon), ("memory", memory)):
         if not is_traced(value):

@@ -1,0 +1,5 @@
+"""The `jaxspike` command."""
+
+from .main import main
+
+__all__ = ["main"]

@@ -1,0 +1,124 @@
+"""Each command is a few library calls, and returns its numbers and its summary."""
+
+import dataclasses
+import itertools
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from .. import experiments
+from .._fitting.fit import fit as fit_recording
+from .._fitting.problem import between
+from .._gradcheck import check_gradient
+from .._io.model import Model
+from .._io.read import read_spikes
+from .._io.recording import Recording
+from .._io.write import write_spikes
+from .._report import Report
+
+Result = tuple[dict[str, Any], str]
+
+_LISTED_TRAINS = 20
+
+
+def demo(options: Namespace) -> Result:
+    """A learner recovers the weights of a witness neuron."""
+    folder = options.out or _new_folder("demo")
+    _require_free(options, folder / "demo.json", folder / "demo.png")
+    return _saved(experiments.demo(options.seed), folder)
+
+
+def fit(options: Namespace) -> Result:
+    """Fit a network to the start of a recording, and score it on the rest."""
+    inputs, desired = _read(options, options.input), _read(options, options.desired)
+    _require_free(options, *(options.out / x for x in ("model.npz", "fit.json", "fit.png")))
+    settings = {name: getattr(options, name) for name in ("holdout", "hidden", "rule", "seed")}
+    return _saved(fit_recording(inputs, desired, **settings), options.out)
+
+
+def simulate(options: Namespace) -> Result:
+    """Write the spikes that a saved model fires."""
+    model, inputs = Model.load(options.model), _read(options, options.input)
+    _require_free(options, options.out)
+    predicted = model.predict(inputs, progress=True)
+    write_spikes(options.out, predicted)
+    numbers = _describe(predicted) | {"files": [str(options.out)]}
+    return numbers, f"wrote {numbers['spikes']} spikes of {len(predicted)} trains to {options.out}"
+
+
+def inspect(options: Namespace) -> Result:
+    """Show what is read from a spike file."""
+    recording = _read(options, options.file)
+    numbers = _describe(recording)
+    lines = [f"{numbers['trains']} trains, {numbers['spikes']} spikes"]
+    if numbers["spikes"]:
+        lines[0] += f", from {numbers['first_ms']:.3f} to {numbers['last_ms']:.3f} ms"
+    listed = list(zip(recording.labels, recording))[:_LISTED_TRAINS]
+    lines += [f"  {label}: {len(train)} spikes" for label, train in listed]
+    if len(recording) > len(listed):
+        lines.append(f"  and {len(recording) - len(listed)} more trains")
+    return numbers, "\n".join(lines)
+
+
+def gradcheck(options: Namespace) -> Result:
+    """Show autodiff beside the analytic rule and finite differences."""
+    seed, duration = options.seed, options.duration
+    if options.model is None:
+        model = Model(experiments.witness((3, 2, 1), (2.0, 5.0), seed=seed))
+    else:
+        model = Model.load(options.model)
+    inputs = experiments.poisson(len(set(model.inputs)), duration, 30.0, seed=[seed, 1])
+    channels = model._channels(_read(options, options.input) if options.input else inputs)
+    origin = min((train[0] for train in channels if len(train)), default=0.0)
+    desired = experiments.poisson(len(model.outputs), duration, 30.0, seed=[seed, 2])
+    if options.desired:
+        desired = [train - origin for train in _read(options, options.desired)]
+    check = check_gradient(
+        model.network,
+        between([train - origin for train in channels], 0, duration),
+        duration,
+        between(desired, -model.network.memory, duration),
+        step=options.step,
+        seed=seed,
+    )
+    numbers = dataclasses.asdict(check) | {"rows": [row._asdict() for row in check.rows]}
+    return numbers | {"seed": seed}, str(check)
+
+
+def _read(options: Namespace, source: str) -> Recording:
+    return read_spikes(source, options.unit, layout=options.layout)
+
+
+def _describe(recording: Recording) -> dict[str, Any]:
+    active = [train for train in recording if len(train)]
+    return {
+        "trains": len(recording),
+        "spikes": sum(map(len, recording)),
+        "first_ms": min((train[0] for train in active), default=None),
+        "last_ms": max((train[-1] for train in active), default=None),
+        "labels": recording.labels,
+        "counts": [len(train) for train in recording],
+    }
+
+
+def _new_folder(name: str) -> Path:
+    names = (name if count == 1 else f"{name}-{count}" for count in itertools.count(1))
+    return next(folder for name in names if not (folder := Path("out", name)).exists())
+
+
+def _require_free(options: Namespace, *paths: Path) -> None:
+    """Fails before the work is done, not after it."""
+    for path in paths:
+        if path.is_dir():
+            raise ValueError(f"cannot write {path}: it is a folder")
+        if path.exists() and not options.force:
+            raise ValueError(f"{path} exists: choose another --out, or overwrite it with --force")
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise ValueError(f"cannot write {path}: {folder} is not a writable folder")
+
+
+def _saved(report: Report, folder: Path) -> Result:
+    files = [str(path) for path in report.save(folder)]
+    return report.numbers | {"files": files}, f"{report.summary}\nwrote {', '.join(files)}"

@@ -1,0 +1,80 @@
+"""The commands' arguments."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .._fitting.fit import RULES
+from .._io.layouts import LAYOUTS
+from .._io.units import MILLISECONDS
+from .._version import __version__
+from . import commands
+
+_FILE = "a spike file, or FILE:NAME for one variable of it"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxspike", description="Train spiking networks on exact spike times.")
+    parser.add_argument("--version", action="version", version=f"jaxspike {__version__}")
+    choices = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(run: Callable[..., Any], *groups: Callable[[Any], None]) -> Any:
+        sub = choices.add_parser(run.__name__, help=run.__doc__, description=run.__doc__)
+        sub.set_defaults(command=run)
+        sub.add_argument("--json", action="store_true", help="print one JSON object")
+        for group in groups:
+            group(sub)
+        return sub.add_argument
+
+    add = command(commands.demo, _seeded, _writing)
+    add("--out", type=Path, metavar="DIR", help="by default a new folder under out/")
+
+    add = command(commands.fit, _reading, _seeded, _writing)
+    add("input", help=_FILE)
+    add("desired", help="likewise, for the neurons to model")
+    add("--out", type=Path, metavar="DIR", required=True, help="for the model, scores and plot")
+    add("--holdout", type=float, default=0.3, help="the share kept for scoring (default 0.3)")
+    add("--hidden", type=int, nargs="+", default=[], metavar="N", help="sizes of hidden layers")
+    add("--rule", choices=list(RULES), help="the learning rule")
+
+    add = command(commands.simulate, _reading, _writing)
+    add("model", help="a saved model")
+    add("input", help=_FILE)
+    add("--out", type=Path, metavar="FILE.csv", required=True, help="for the predicted spikes")
+
+    add = command(commands.inspect, _reading)
+    add("file", help=_FILE)
+
+    add = command(commands.gradcheck, _reading, _seeded)
+    add("model", nargs="?", help="a saved model; by default a random two-layer network")
+    add("input", nargs="?", help="its inputs; by default Poisson trains")
+    add("desired", nargs="?", help="its desired trains; by default Poisson trains")
+    add("--duration", type=float, default=300.0, help="ms from the first input (default 300)")
+    add("--step", type=float, default=1e-6, help="of the finite differences (default 1e-6)")
+    return parser
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--unit", choices=list(MILLISECONDS), help="if a file does not state it")
+    parser.add_argument(
+        "--layout", choices=LAYOUTS, metavar="L", help=f"if ambiguous: {' | '.join(LAYOUTS)}"
+    )
+
+
+def _seeded(parser: argparse.ArgumentParser) -> None:
+    def seed(text: str) -> int:
+        if int(text) < 0:
+            raise ValueError
+        return int(text)
+
+    parser.add_argument("--seed", type=seed, default=0, help="for all random choices (default 0)")
+
+
+def _writing(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="overwrite earlier results")

@@ -1,0 +1,141 @@
+"""Splits a recording, runs a rule on its start, and scores the rest."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import require_count
+from .._io.model import Model
+from .._io.recording import Recording, as_recording
+from .._online.learn import SilenceWarning
+from .._report import Report
+from .._spikes import Spikes, Trains
+from .._stream import last_spike
+from ..metrics import coincidence_factor
+from .figure import draw_fit
+from .paper import fit_paper
+from .problem import Problem, between
+from .relay import commonest_lag, relay
+
+RULES = {"paper": fit_paper}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Fit(Report):
+    """A `Report` whose `save` also writes `model.npz`.
+
+    Attributes:
+        model: The fitted `Model`.
+        predicted: Its spikes over the whole recording, running free.
+        holdout_gamma: Its coincidence factor on the held-out part, averaged over neurons.
+    """
+
+    model: Model
+    predicted: Recording
+    holdout_gamma: float
+
+    def _files(self) -> dict[str, bytes]:
+        return super()._files() | {"model.npz": self.model._to_bytes()}
+
+
+def fit(
+    inputs: Spikes | Iterable[ArrayLike],
+    desired: Spikes | Iterable[ArrayLike],
+    *,
+    holdout: float = 0.3,
+    hidden: Sequence[int] = (),
+    rule: str | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Fit:
+    """Fits a network to the start of a recording, and scores it on the rest.
+
+    Args:
+        inputs: The recorded input trains, in ms.
+        desired: The recorded trains of the neurons to model, in ms.
+        holdout: The share of the time, up to the last spike, that is kept for scoring.
+        hidden: The sizes of any hidden layers.
+        rule: `"paper"`.
+        seed: For the initial weights.
+        progress: Whether to show a progress bar.
+    """
+    inputs, desired = as_recording(inputs, "inputs"), as_recording(desired, "desired")
+    hidden = tuple(require_count(size, "hidden") for size in hidden)
+    rule = rule or "paper"
+    if rule not in RULES:
+        raise ValueError(f"rule must be one of {', '.join(RULES)}, but got {rule!r}")
+    if not 0 <= holdout < 1:
+        raise ValueError(f"holdout must be at least 0 and under 1, but got {holdout}")
+    start, end = _span([*inputs, *desired])
+    split = start + (1 - holdout) * (end - start) if holdout else end
+    seen = between(inputs, start, split), between(desired, start, split)
+    for name, trains in zip(("inputs", "desired"), seen):
+        if not any(map(len, trains)):
+            raise ValueError(f"{name} has no spikes before {split:g} ms, the part that is fitted")
+
+    fitted = RULES[rule](Problem(*seen, start, split, hidden, seed, progress))
+    settings = {"rule": rule, "holdout": holdout, "hidden": list(hidden), "seed": seed}
+    channels = [inputs.labels[source] for source in fitted.sources]
+    model = Model(fitted.network, channels, desired.labels, settings)
+    predicted = model.predict(inputs, end, progress=progress)
+    relayed = [relay(inputs, commonest_lag(seen[0], [train])) for train in seen[1]]
+
+    scores = _gammas(predicted, desired, split, end)
+    held_out = [sum(map(len, between(x, split, end))) for x in (predicted, desired)]
+    silent = _silent(predicted, desired, split if holdout else start, end)
+    numbers: dict[str, Any] = settings | {
+        "updates": fitted.updates,
+        "split_ms": split,
+        "holdout_gamma": _mean(scores),
+        "holdout_gamma_by_neuron": dict(zip(desired.labels, scores)),
+        "relay_gamma": _mean(_gammas(relayed, desired, split, end)),
+        "train_gamma": _mean(_gammas(predicted, desired, start, split)),
+        "holdout_predicted_spikes": held_out[0],
+        "holdout_recorded_spikes": held_out[1],
+        "silent": bool(silent),
+    }
+    if silent:
+        message = f"the fitted neurons {silent} went silent: they fire under 5% of the spikes"
+        warnings.warn(message, SilenceWarning, stacklevel=2)
+    figure = draw_fit(inputs, desired, predicted, start, split, end)
+    return Fit("fit", numbers, _summary(numbers), figure, model, predicted, _mean(scores))
+
+
+def _span(trains: Trains) -> tuple[float, float]:
+    """From time zero to just past the last spike, unless the spikes begin far from zero."""
+    first = min((float(train[0]) for train in trains if len(train)), default=0.0)
+    last = last_spike(trains)
+    return 0.0 if 0 <= first <= 0.05 * last else first, float(np.nextafter(last, np.inf))
+
+
+def _gammas(predicted: Trains, recorded: Trains, start: float, end: float) -> list[float]:
+    pairs = zip(between(predicted, start, end), between(recorded, start, end))
+    return [coincidence_factor(*pair, end - start) if end > start else np.nan for pair in pairs]
+
+
+def _mean(scores: list[float]) -> float:
+    return float("nan") if np.isnan(scores).all() else float(np.nanmean(scores))
+
+
+def _silent(predicted: Trains, recorded: Recording, start: float, end: float) -> list[str]:
+    trains = zip(recorded.labels, between(predicted, start, end), between(recorded, start, end))
+    return [label for label, ours, theirs in trains if len(ours) < 0.05 * len(theirs)]
+
+
+def _summary(numbers: dict[str, Any]) -> str:
+    def score(name: str) -> str:
+        return "undefined" if np.isnan(numbers[name]) else f"{numbers[name]:.3f}"
+
+    return (
+        f"rule {numbers['rule']}, {numbers['updates']} updates on the spikes before "
+        f"{numbers['split_ms'] / 1000:.1f} s\n"
+        f"coincidence factor, fitted part            {score('train_gamma')}\n"
+        f"coincidence factor, held out               {score('holdout_gamma')}\n"
+        f"the same for relaying every input spike    {score('relay_gamma')}\n"
+        f"held-out spikes: {numbers['holdout_predicted_spikes']} predicted, "
+        f"{numbers['holdout_recorded_spikes']} recorded"
+    )

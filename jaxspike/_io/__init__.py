@@ -1,0 +1,1 @@
+"""Files: spike recordings in, models and results out."""

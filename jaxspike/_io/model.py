@@ -1,0 +1,124 @@
+"""A network with the labels of its inputs and outputs, and its file."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import kernels
+from .._network import Layer, Network, require_inputs
+from .._predict import predict
+from .._spikes import Spikes, Trains
+from .archive import pack, unpack
+from .read import blaming
+from .recording import Recording, as_recording
+from .write import write_atomically
+
+FORMAT_VERSION = 1
+_TYPES = {kind.__name__: kind for kind in (Network, Layer)}
+_TYPES |= {name: getattr(kernels, name) for name in kernels.__all__}
+
+
+class Model:
+    """A network that knows its inputs by label, and can be saved.
+
+    Args:
+        network: The network.
+        inputs: The label of the train that drives each input channel. One train may drive
+            several. Indices by default.
+        outputs: The label of each output neuron. Indices by default.
+        info: Anything that JSON can hold, such as the settings of a fit.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        inputs: Sequence[Any] | None = None,
+        outputs: Sequence[Any] | None = None,
+        info: dict[str, Any] | None = None,
+    ) -> None:
+        require_inputs(network, None if inputs is None else len(inputs))
+        channels, size = network.layers[0].weights.shape[1], network.layers[-1].size
+        self.network = network
+        self.inputs = [str(label) for label in (range(channels) if inputs is None else inputs)]
+        self.outputs = Recording([[]] * size, outputs).labels
+        self.info = dict(info or {})
+
+    def __repr__(self) -> str:
+        sizes = [len(self.inputs), *(layer.size for layer in self.network.layers)]
+        return f"Model({'-'.join(map(str, sizes))}, outputs={self.outputs[:6]})"
+
+    def predict(
+        self,
+        inputs: Spikes | Iterable[ArrayLike],
+        duration: float | None = None,
+        *,
+        progress: bool = False,
+    ) -> Recording:
+        """Runs `jaxspike.predict`. A `Recording` is matched by label, plain trains by order."""
+        trains = predict(self.network, self._channels(inputs), duration, progress=progress)
+        return Recording(trains, self.outputs)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Writes an .npz file, atomically."""
+        write_atomically(path, self._to_bytes())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike) -> "Model":
+        """Opens a model that this or any earlier release saved."""
+        with blaming(path):
+            header, arrays = unpack(path, "model", FORMAT_VERSION)
+            network = _build(header["network"], arrays)
+            return cls(network, header["inputs"], header["outputs"], header["info"])
+
+    def _to_bytes(self) -> bytes:
+        arrays: dict[str, Any] = {}
+        header = {"inputs": self.inputs, "outputs": self.outputs, "info": self.info}
+        header["network"] = _describe(self.network, "network", arrays)
+        _build(header["network"], arrays)  # refuses values that would not load again
+        return pack("model", FORMAT_VERSION, header, arrays)
+
+    def _channels(self, inputs: Spikes | Iterable[ArrayLike]) -> Trains:
+        given, wanted = as_recording(inputs, "inputs"), list(dict.fromkeys(self.inputs))
+        labels = given.labels
+        if not isinstance(inputs, Recording) or len(given) == len(wanted) == 1:
+            if len(given) != len(wanted):
+                raise ValueError(f"inputs has {len(given)} trains, the model takes {len(wanted)}")
+            labels = wanted
+        if unknown := sorted(set(labels) - set(wanted)):
+            raise ValueError(f"the model has no inputs {unknown[:10]}; it has {wanted[:10]}")
+        if absent := sorted(set(wanted) - set(labels)):
+            warnings.warn(f"the inputs {absent[:10]} are absent, and count as silent", stacklevel=3)
+        trains = dict(zip(labels, given))
+        return [trains.get(label, np.empty(0)) for label in self.inputs]
+
+
+def _describe(value: Any, name: str, arrays: dict[str, Any]) -> Any:
+    """JSON for a part of a network. Its arrays go into `arrays`, under their paths."""
+    if value is None or isinstance(value, float):
+        return value
+    if isinstance(value, tuple):
+        return [_describe(item, f"{name}.{index}", arrays) for index, item in enumerate(value)]
+    if not dataclasses.is_dataclass(value):
+        arrays[name] = np.asarray(value)
+        return name
+    kind = type(value).__name__
+    if _TYPES.get(kind) is not type(value):
+        raise ValueError(f"{name} is a {kind}, whose code a model file cannot hold")
+    fields = (field.name for field in dataclasses.fields(value))
+    return {"type": kind} | {x: _describe(getattr(value, x), f"{name}.{x}", arrays) for x in fields}
+
+
+def _build(description: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(description, str):
+        return arrays[description]
+    if isinstance(description, list):
+        return [_build(item, arrays) for item in description]
+    if not isinstance(description, dict):
+        return description
+    parts = {key: _build(value, arrays) for key, value in description.items() if key != "type"}
+    return _TYPES[description["type"]](**parts)

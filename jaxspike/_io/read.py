@@ -1,0 +1,78 @@
+"""Picks the reader for a file by its content."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from .layouts import LAYOUTS
+from .matlab import read_matlab, read_matlab_hdf5
+from .recording import Found, Recording
+from .table import read_table
+from .units import MILLISECONDS, settle_unit
+
+Reader = Callable[[Path, str | None, str | None], Found]
+
+_SIGNATURES: tuple[tuple[bytes, Reader], ...] = (
+    (b"MATLAB 7.3", read_matlab_hdf5),
+    (b"MATLAB", read_matlab),
+)
+
+
+def read_spikes(
+    source: str | os.PathLike, unit: str | None = None, *, layout: str | None = None
+) -> Recording:
+    """Reads spike trains from a text table or a MATLAB file.
+
+    Args:
+        source: A path. `FILE:NAME` picks a variable of a container, or one train of a table.
+        unit: `"s"`, `"ms"` or `"us"`. Needed unless the file states its unit.
+        layout: `"time,neuron"`, `"neuron,time"`, or one train in each of the `"rows"` or
+            `"columns"`. Needed only if a table could be read in two ways.
+
+    Returns:
+        A list of sorted float64 trains in ms, whose `labels` are the neurons' names or ids.
+    """
+    if unit not in (None, *MILLISECONDS):
+        raise ValueError(f"unit must be s, ms or us, but got {unit!r}")
+    if layout not in (None, *LAYOUTS):
+        raise ValueError(f"layout must be {' or '.join(LAYOUTS)}, but got {layout!r}")
+    path, name = _path_and_name(os.fspath(source))
+    with blaming(source):
+        found = _reader(path)(path, name, layout)
+        if not len(found.trains):
+            raise ValueError("it holds no spike times")
+        scale = MILLISECONDS[settle_unit(found.unit, unit)]
+        with np.errstate(over="ignore"):
+            trains = [np.asarray(train, float) * scale for train in found.trains]
+        return Recording(trains, found.labels)
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """Names the file in any error. Parsers of binary formats raise all kinds on damage."""
+    try:
+        yield
+    except (FileNotFoundError, PermissionError, IsADirectoryError, ImportError):
+        raise
+    except ValueError as error:
+        raise ValueError(f"cannot read {source}: {error}") from error
+    except Exception as error:
+        raise ValueError(f"cannot read {source}: it is cut off or damaged ({error})") from error
+
+
+def _path_and_name(source: str) -> tuple[Path, str | None]:
+    if os.path.exists(source):
+        return Path(source), None
+    for place in reversed(range(len(source))):
+        if source[place] == ":" and os.path.exists(source[:place]):
+            return Path(source[:place]), source[place + 1 :] or None
+    raise FileNotFoundError(f"there is no file {source}")
+
+
+def _reader(path: Path) -> Reader:
+    with path.open("rb") as file:
+        start = file.read(16)
+    return next((reader for mark, reader in _SIGNATURES if start.startswith(mark)), read_table)

@@ -1,0 +1,78 @@
+"""Inputs, witnesses and the measure of disparity."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import jax
+import numpy as np
+
+from .._checks import require_count, require_positive
+from .._network import Layer, Network, weights_of
+from .._spikes import Trains
+
+Seed = int | Sequence[int] | np.random.Generator
+
+MODULATION = 2.0  # Hz
+
+
+def poisson(
+    channels: int, duration: float, rate: float = 10.0, *, sinusoidal: bool = False, seed: Seed = 0
+) -> Trains:
+    """Poisson trains from time zero, in ms.
+
+    Args:
+        channels: The number of trains.
+        duration: Their length, in ms.
+        rate: In Hz; the peak if `sinusoidal`.
+        sinusoidal: Whether the rate swings between zero and its peak at 2 Hz, with the phases
+            spread evenly over the channels.
+        seed: An integer or a NumPy generator.
+    """
+    rng = np.random.default_rng(seed)
+    expected = require_positive(duration, "duration") * require_positive(rate, "rate") / 1000
+    trains = []
+    for channel in range(require_count(channels, "channels")):
+        times = np.sort(rng.uniform(0, duration, rng.poisson(expected)))
+        if sinusoidal:
+            phase = 2 * np.pi * (MODULATION * times / 1000 + channel / channels)
+            times = times[rng.random(len(times)) < 0.5 + 0.5 * np.sin(phase)]
+        trains.append(times)
+    return trains
+
+
+def witness(
+    sizes: Sequence[int] = (10, 1), weights: tuple[float, float] = (1.0, 4.0), *, seed: Seed = 0
+) -> Network:
+    """A network of the paper's excitatory synapses, with delays uniform in [0.4, 0.9] ms.
+
+    Args:
+        sizes: The number of inputs, then of neurons in each layer.
+        weights: The range of the uniform weights.
+        seed: An integer or a NumPy generator.
+    """
+    rng = np.random.default_rng(seed)
+    return Network(
+        Layer(rng.uniform(*weights, (post, pre)), rng.uniform(0.4, 0.9, (post, pre)))
+        for pre, post in pairwise(sizes)
+    )
+
+
+def mape(learner: Network, witness: Network) -> float | np.ndarray:
+    """The mean of `|w / w* - 1|` over each neuron's synapses, averaged over neurons.
+
+    Absent synapses, whose witness weight is zero, do not count. A batch gives one value a pair.
+    """
+    return mape_by_neuron(learner, witness).mean(-1)[()]
+
+
+def mape_by_neuron(learner: Network, witness: Network) -> np.ndarray:
+    ours, theirs = (jax.tree.map(np.asarray, weights_of(x)) for x in (learner, witness))
+    shapes = [[w.shape[-2:] for w in jax.tree.leaves(x)] for x in (ours, theirs)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"learner has weights of shapes {shapes[0]}, but witness {shapes[1]}")
+    layers = []
+    for learnt, true in zip(ours, theirs):
+        learnt, true = (np.concatenate(x, -1).astype(float) for x in (learnt, true))
+        errors = np.abs(learnt / np.where(true == 0, 1, true) - 1) * (true != 0)
+        layers.append(errors.sum(-1) / np.maximum((true != 0).sum(-1), 1))
+    return np.concatenate(layers, -1)

@@ -1,0 +1,38 @@
+"""Scores that compare two spike trains. They are NumPy functions, without gradients."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._checks import require_positive
+from ._spikes import as_trains
+
+__all__ = ["coincidence_factor"]
+
+
+def coincidence_factor(
+    predicted: ArrayLike, recorded: ArrayLike, duration: float, window: float = 2.0
+) -> float:
+    """Γ: 1 for a perfect prediction, and 0 for chance at the predicted rate.
+
+    `Γ = (hits - c N_rec) / (½ (N_pred + N_rec) (1 - c))`, with `c = 2 window N_pred / duration`.
+    It is NaN if both trains are empty, or if the prediction is so dense that `c` reaches 1.
+
+    Args:
+        predicted: One train, in ms.
+        recorded: One train, in ms.
+        duration: The length of the time that both cover, in ms.
+        window: A hit pairs one spike of each train, at most this far apart.
+    """
+    (ours,), (theirs,) = as_trains([predicted], "predicted"), as_trains([recorded], "recorded")
+    chance = 2 * require_positive(window, "window") * len(ours)
+    chance /= require_positive(duration, "duration")
+    if chance >= 1 or len(ours) + len(theirs) == 0:
+        return float("nan")
+    # Taking the earliest free partner each time pairs as many spikes as any matching can.
+    hits = free = 0
+    firsts = np.searchsorted(theirs, ours - window).tolist()
+    ends = np.searchsorted(theirs, ours + window, "right").tolist()
+    for first, end in zip(firsts, ends):
+        if max(first, free) < end:
+            hits, free = hits + 1, max(first, free) + 1
+    return (hits - chance * len(theirs)) / (0.5 * (len(ours) + len(theirs)) * (1 - chance))

@@ -1,0 +1,61 @@
+"""Plots. Each draws on the matplotlib axis given, or on the current one, and returns it."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._online.learn import LearningResult
+from ._spikes import Spikes, as_trains
+
+__all__ = ["learning_curve", "raster"]
+
+_MOST_LABELS = 24
+
+
+def raster(
+    trains: Spikes | Iterable[ArrayLike],
+    ax: Any = None,
+    *,
+    labels: Iterable[str] | None = None,
+    window: tuple[float, float] | None = None,
+    **style: Any,
+) -> Any:
+    """One row of ticks a train, the first at the top.
+
+    Args:
+        trains: The spikes, in ms.
+        ax: The axis.
+        labels: A name for each row; those of a `Recording` by default.
+        window: The first and last time to show, in ms.
+        **style: For `Axes.eventplot`, such as `colors`.
+    """
+    ax, rows = _axis(ax), as_trains(trains, "trains")
+    names = list(getattr(trains, "labels", range(len(rows))) if labels is None else labels)
+    if window is not None:
+        rows = [row[(row >= window[0]) & (row <= window[1])] for row in rows]
+        ax.set_xlim(*window)
+    ax.eventplot(rows, lineoffsets=np.arange(len(rows)), **{"linelengths": 0.8} | style)
+    if len(rows) <= _MOST_LABELS:
+        ax.set_yticks(range(len(rows)), [str(name).replace("$", r"\$") for name in names])
+    ax.set(xlabel="time (ms)", ylim=(len(rows) - 0.5, -0.5))
+    ax.ticklabel_format(axis="x", useOffset=False, style="plain")
+    return ax
+
+
+def learning_curve(result: LearningResult, ax: Any = None, **style: Any) -> Any:
+    """The mean loss against the number of updates. `style` is for `Axes.plot`."""
+    ax = _axis(ax)
+    updates, loss = result.curve.T
+    ax.plot(updates, loss, **style)
+    ax.set(xlabel="updates", ylabel="loss", yscale="log" if (loss > 0).any() else "linear")
+    return ax
+
+
+def _axis(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt  # slow, and it picks a backend
+
+    return plt.gca()

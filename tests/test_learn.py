@@ -1,0 +1,158 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import oracle
+import pytest
+from helpers import assert_close, flat, mixed_network, neuron, spikes, stack, trains
+from test_simulate import PEAK
+
+import jaxspike as js
+from jaxspike.experiments import mape, poisson, witness
+
+STEP = js.capped_step(0.1)
+
+
+def capped(gradient):
+    return -gradient * min(1, 0.1 / (np.linalg.norm(gradient) or 1))
+
+
+@pytest.mark.parametrize("sizes", [(4, 2), (4, 3, 2, 2)], ids=str)
+def test_updates_equal_the_longhand_sum_over_stamped_spikes(sizes, float64):
+    for seed in range(2):
+        network = mixed_network(seed, sizes)
+        inputs, desired = trains(seed, 4, 250.0), trains(seed + 50, 2, 250.0)
+        _, weights, gradients = oracle.run(network, inputs, 250.0, desired, capped)
+        result = js.learn(network, inputs, desired, 250.0, STEP, keep_sign=False)
+        assert result.updates == len(gradients) > 20
+        assert np.abs(weights - flat(network)).max() > 0.1
+        assert_close(flat(result.network) - flat(network), weights - flat(network), 1e-8)
+
+
+def test_steps_of_any_length_batch_and_are_capped_one_by_one(float64):
+    rule = js.OnlineRule(STEP, keep_sign=False)
+    networks = [mixed_network(seed, (4, 2), memory=40.0) for seed in range(3)]
+    cases = [(trains(seed, 4, 600.0), trains(seed + 50, 2, 600.0)) for seed in range(3)]
+    state = jax.vmap(rule.init)(stack(networks))
+    for start, end in ((0, 37.0), (37.0, 37.5), (37.5, 300.0), (300.0, 600.0)):
+        pieces = [
+            [js.Spikes.from_trains([t[(t >= start) & (t < end)] - start for t in x], 24) for x in c]
+            for c in cases
+        ]
+        state = jax.vmap(rule.step, (0, 0, 0, None))(state, *stack(pieces), end - start)
+    assert not state.status.any()
+    for index, (network, case) in enumerate(zip(networks, cases)):
+        alone = js.learn(network, *case, 600.0, STEP, keep_sign=False)
+        assert state.updates[index] == alone.updates
+        assert_close(state.network.layers[0].weights[index], alone.network.layers[0].weights, 1e-7)
+
+
+def test_a_step_reports_spikes_outside_its_stretch():
+    rule = js.OnlineRule()
+    state = rule.step(rule.init(neuron()), spikes(0, 1, 200.0), spikes(1, 1, 50.0), 50.0)
+    assert state.status == js.Status.BAD_INPUTS
+
+
+def test_any_optimizer_and_loss():
+    def latest_spike(output, desired, now):
+        ours, theirs = (jnp.where(x.times < now, x.times, -1e4).max() for x in (output, desired))
+        return jnp.where(abs(ours - theirs) < 10, (ours - theirs) ** 2, 0)
+
+    inputs = [np.arange(0.0, 30000.0, 100.0)]
+    desired = js.predict(neuron(8.0), inputs)
+    result = js.learn(neuron(10.0), inputs, desired, None, optax.adam(0.02), loss=latest_spike)
+    assert mape(result.network, neuron(8.0)) < 0.01
+    assert result.curve[-1, 1] < 0.01 * result.curve[0, 1]
+
+
+def test_weights_keep_their_sign_unless_told_otherwise():
+    network = js.Network([js.Layer([[9.0, 0.05, 0.0]])])
+    inputs = [np.arange(0.0, 9000.0, 100.0)] * 3
+    desired = [inputs[0] + 3.0]
+    kept = flat(js.learn(network, inputs, desired).network)
+    assert kept[1:] == pytest.approx([0.0005, 0])
+    assert (flat(js.learn(network, inputs, desired, keep_sign=False).network)[1:] < 0).all()
+
+
+def test_a_grazing_spike_takes_a_step_of_the_caps_length():
+    weight = np.float32(1 / PEAK) * np.float32(1 - 1e-6)
+    while not len(js.predict(neuron(weight), [[0.0]])[0]):
+        weight = np.nextafter(weight, np.float32(99))
+    result = js.learn(neuron(weight), [[0.0]], [[3.5]], 20.0, max_updates=1)
+    assert abs(flat(result.network)[0] - weight) == pytest.approx(0.01, rel=1e-3)
+
+
+@pytest.mark.parametrize("size", [1e-3, 1e20, np.inf])
+def test_the_capped_step_of_any_gradient(size):
+    step = js.capped_step()
+    gradient = jnp.array([size, -size], jnp.float32)
+    update = step.update(gradient, step.init(gradient))[0]
+    assert update == pytest.approx(min(size, 0.01 / np.sqrt(2)) * np.array([-1, 1]), rel=1e-5)
+
+
+def test_a_silent_learner_is_reported():
+    with pytest.warns(js.SilenceWarning, match="silent"):
+        result = js.learn(neuron(0.1), [[1.0, 50.0]], [[5.0, 55.0]])
+    assert result.silent
+
+
+def test_a_late_recording_learns_the_same():
+    inputs = poisson(10, 2000.0)
+    desired = js.predict(witness(seed=1), inputs)
+    early = js.learn(witness(), inputs, desired)
+    late = js.learn(witness(), [x + 1e7 for x in inputs], [x + 1e7 for x in desired])
+    assert late.updates == early.updates > 50
+    assert_close(flat(late.network), flat(early.network), 1e-4)
+
+
+def test_length_costs_neither_compilation_nor_memory():
+    def live_bytes(duration):
+        sizes, inputs = [], poisson(10, duration, seed=int(duration))
+
+        def measure(*_):
+            sizes.append(sum(array.nbytes for array in jax.live_arrays()))
+
+        js.learn(witness(), inputs, poisson(1, duration), callback=measure, progress=False)
+        return max(sizes)
+
+    compilations = []
+
+    def count(event, _duration, **_):
+        compilations.extend([event] * ("jaxpr_to_mlir" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    jax.jit(lambda x: x + 1)(1.0)
+    assert compilations
+    short = live_bytes(9000.0)
+    compilations.clear()
+    for duration in np.linspace(500, 9000, 20):
+        live_bytes(duration)
+    assert live_bytes(90000.0) <= short + 1000
+    assert not compilations
+
+
+def test_buffers_grow_without_changing_the_result(float64):
+    inputs = [np.append(np.arange(0, 4200.0, 90), np.arange(4200, 4800, 3.1))]
+    desired = [np.append(np.arange(3, 4200.0, 90), np.arange(4200, 4800, 5.3))]
+    rule = js.OnlineRule()
+    roomy = rule.init(neuron(), max_inputs=256, max_recent=128)
+    roomy = rule.step(roomy, js.Spikes(inputs), js.Spikes(desired), 4900.0)
+    result = js.learn(neuron(), inputs, desired, 4900.0)
+    assert result.updates == roomy.updates
+    assert_close(flat(result.network) - 9, flat(roomy.network) - 9, 1e-6)
+
+
+def test_a_witness_driven_by_a_retinal_cell_is_recovered(shared):
+    file = next((shared / "data" / "retina_lgn").glob("*_105_*"))
+    (retina,) = js.read_spikes(f"{file}:retina", "s")
+    length = retina[-1] / 10
+    stretches = [retina[retina // length == index] % length for index in range(10)]
+    target = witness(weights=(0.3, 1.2), seed=1)
+    network = js.Network(
+        [js.Layer(flat(witness(weights=(0.3, 1.2)))[None], target.layers[0].delays)]
+    )
+    assert mape(network, target) > 0.3
+    desired = js.predict(target, stretches)
+    for cap in (0.01, 0.003):
+        network = js.learn(network, stretches, desired, None, js.capped_step(cap)).network
+    assert mape(network, target) < 0.05

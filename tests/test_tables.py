@@ -1,0 +1,152 @@
+import numpy as np
+import pytest
+from helpers import assert_trains
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxspike as js
+
+TRAINS = [[1.5, 1200.0], [2.25, 7.0, 30.5]]
+ROWS = "1.5,0\n2.25,1\n7,1\n30.5,1\n1200,0\n"
+SWAPPED = "0,1.5\n0,1200\n1,2.25\n1,7\n1,30.5\n"
+TABLE = "time,neuron\n" + ROWS
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "spikes.csv"
+
+    def read(content, unit="ms", **options):
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return js.read_spikes(path, unit, **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TABLE,
+        ROWS,
+        SWAPPED,
+        "neuron,time\n" + SWAPPED,
+        " Spike Time , Unit ID \n" + ROWS.replace(",", " , "),
+        "Recording of 3 May, cell 2\n\n" + TABLE,
+        "Session 12\n" + ROWS,
+        "My spikes\n" + ROWS.replace(",", " "),
+        "Exported; do not edit,\n,\n" + TABLE,
+        "# a comment, with commas\n" + TABLE.replace("7,1\n", "7,1  # odd\n# another\n"),
+        "# time neuron\n" + ROWS.replace(",", " "),
+        "\ufeff" + TABLE,
+        TABLE.encode("utf-16"),
+        TABLE.encode("utf-16-be"),
+        ("Mesure d'été\n" + TABLE).encode("cp1252"),
+        TABLE.replace("\n", "\r\n"),
+        TABLE.replace("\n", "\r"),
+        TABLE.replace(",", "\t"),
+        TABLE.replace(",", "   "),
+        TABLE.replace(",", "|"),
+        TABLE.replace(",", ";").replace(".", ","),
+        ROWS.replace(",", ";").replace(".", ","),
+        "sep=;\n" + TABLE.replace(",", ";"),
+        'time,neuron\n"1,5",0\n"2,25",1\n7,1\n"30,5",1\n1200,0\n',
+        TABLE.replace("\n", "\n\n") + ",\n",
+        ROWS.replace("\n", "\n\n"),
+        TABLE.replace("\n", ",\n"),
+        TABLE.replace("1200", "1.2E+03").replace(",1\n", ",1.0\n"),
+        ",time,neuron\n0,1.5,0\n1,2.25,1\n2,7,1\n3,30.5,1\n4,1200,0\n",
+        "time,amplitude,neuron\n" + ROWS.replace(",", ",-3.5,"),
+        "# NEST version: 3.8\n# RecordingBackendASCII version: 2\nsender\ttime_ms\n"
+        + SWAPPED.replace(",", "\t"),
+        "1.5 1200\n2.25 7 30.5\n",
+        "1.5,2.25\n1200,7\n,30.5\n",
+        "0,1\n1.5,2.25\n1200,7\n,30.5\n".replace("0,1\n", "cell a,cell b\n"),
+    ],
+)
+def test_the_same_trains(read, content):
+    assert_trains(read(content), TRAINS, 0)
+
+
+@pytest.mark.parametrize(
+    ("heading", "scale"),
+    [("time_s", 1000), ("Time (ms)", 1), ("t [us]", 1e-3), ("TIME (µs)", 1e-3), ("timeSec", 1000)],
+)
+@pytest.mark.parametrize("separator", [",", " "])
+def test_a_heading_gives_the_unit(read, heading, scale, separator):
+    content = f"{heading},neuron\n{ROWS}".replace(",", separator)
+    assert_trains(read(content, None), [np.multiply(x, scale) for x in TRAINS], 1e-12)
+    with pytest.raises(ValueError, match="unit given"):
+        read(content, "s" if scale != 1000 else "ms")
+
+
+def test_empty_trains_keep_their_index(read):
+    assert_trains(read("\n1 5 9\n\n2 3\n\n"), [[], [1, 5, 9], [], [2, 3], []], 0)
+    assert_trains(read("a,b,c\n1,,2\n3,,\n"), [[1, 3], [], [2]], 0)
+    assert_trains(read("1,,2\n3,,\n"), [[1, 3], [], [2]], 0)
+    assert_trains(read("time_ms\n"), [[]], 0)
+
+
+def test_one_train(read):
+    for content in ("-3.5\n2\n", "-3.5 2 \n".replace("2", "2.5"), "time\n-3,5\n2\n"):
+        assert read(content)[0][0] == -3.5
+        assert len(read(content)) == 1
+
+
+@pytest.mark.parametrize("ids", [("1", "2"), ("7", "30"), ("n2", "n10"), ("=1+1", "left, deep")])
+def test_labels_are_kept(read, ids, tmp_path):
+    js.write_spikes(tmp_path / "out.csv", js.Recording(TRAINS, ids))
+    written = (tmp_path / "out.csv").read_text()
+    assert "\n=" not in written
+    for content in (written, written.split("\n", 1)[1]):
+        assert read(content).labels == list(ids)
+        assert_trains(read(content), TRAINS, 0)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "empty"),
+        ("Dear reader,\nthis is\na letter\nand no table\n", "no line of it"),
+        (b"\x89PNG\r\n\x1a\n\x00\x00", "neither text"),
+        (TABLE + "oops,1\n", "line 7: 'oops'"),
+        (TABLE + "44.5\n", "line 7 has no neuron"),
+        (TABLE + "nan,1\n", "line 7 has no time"),
+        (TABLE + "inf,1\n", "infinite"),
+        ("time (min),neuron\n" + ROWS, "not in s, ms or us"),
+        ("time,voltage\n" + ROWS, "names the neuron"),
+        ("x,y\n" + ROWS, "ambiguous"),
+        ("1.5 2.5\n3.5 4.5\n", "rows or columns"),
+        ("time;neuron\n1,200;0\n", "decimals or thousands"),
+    ],
+)
+def test_a_refusal_names_the_cause(read, content, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(content)
+
+
+def test_a_unit_is_never_guessed(read):
+    with pytest.raises(ValueError, match="--unit"):
+        read(TABLE, None)
+
+
+def test_a_layout_settles_an_ambiguity(read):
+    assert_trains(read("1.5 2.5\n3.5 4.5\n", layout="rows"), [[1.5, 2.5], [3.5, 4.5]], 0)
+    assert_trains(read("1.5 2.5\n3.5 4.5\n", layout="columns"), [[1.5, 3.5], [2.5, 4.5]], 0)
+    assert_trains(read("x,y\n" + ROWS, layout="time,neuron"), TRAINS, 0)
+
+
+PIECES = ["1", "2.5", "-", "e", ",", ";", "\t", " ", "\n", "\n", '"', "#", "time", "neuron", "nan"]
+
+
+@settings(max_examples=1500)
+@given(
+    st.lists(st.sampled_from(PIECES), max_size=24).map("".join) | st.binary(max_size=40),
+    st.sampled_from([None, None, "time,neuron", "rows", "columns"]),
+)
+def test_any_text_gives_trains_or_a_reason(read, content, layout):
+    try:
+        trains = read(content, layout=layout)
+    except ValueError as error:
+        assert type(error.__cause__) is ValueError
+    else:
+        assert all(np.isfinite(train).all() and (np.diff(train) >= 0).all() for train in trains)
