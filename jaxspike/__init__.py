@@ -1,16 +1,17 @@
 """Train spiking networks on the exact times of their spikes. All times are in ms."""
 
-from . import analytic, experiments, kernels, losses, metrics, plot
+from . import analytic, experiments, kernels, losses, metrics, plot, terms
 from ._fitting.fit import fit
 from ._gradcheck import check_gradient
 from ._io.model import Model
 from ._io.read import read_spikes
 from ._io.recording import Recording
 from ._io.write import write_spikes
-from ._network import Layer, Network
+from ._network import Layer, Network, Synapses
 from ._online.learn import SilenceWarning, learn
 from ._online.rule import OnlineRule
 from ._online.steps import capped_step
+from ._parallel import sharded_vmap
 from ._predict import predict
 from ._simulate import Run, simulate
 from ._spikes import Spikes
@@ -27,6 +28,7 @@ __all__ = [
     "SilenceWarning",
     "Spikes",
     "Status",
+    "Synapses",
     "__version__",
     "analytic",
     "capped_step",
@@ -40,6 +42,8 @@ __all__ = [
     "plot",
     "predict",
     "read_spikes",
+    "sharded_vmap",
     "simulate",
+    "terms",
     "write_spikes",
 ]

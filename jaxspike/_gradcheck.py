@@ -109,8 +109,7 @@ def check_gradient(
 
         @jax.jit
         def evaluate(values: Array) -> tuple[Array, Run]:
-            buffers = {"max_spikes": room, "max_recent": room}
-            run = simulate(rebuild(values), spikes, duration, **buffers)  # type: ignore[arg-type]
+            run = simulate(rebuild(values), spikes, duration, max_spikes=room)
             return score(run), run
 
         autodiff, base = jax.grad(evaluate, has_aux=True)(flat)

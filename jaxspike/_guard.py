@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from ._checks import is_traced
-from ._core.batching import batch_max
 from ._status import Status, raise_on_failure
 
 
@@ -22,8 +22,19 @@ def guard(times: Any, status: Array) -> Any:
     if not is_traced(status):
         raise_on_failure(status)
         return times
-    failed = (status != Status.OK) & (_raise_p.bind(batch_max(status)) != Status.OK)
+    failed = (status != Status.OK) & (_raise_p.bind(_worst(status)) != Status.OK)
     return jax.tree.map(lambda x: x * jnp.where(failed, jnp.nan, 1), times)
+
+
+@custom_vmap
+def _worst(statuses: Array) -> Array:
+    """The largest, over every enclosing `vmap` too."""
+    return statuses.max()
+
+
+@_worst.def_vmap
+def _over_the_batch(_size: int, _batched: Any, statuses: Array) -> tuple[Array, bool]:
+    return _worst(statuses), False
 
 
 def _raise(status: Any) -> Any:

@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 
 from ._checks import parameter, require_broadcast, require_positive
 from .kernels import ExponentialAHP, MacGregor
-from .kernels._base import Kernel
+from .kernels._base import Kernel, require_kernel
+from .terms._base import Interaction
 
 Weights = tuple[tuple[Array, ...], ...]  # by layer, then by projection
 
 
 class Synapses(eqx.Module):
-    """A matrix of connections, each with its own weight, delay and PSP."""
+    """A matrix of connections, each with its own weight, delay and PSP. See `Layer`."""
 
     weights: Array
     delays: Array
@@ -32,7 +33,7 @@ class Synapses(eqx.Module):
         checked = parameter(delays, "delays", "non-negative")
         require_broadcast(checked, shape, "delays")
         self.delays = jnp.broadcast_to(checked, shape)
-        self.psp = _kernel(MacGregor() if psp is None else psp, shape, "psp")
+        self.psp = require_kernel(MacGregor() if psp is None else psp, shape, "psp")
 
 
 class Layer(Synapses):
@@ -48,11 +49,16 @@ class Layer(Synapses):
         ahp: The response to the neuron's own spike; `kernels.ExponentialAHP()` by default.
         threshold: A scalar, or `[post]`.
         refractory: In ms; a scalar, or `[post]`.
+        recurrent: `Synapses(weights, delays, psp)` among the layer's own neurons, `[post, post]`.
+            Their delays must be positive.
+        terms: Parts of the potential that depend on several inputs at once; see `terms`.
     """
 
     ahp: Kernel
     threshold: Array
     refractory: Array
+    recurrent: Synapses | None
+    terms: tuple[Interaction, ...]
 
     def __init__(
         self,
@@ -62,14 +68,28 @@ class Layer(Synapses):
         ahp: Kernel | None = None,
         threshold: ArrayLike = 1.0,
         refractory: ArrayLike = 1.0,
+        *,
+        recurrent: Synapses | None = None,
+        terms: Iterable[Interaction] = (),
     ):
         super().__init__(weights, delays, psp)
         shape = (self.size,)
-        self.ahp = _kernel(ExponentialAHP() if ahp is None else ahp, shape, "ahp")
+        self.ahp = require_kernel(ExponentialAHP() if ahp is None else ahp, shape, "ahp")
         self.threshold = parameter(threshold, "threshold", "positive")
         self.refractory = parameter(refractory, "refractory", "non-negative")
         require_broadcast(self.threshold, shape, "threshold")
         require_broadcast(self.refractory, shape, "refractory")
+        self.recurrent, self.terms = recurrent, tuple(terms)
+        if recurrent is not None:
+            if type(recurrent) is not Synapses or recurrent.weights.shape != shape * 2:
+                raise ValueError(f"recurrent must be Synapses with weights of shape {shape * 2}")
+            parameter(recurrent.delays, "recurrent.delays", "positive")
+        for index, term in enumerate(self.terms):
+            if not isinstance(term, Interaction):
+                raise ValueError(f"terms[{index}] must be a term from jaxspike.terms")
+            needed = shape + self.weights.shape[1:] * max(term.weights.ndim - 1, 1)
+            if term.weights.shape != needed:
+                raise ValueError(f"terms[{index}].weights is {term.weights.shape}, not {needed}")
 
     @property
     def size(self) -> int:
@@ -77,8 +97,9 @@ class Layer(Synapses):
         return self.weights.shape[-2]
 
     @property
-    def _projections(self) -> tuple[Synapses, ...]:
-        return (self,)
+    def _projections(self) -> tuple[Synapses | Interaction, ...]:
+        """The parts that have weights."""
+        return (self, *([] if self.recurrent is None else [self.recurrent]), *self.terms)
 
 
 class Network(eqx.Module):
@@ -105,13 +126,6 @@ class Network(eqx.Module):
         self.memory = require_positive(memory, "memory")
 
 
-def _kernel(kernel: Any, shape: tuple[int, ...], name: str) -> Kernel:
-    if not isinstance(kernel, Kernel):
-        raise ValueError(f"{name} must be a kernel from jaxspike.kernels, but got {kernel!r}")
-    require_broadcast(kernel, shape, name)
-    return kernel
-
-
 def require_inputs(network: Network, channels: int | None = None) -> None:
     """Checks that `network` is one network, and takes this many input channels."""
     if not isinstance(network, Network):
@@ -136,4 +150,8 @@ def weights_of(network: Network) -> Weights:
 
 
 def with_weights(network: Network, weights: Weights) -> Network:
-    return eqx.tree_at(lambda net: sum(weights_of(net), ()), network, sum(weights, ()))
+    leaves, structure = jax.tree.flatten(network)
+    places = weights_of(structure.unflatten(range(len(leaves))))
+    for place, matrix in zip(jax.tree.leaves(places), jax.tree.leaves(weights), strict=True):
+        leaves[place] = matrix
+    return structure.unflatten(leaves)

@@ -1,7 +1,6 @@
 """The response of a fixed network to a recording of any length."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,12 +9,15 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ._core.events import Events, Queue, merge, no_events
-from ._core.locate import Activity, locate
+from ._core.events import Events, merge
+from ._core.layers import no_history, run_layer
+from ._core.native import tuned_jit
 from ._network import Network, cast, float_type, require_inputs
 from ._spikes import Spikes, Trains, as_trains
-from ._status import Status, earliest_failure, network_status
+from ._status import Status, first_failure, network_status
 from ._stream import all_forgotten, guess_max_inputs, last_spike, stretches, with_room
+
+_CHUNK = 32  # the best for `tuned_jit`
 
 
 def predict(
@@ -44,19 +46,18 @@ def predict(
     require_inputs(network, len(trains))
     if duration is None:
         duration = last_spike(trains) + len(network.layers) * network.memory
-    sizes = {"max_inputs": guess_max_inputs(trains, network.memory), "max_recent": 32}
+    sizes = {"max_inputs": guess_max_inputs(trains, network.memory), "max_recent": 64}
     sizes["max_spikes"] = 512
-    state = Playback.at_rest(network, **sizes)
+    state = _at_rest(network, **sizes)
 
     def is_at_rest() -> bool:
-        times = [x.times for x in state.windows] + [x.recent for x in state.activity]
-        return all_forgotten(times, network.memory)
+        return all_forgotten([x.times for x in state.inputs + state.own], network.memory)
 
     pieces: list[Trains] = [[np.empty(0)] for _ in range(network.layers[layer].size)]
     label = "simulating" if progress else None
     for stretch in stretches(trains, [], float(duration), float_type(network), is_at_rest, label):
-        step = partial(play, network, stretch.inputs, stretch.duration)
-        state = with_room(step, state, sizes, lambda: Playback.at_rest(network, **sizes))
+        arguments = network, stretch.inputs, stretch.duration
+        state = with_room(_play, state, arguments, sizes, lambda: _at_rest(network, **sizes))
         for train, row in zip(pieces, np.asarray(state.spikes[layer], np.float64)):
             train.append(stretch.origin + row[row < np.inf])
     return [np.concatenate(train) for train in pieces]
@@ -65,35 +66,44 @@ def predict(
 class Playback(NamedTuple):
     """A network with fixed weights between two stretches. All but `status` is by layer."""
 
-    windows: tuple[Events, ...]
-    activity: tuple[Activity, ...]
+    inputs: tuple[Events, ...]
+    own: tuple[Events, ...]
     spikes: tuple[Array, ...]  # those of the latest stretch
     status: Array
 
-    @staticmethod
-    @partial(jax.jit, static_argnames=("max_inputs", "max_recent", "max_spikes"))
-    def at_rest(network: Network, max_inputs: int, max_recent: int, max_spikes: int) -> "Playback":
-        zero = jnp.zeros((), float_type(network))
-        return Playback(
-            tuple(no_events(max_inputs, zero.dtype) for _ in network.layers),
-            tuple(Activity.at_rest(layer, zero, max_recent) for layer in network.layers),
-            tuple(jnp.full((x.size, max_spikes), jnp.inf, zero.dtype) for x in network.layers),
-            network_status(network),
+
+def at_rest(network: Network, max_inputs: int, max_recent: int, max_spikes: int) -> Playback:
+    network = cast(network, dtype := float_type(network))
+    rooms = [max_inputs, *(layer.size * max_recent for layer in network.layers[:-1])]
+    return Playback(
+        tuple(Events.none(room, dtype) for room in rooms),
+        tuple(no_history(layer, max_recent) for layer in network.layers),
+        tuple(jnp.full((layer.size, max_spikes), jnp.inf, dtype) for layer in network.layers),
+        network_status(network),
+    )
+
+
+def play(state: Playback, network: Network, inputs: Events, duration: Array) -> Playback:
+    """Runs one more stretch, whose `inputs` count from time zero."""
+    network, memory = cast(network, float_type(network)), network.memory
+    span = jnp.zeros_like(duration), jnp.where(state.status == Status.OK, duration, -jnp.inf)
+    layers, checks = [], [(state.status != Status.OK, state.status)]
+    for layer, earlier, own, spikes in zip(network.layers, *state[:3]):
+        queue = earlier.then(inputs)
+        fired = run_layer(layer, memory, own, queue, span, spikes.shape[1], _CHUNK)
+        earlier, _, lost_input = queue.history(earlier.capacity, duration, memory)
+        own, _, lost_own = jax.vmap(Events.history, (0, None, None, None))(
+            fired.logs, own.capacity, duration, memory
         )
+        checks += [
+            (fired.overflowed, Status.MAX_SPIKES),
+            (lost_input, Status.MAX_RECENT if layers else Status.MAX_INPUTS),
+            (lost_own.any(), Status.MAX_RECENT),
+        ]
+        layers.append((earlier, own, fired.times))
+        inputs = merge(fired.times, rows_ascend=True)
+    return Playback(*zip(*layers), first_failure(*checks))  # type: ignore[call-arg]
 
 
-@jax.jit
-def play(network: Network, inputs: Events, duration: Array, state: Playback) -> Playback:
-    """Runs one more stretch, whose `inputs` ascend from time zero."""
-    network = cast(network, float_type(network))
-    until = jnp.where(state.status == Status.OK, duration, -jnp.inf)
-    windows, activities, spikes, statuses = [], [], [], [state.status]
-    for layer, window, activity, earlier in zip(network.layers, *state[:3]):
-        queue = Queue.of(window, inputs)
-        located = locate(layer, activity, queue, until, earlier.shape[1], network.memory)
-        windows.append(queue.last_window(duration))
-        activities.append(located.activity.shift(duration))
-        spikes.append(located.times)
-        statuses.append(located.status)
-        inputs = merge(located.times)
-    return Playback(tuple(windows), tuple(activities), tuple(spikes), earliest_failure(*statuses))
+_at_rest = jax.jit(at_rest, static_argnames=("max_inputs", "max_recent", "max_spikes"))
+_play = tuned_jit(play)

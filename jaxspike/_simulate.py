@@ -1,9 +1,8 @@
 """One trial with fixed weights, layer by layer."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,15 +11,15 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from ._checks import is_traced, power_of_two, require_count
-from ._core.adjoint import Reach, differentiable
-from ._core.events import flatten, merge
-from ._core.locate import Activity, locate, queue_of
+from ._core.assemble import chunk_for
+from ._core.events import merge
+from ._core.layers import no_history, run_layer
 from ._guard import guard
 from ._network import Network, cast, float_type, require_inputs
 from ._spikes import Spikes, as_spikes, latest_time
-from ._status import FULL_BUFFERS, Status, earliest_failure, first_failure, network_status
+from ._status import Status, first_failure, network_status
 
-_MOST_DOUBLINGS = 10
+_MOST_SPIKES = 2**20  # a neuron, for a buffer that grows by itself
 
 
 class Run(eqx.Module):
@@ -40,110 +39,84 @@ class Run(eqx.Module):
         return self.layers[-1]
 
 
-class _Buffers(NamedTuple):
-    max_spikes: int
-    max_inputs: int
-    max_recent: int
-
-
 def simulate(
     network: Network,
     inputs: Spikes | Iterable[ArrayLike],
     duration: float | Array,
     *,
-    max_spikes: int | None = None,
-    max_inputs: int | None = None,
-    max_recent: int | None = None,
+    max_spikes: int | Sequence[int] | None = None,
     throw: bool = True,
+    simplified: bool = False,
 ) -> Run:
     """Finds every spike that a network at rest fires before time `duration`.
 
     The spike times are differentiable by every array of `network` and by `inputs`.
 
-    Buffers have fixed sizes, as JAX requires. Those left at `None` start from a guess, and grow
-    by themselves outside `jit` and `vmap`.
-
     Args:
         network: The network.
         inputs: One train an input channel, in ms. Times before zero count too.
         duration: The time at which the trial ends, in ms.
-        max_spikes: Room for the spikes of each neuron.
-        max_inputs: Room for the spikes that reach one layer within one `network.memory`.
-        max_recent: Room for a neuron's own spikes whose AHP still acts.
+        max_spikes: Room for the spikes of each neuron: one number, or one a layer. By default
+            enough for 200 Hz, and outside `jit` and `vmap` as much more as is needed.
         throw: Whether a full buffer or an invalid value raises. If not, read `run.status`.
+        simplified: Whether gradients leave out the effect of a neuron's earlier spikes through
+            its AHP (Eq 19, 20). The spikes are the same.
     """
     inputs = as_spikes(inputs, "inputs")
     if inputs.times.ndim != 2:
         raise ValueError(f"inputs is a batch {inputs.times.shape}: map over it with jax.vmap")
     require_inputs(network, len(inputs))
-    known = math.inf if is_traced(duration) else float(duration)
-    if jnp.ndim(duration) != 0 or not (is_traced(duration) or math.isfinite(known)):
+    known = 2 * network.memory if is_traced(duration) else float(duration)
+    if jnp.ndim(duration) != 0 or not math.isfinite(known):
         raise ValueError(f"duration must be one finite time, but got {duration}")
 
-    asked = {"max_spikes": max_spikes, "max_inputs": max_inputs, "max_recent": max_recent}
-    sizes = {name: require_count(size, name) for name, size in asked.items() if size is not None}
-    growth = dict.fromkeys(asked, 1)
-    for _ in range(_MOST_DOUBLINGS):
-        run = _run(network, inputs, duration, _buffers(network, inputs, known, sizes, growth))
-        full = None if is_traced(run.status) else FULL_BUFFERS.get(Status(int(run.status)))
-        if full is None or full in sizes:
-            break
-        growth[full] *= 2
-    return Run(guard(run.layers, run.status), run.status) if throw else run
+    guess = min(power_of_two(16 + known / 5), 2**15)
+    room = _by_layer(guess if max_spikes is None else max_spikes, len(network.layers))
+    while True:
+        run = _run(network, inputs, duration, room, simplified)
+        can_grow = max_spikes is None and not is_traced(run.status) and room[0] < _MOST_SPIKES
+        if not (can_grow and run.status == Status.MAX_SPIKES):
+            return Run(guard(run.layers, run.status), run.status) if throw else run
+        room = tuple(4 * size for size in room)
 
 
-def _buffers(
-    network: Network, inputs: Spikes, duration: float, sizes: dict[str, int], growth: dict[str, int]
-) -> tuple[_Buffers, ...]:
-    """Each layer's buffers: as asked, or else guessed, and never more than could be filled."""
-    span = max(duration, 1.0) if duration < math.inf else 2 * network.memory
-    incoming = inputs.times.size
-    buffers = []
-    for layer in network.layers:
-        guess = {
-            "max_spikes": min(power_of_two(16 + span / 5), 8192),
-            "max_inputs": power_of_two(max(256, 1.5 * incoming * network.memory / span)),
-            "max_recent": 64,
-        }
-        size = _Buffers(**{name: guess[name] * growth[name] for name in guess} | sizes)
-        fillable = (min(size.max_inputs, incoming), min(size.max_recent, size.max_spikes))
-        buffers.append(_Buffers(size.max_spikes, *fillable))
-        incoming = layer.size * size.max_spikes
-    return tuple(buffers)
+def _by_layer(max_spikes: int | Sequence[int], layers: int) -> tuple[int, ...]:
+    sizes = max_spikes if isinstance(max_spikes, Sequence) else [max_spikes] * layers
+    if len(sizes) != layers:
+        raise ValueError(f"max_spikes has {len(sizes)} numbers for {layers} layers")
+    return tuple(require_count(size, "max_spikes") for size in sizes)
 
 
-@partial(jax.jit, static_argnames="buffers")
-def _run(network: Network, inputs: Spikes, duration: Array, buffers: tuple[_Buffers, ...]) -> Run:
+@partial(jax.jit, static_argnames=("room", "simplified"))
+def _run(
+    network: Network, inputs: Spikes, duration: Array, room: tuple[int, ...], simplified: bool
+) -> Run:
     dtype = jnp.result_type(inputs.times, float_type(network))
     network, times = cast(network, dtype), inputs.times.astype(dtype)
     duration = lax.stop_gradient(jnp.asarray(duration, dtype))
     invalid = network_status(network)
-    invalid = first_failure(
+    status = first_failure(
         (invalid != Status.OK, invalid),
         (~_is_precise(times), Status.BAD_INPUTS),
         (~jnp.isfinite(duration), Status.BAD_DURATION),
     )
-    until = jnp.where(invalid == Status.OK, duration, -jnp.inf)
+    until = jnp.where(status == Status.OK, duration, -jnp.inf)
     times = jnp.where(times < until, times, jnp.inf)
 
-    layers, statuses = [], [invalid]
-    for layer, size in zip(network.layers, buffers):
-        windowed = size.max_inputs < times.size
-        events = merge(times) if windowed else flatten(times)
-        fixed_layer, fixed_events = lax.stop_gradient((layer, events))
-        located = locate(
-            fixed_layer,
-            Activity.at_rest(layer, fixed_events.times.min(), size.max_recent),
-            queue_of(fixed_events, size.max_inputs) if windowed else fixed_events,
-            until,
-            size.max_spikes,
-            network.memory,
-        )
-        reach = Reach(network.memory, size.max_inputs, size.max_recent)
-        times = differentiable(reach, located.times, layer, events)
+    layers = []
+    for layer, max_spikes in zip(network.layers, room):
+        incoming = merge(times)
+        span = incoming.times[0], until
+        options = max_spikes, chunk_for(incoming.capacity), simplified
+        fired = run_layer(layer, network.memory, no_history(layer, 0), incoming, span, *options)
+        times = fired.times
         layers.append(Spikes(times))
-        statuses.append(located.status)
-    return Run(tuple(layers), earliest_failure(*statuses))
+        status = first_failure(
+            (status != Status.OK, status),
+            (fired.overflowed, Status.MAX_SPIKES),
+            (~_is_precise(times), Status.BAD_DURATION),
+        )
+    return Run(tuple(layers), status)
 
 
 def _is_precise(times: Array) -> Array:

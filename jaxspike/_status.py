@@ -44,7 +44,7 @@ _MESSAGES = {
     Status.BAD_DESIRED: "desired holds a time that is NaN or outside the stretch being stepped",
     Status.BAD_DURATION: "duration must be finite, and small enough for its float type",
     Status.BAD_WEIGHTS: "weights must be finite",
-    Status.BAD_DELAYS: "delays must be finite and non-negative",
+    Status.BAD_DELAYS: "delays must be finite and non-negative, and recurrent ones positive",
     Status.BAD_KERNEL: "a constant of psp or ahp is NaN, infinite or out of its range",
     Status.BAD_THRESHOLD: "threshold must be finite and positive",
     Status.BAD_REFRACTORY: "refractory must be finite and non-negative",
@@ -67,16 +67,18 @@ def first_failure(*checks: tuple[Array, Status | Array]) -> Array:
     )
 
 
-def earliest_failure(*statuses: Array) -> Array:
-    return first_failure(*((status != Status.OK, status) for status in statuses))
-
-
 def network_status(network: Network) -> Array:
     """Checks the values that constructors could not: traced ones, and an optimiser's."""
     checks = []
     for layer in network.layers:
         checks += [
-            (~within(layer.weights, "finite").all(), Status.BAD_WEIGHTS),
+            (~within(x.weights, "finite").all(), Status.BAD_WEIGHTS) for x in layer._projections
+        ]
+        checks += [(~term._is_valid(), Status.BAD_KERNEL) for term in layer.terms]
+        if layer.recurrent is not None:
+            checks.append((~within(layer.recurrent.delays, "positive").all(), Status.BAD_DELAYS))
+            checks.append((~layer.recurrent.psp._is_valid(), Status.BAD_KERNEL))
+        checks += [
             (~within(layer.delays, "non-negative").all(), Status.BAD_DELAYS),
             (~(layer.psp._is_valid() & layer.ahp._is_valid()), Status.BAD_KERNEL),
             (~within(layer.threshold, "positive").all(), Status.BAD_THRESHOLD),

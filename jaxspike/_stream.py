@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from ._checks import power_of_two
-from ._core.events import SLACK, Events
+from ._core.events import PADDING, SLACK, Events
 from ._progress import progress_bar
-from ._spikes import Trains, pad
+from ._spikes import Trains
 from ._status import FULL_BUFFERS, Status, raise_on_failure
 
 STRETCH = 4096.0  # ms
@@ -26,7 +26,7 @@ class Stretch(NamedTuple):
     origin: float
     duration: np.floating
     inputs: Events
-    desired: np.ndarray
+    desired: Events
 
 
 def stretches(
@@ -42,28 +42,24 @@ def stretches(
         raise ValueError(f"duration must be one finite time, but got {end}")
     origin = start = _next_spike(inputs + desired, -np.inf, end)
     # Capacities only grow, and by doubling, so recordings share their compiled programs.
-    input_capacity, desired_capacity = 1024, 512
+    capacities = [1024, 512]
     with progress_bar(progress, (end - start) / 1000, "s of spikes") as bar:
         while origin < end:
             stop = min(origin + STRETCH, end)
             if stop == origin:
                 raise ValueError(f"a time of {origin:g} ms is too large to resolve: check its unit")
             arriving, wanted = _cut(inputs, origin, stop), _cut(desired, origin, stop)
-            input_capacity = max(input_capacity, power_of_two(sum(map(len, arriving))))
-            desired_capacity = max([desired_capacity, *(power_of_two(len(x)) for x in wanted)])
-            yield Stretch(
-                origin,
-                np.dtype(dtype).type(stop - origin),
-                _merge(arriving, input_capacity, dtype),
-                pad(wanted, desired_capacity).astype(dtype),
-            )
-            idle = not any(map(len, arriving + wanted)) and is_at_rest()
+            counts = [len(events.times) for events in (arriving, wanted)]
+            capacities = [max(old, power_of_two(new)) for old, new in zip(capacities, counts)]
+            queues = (_padded(x, size, dtype) for x, size in zip((arriving, wanted), capacities))
+            yield Stretch(origin, np.dtype(dtype).type(stop - origin), *queues)
+            idle = not any(counts) and is_at_rest()
             origin = _next_spike(inputs + desired, stop, end) if idle else stop
             bar.update(min((origin - start) / 1000, bar.total) - bar.n)
 
 
 def all_forgotten(times: Any, memory: float) -> bool:
-    return all(np.max(leaf) < -memory - SLACK for leaf in jax.tree.leaves(times))
+    return all(np.max(x[..., :-PADDING]) < -memory - SLACK for x in map(np.asarray, times))
 
 
 def last_spike(trains: Trains) -> float:
@@ -76,14 +72,15 @@ def guess_max_inputs(inputs: Trains, memory: float) -> int:
 
 
 def with_room(
-    step: Callable[[State], State],
+    step: Callable[..., State],
     state: State,
+    arguments: tuple,
     sizes: dict[str, int],
     at_rest: Callable[[], State],
 ) -> State:
     """Takes a step, doubling any of `sizes` that proves too small. `at_rest` reads them."""
     while True:
-        stepped = step(state)
+        stepped = step(state, *arguments)
         status = stepped.status  # type: ignore[attr-defined]
         full = FULL_BUFFERS.get(Status(int(status)))
         if full is None or sizes[full] >= _LARGEST_BUFFER:
@@ -107,14 +104,18 @@ def _next_spike(trains: Trains, earliest: float, end: float) -> float:
     return min([end, *(float(train[0]) for train in following if len(train))])
 
 
-def _cut(trains: Trains, origin: float, stop: float) -> Trains:
-    return [train[slice(*np.searchsorted(train, (origin, stop)))] - origin for train in trains]
-
-
-def _merge(trains: Trains, capacity: int, dtype: Any) -> Events:
-    times = np.concatenate(trains)
+def _cut(trains: Trains, origin: float, stop: float) -> Events:
+    pieces = [train[train.searchsorted(origin) : train.searchsorted(stop)] for train in trains]
+    times = np.concatenate([[], *pieces]) - origin
+    sources = np.repeat(np.arange(len(trains), dtype=np.int32), [len(x) for x in pieces])
     order = np.argsort(times, kind="stable")
-    sources = np.repeat(np.arange(len(trains), dtype=np.int32), [len(train) for train in trains])
-    blanks = (0, capacity - len(times))
-    times = np.pad(times[order].astype(dtype), blanks, constant_values=np.inf)
-    return Events(times, np.pad(sources[order], blanks))  # type: ignore[arg-type]
+    return Events(times[order], sources[order])  # type: ignore[arg-type]
+
+
+def _padded(events: Events, capacity: int, dtype: Any) -> Events:
+    times, sources = (
+        np.full(capacity + PADDING, np.inf, dtype),
+        np.zeros(capacity + PADDING, np.int32),
+    )
+    times[: len(events.times)], sources[: len(events.times)] = events
+    return Events(times, sources)  # type: ignore[arg-type]

@@ -72,7 +72,9 @@ def error_gradient(
 
 def _has_rule(network: Network) -> bool:
     return all(
-        isinstance(layer.psp, MacGregor) and isinstance(layer.ahp, ExponentialAHP)
+        isinstance(layer.psp, MacGregor)
+        and isinstance(layer.ahp, ExponentialAHP)
+        and len(layer._projections) == 1
         for layer in network.layers
     )
 
@@ -81,6 +83,8 @@ def _backpropagate(
     network: Network, inputs: Trains, fired: list[Trains], by_times: list[Trains]
 ) -> Network:
     """The gradient of a loss, from its direct derivatives by the spikes of each layer."""
+    if any(len(layer._projections) > 1 for layer in network.layers):
+        raise ValueError("there is no analytic rule for recurrent connections or n-ary terms")
     layers: list[Layer] = []
     from_above = [np.zeros_like(train) for train in fired[-1]]
     steps = list(zip(network.layers, [inputs, *fired], fired, by_times))
@@ -138,8 +142,12 @@ def _sensitivities(
     for last, time in enumerate(spikes):
         instant = 3 * np.finfo(layer.weights.dtype).eps * (abs(time) + 64)
         own_ages = time - spikes[:last]
-        if last and own_ages[-1] <= of_neuron(layer.refractory) + instant:
-            moves[:, last] = moves[:, last - 1]
+        # It may be released by the end of a refractory period, or of an AHP that is forgotten.
+        held = (own_ages <= of_neuron(layer.refractory) + instant) | (
+            (abs(own_ages - memory) <= instant) & (_response(ahp, own_ages)[0] < 0)
+        )
+        if held.any():
+            moves[:, last] = moves[:, np.flatnonzero(held)[-1]]
             continue
         xi, xi_slope = _response(psp, time - arrival)
         expired = (abs(time - emitted - memory) <= instant) & (weight * xi < 0)

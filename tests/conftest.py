@@ -1,7 +1,7 @@
 import os
 from pathlib import Path
 
-# The tests spend their time compiling small programs, not running them.
+# Most tests spend their time compiling small programs, not running them.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("MPLBACKEND", "agg")
 

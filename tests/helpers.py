@@ -19,7 +19,7 @@ def mixed_network(seed, sizes, memory=500.0):
         alpha, beta, tau, sign = np.moveaxis(SYNAPSES[kinds], -1, 0)
         layers.append(
             js.Layer(
-                sign * rng.uniform(6, 14, (post, pre)) / pre,
+                sign * rng.uniform(10, 20, (post, pre)) / pre,
                 rng.uniform(0.4, 0.9, (post, pre)),
                 js.kernels.MacGregor(alpha, beta, tau),
                 js.kernels.ExponentialAHP(rng.uniform(50, 1000, post), rng.uniform(1, 2, post)),

@@ -115,9 +115,9 @@ def run(network, inputs, duration, desired=None, step=None, supervise=None):
         if now <= end:
             neuron = neurons[first]
             neuron.fire(now)
-            for target in sum(layers[neuron.depth + 1 :][:1], []):
+            for target in [*layers, []][neuron.depth + 1]:
                 target.receive(neuron.index, now, neuron.moves[-1])
-            recurrent = getattr(neuron.layer, "recurrent", None)
+            recurrent = neuron.layer.recurrent
             for target in layers[neuron.depth] if recurrent else ():
                 target.receive(neuron.index, now, neuron.moves[-1], recurrent)
             if desired is not None and neuron in taught:

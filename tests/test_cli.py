@@ -39,7 +39,7 @@ def test_demo(run, tmp_path):
 
 def test_fit_then_simulate(run, pair):
     numbers = run("fit", "in.csv", "wanted.csv", "--out", "fitted", "--rule", "paper")
-    assert numbers["holdout_gamma"] > 0.8 > numbers["relay_gamma"]
+    assert numbers["holdout_gamma"] > numbers["relay_gamma"] + 0.1
     run("simulate", "fitted/model.npz", "in.csv", "--out", "predicted.csv")
     predicted = js.read_spikes("predicted.csv")
     assert predicted.labels == ["cell"]

@@ -8,12 +8,12 @@ from test_simulate import PEAK
 import jaxspike as js
 
 
-def error(network, inputs, desired, **options):
-    output = js.simulate(network, inputs, 200.0, max_spikes=48, **options).output
+def error(network, inputs, desired):
+    output = js.simulate(network, inputs, 200.0, max_spikes=48).output
     return js.losses.impact_error(output, desired, 200.0)
 
 
-gradient = jax.jit(jax.grad(error), static_argnames="max_inputs")
+gradient = jax.jit(jax.grad(error))
 
 
 @pytest.mark.parametrize("sizes", [(4, 2), (4, 3, 2), (4, 3, 3, 2)], ids=str)
@@ -27,11 +27,11 @@ def test_autodiff_equals_the_analytic_rule(sizes, float64):
             assert_close(flat(ours, name), flat(by_hand, name), 1e-9)
 
 
-def test_a_sliding_window_and_forgotten_inhibition(float64):
+def test_a_short_memory(float64):
     for seed in range(8):
         network, inputs = mixed_network(seed, (6, 2), memory=12.0), spikes(seed, 6, 200.0, 60.0)
         desired = spikes(seed + 100, 2, 200.0)
-        ours = gradient(network, inputs, desired, max_inputs=24)
+        ours = gradient(network, inputs, desired)
         by_hand = js.analytic.gradient(network, inputs, desired, 200.0)
         assert_close(flat(ours), flat(by_hand), 1e-9)
 
@@ -51,7 +51,7 @@ def test_input_times_match_finite_differences(float64):
     network, inputs, desired = mixed_network(1, (4, 2)), spikes(1, 4, 200.0), spikes(2, 2, 200.0)
     direction = np.random.default_rng(0).normal(size=inputs.times.shape)
     moved = jax.jit(lambda h: error(network, js.Spikes(inputs.times + h * direction), desired))
-    assert jax.grad(moved)(0.0) == pytest.approx((moved(1e-6) - moved(-1e-6)) / 2e-6, rel=1e-5)
+    assert_close(jax.grad(moved)(0.0), (moved(1e-6) - moved(-1e-6)) / 2e-6, 1e-5)
 
 
 def test_vmap_over_64_networks_equals_64_runs(float64):

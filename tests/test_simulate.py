@@ -25,10 +25,8 @@ def test_spikes_equal_the_oracles(seed, memory, float64):
     network, inputs = mixed_network(seed, (4, 3, 2), memory), spikes(seed, 4, 200.0)
     expected = oracle.run(network, inputs.to_trains(), 200.0)[0]
     assert sum(map(len, expected[-1])) > 3
-    for options in ({}, {"max_inputs": 16 if memory < 100 else 90}):
-        run = js.simulate(network, inputs, 200.0, **options)
-        for layer, theirs in zip(run.layers, expected):
-            assert_trains(layer.to_trains(), theirs, 1e-8)
+    for layer, theirs in zip(js.simulate(network, inputs, 200.0).layers, expected):
+        assert_trains(layer.to_trains(), theirs, 1e-8)
 
 
 def test_a_neuron_held_above_threshold_fires_as_its_refractory_period_ends(float64):
@@ -85,7 +83,7 @@ def test_inputs_far_apart(either_precision):
     first, second, *rest = np.asarray(times(neuron()))
     assert second - first == pytest.approx(5000, abs=1e-3)
     assert np.isinf(rest).all()
-    by_weight = jax.jacrev(lambda net: times(net)[:2])(neuron()).layers[0].weights.ravel()
+    by_weight = jax.jacrev(lambda net: times(net)[:2])(neuron()).layers[0].weights.ravel().tolist()
     assert by_weight[0] < 0
     assert by_weight[1] == pytest.approx(by_weight[0], rel=1e-2)
 
@@ -123,10 +121,11 @@ class TestFullBuffers:
         run = js.simulate(js.Network([js.Layer(weight[None, None])]), self.inputs, 100.0, **options)
         return run.output.times[0, 0], run.status
 
-    @pytest.mark.parametrize("name", ["max_spikes", "max_inputs", "max_recent"])
-    def test_the_error_names_the_argument(self, name):
-        with pytest.raises(RuntimeError, match=f"increase {name}"):
-            js.simulate(neuron(), self.inputs, 100.0, **{name: 2})
+    def test_the_error_names_the_argument(self):
+        (count,) = js.simulate(neuron(), self.inputs, 100.0).output.counts.tolist()
+        assert len(fired(neuron(), self.inputs, max_spikes=count)[0]) == count
+        with pytest.raises(RuntimeError, match="increase max_spikes"):
+            js.simulate(neuron(), self.inputs, 100.0, max_spikes=count - 1)
 
     @pytest.mark.parametrize("transform", [jax.grad, lambda f: f], ids=["grad", "value"])
     def test_it_raises_under_jit_and_vmap(self, transform):

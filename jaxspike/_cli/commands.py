@@ -3,7 +3,10 @@
 import dataclasses
 import itertools
 import os
+import shutil
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,7 @@ from .._io.read import read_spikes
 from .._io.recording import Recording
 from .._io.write import write_spikes
 from .._report import Report
+from ..experiments._reproduce import EXPERIMENTS
 
 Result = tuple[dict[str, Any], str]
 
@@ -86,6 +90,20 @@ def gradcheck(options: Namespace) -> Result:
     return numbers | {"seed": seed}, str(check)
 
 
+def reproduce(options: Namespace) -> Result:
+    """Run an experiment of the paper."""
+    names = list(EXPERIMENTS) if options.name == "all" else [options.name]
+    folder = options.out or _new_folder(options.name)
+    _require_free(options, *(folder / f"{x}.{kind}" for x in names for kind in ("json", "png")))
+    settings = {name: getattr(options, name) for name in ("pairs", "updates", "seed", "full")}
+    with _checkpoints(options, folder / f"{options.name}.checkpoints") as checkpoints:
+        reports = [experiments.reproduce(x, checkpoints=checkpoints, **settings) for x in names]
+        results = [_saved(report, folder) for report in reports]
+    if len(results) == 1:
+        return results[0]
+    return {name: x for name, (x, _) in zip(names, results)}, "\n".join(x for _, x in results)
+
+
 def _read(options: Namespace, source: str) -> Recording:
     return read_spikes(source, options.unit, layout=options.layout)
 
@@ -104,7 +122,22 @@ def _describe(recording: Recording) -> dict[str, Any]:
 
 def _new_folder(name: str) -> Path:
     names = (name if count == 1 else f"{name}-{count}" for count in itertools.count(1))
-    return next(folder for name in names if not (folder := Path("out", name)).exists())
+    folders = (Path("out", name) for name in names)
+    return next(folder for folder in folders if not any(folder.glob("*.json")))
+
+
+@contextmanager
+def _checkpoints(options: Namespace, folder: Path) -> Iterator[Path]:
+    """A folder that outlives a stopped run, and is removed after a finished one."""
+    if folder.exists() and not options.resume:
+        if not options.force:
+            raise ValueError(
+                f"{folder} is from a stopped run: give --resume, or --force to restart"
+            )
+        shutil.rmtree(folder)
+    yield folder
+    if folder.exists():
+        shutil.rmtree(folder)
 
 
 def _require_free(options: Namespace, *paths: Path) -> None:
@@ -112,11 +145,16 @@ def _require_free(options: Namespace, *paths: Path) -> None:
     for path in paths:
         if path.is_dir():
             raise ValueError(f"cannot write {path}: it is a folder")
-        if path.exists() and not options.force:
+        if path.exists() and not (options.force or _is_resuming(options, path.parent)):
             raise ValueError(f"{path} exists: choose another --out, or overwrite it with --force")
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise ValueError(f"cannot write {path}: {folder} is not a writable folder")
+
+
+def _is_resuming(options: Namespace, folder: Path) -> bool:
+    """A run may have been stopped after it wrote some of its results."""
+    return getattr(options, "resume", False) and any(folder.glob("*.checkpoints"))
 
 
 def _saved(report: Report, folder: Path) -> Result:

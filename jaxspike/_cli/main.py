@@ -1,5 +1,6 @@
 """Parses a command line, runs the command, and turns its errors into one line."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -16,6 +17,7 @@ from .parser import build_parser
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     _use_compilation_cache()
+    _use_all_cores()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
@@ -37,6 +39,15 @@ def _say(kind: str, message: str) -> None:
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     _say("warning", str(message))
+
+
+def _use_all_cores() -> None:
+    """JAX spreads work over devices, and sees a CPU as one unless it is told otherwise."""
+    is_chosen = "device_count" in os.environ.get("XLA_FLAGS", "")
+    if not is_chosen and jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        with contextlib.suppress(RuntimeError):  # JAX is running already
+            jax.config.update("jax_num_cpu_devices", cores or 1)
 
 
 def _use_compilation_cache() -> None:

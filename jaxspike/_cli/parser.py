@@ -9,6 +9,7 @@ from .._fitting.fit import RULES
 from .._io.layouts import LAYOUTS
 from .._io.units import MILLISECONDS
 from .._version import __version__
+from ..experiments._reproduce import EXPERIMENTS
 from . import commands
 
 _FILE = "a spike file, or FILE:NAME for one variable of it"
@@ -57,6 +58,18 @@ def build_parser() -> argparse.ArgumentParser:
     add("desired", nargs="?", help="its desired trains; by default Poisson trains")
     add("--duration", type=float, default=300.0, help="ms from the first input (default 300)")
     add("--step", type=float, default=1e-6, help="of the finite differences (default 1e-6)")
+
+    add = command(commands.reproduce, _seeded, _writing, _resuming)
+    add(
+        "name",
+        choices=[*EXPERIMENTS, "all"],
+        metavar="NAME",
+        help=f"{', '.join(EXPERIMENTS)} or all",
+    )
+    add("--pairs", type=int, metavar="N", help="witness-learner pairs")
+    add("--updates", type=int, metavar="N", help="for each pair")
+    add("--full", action="store_true", help="as many pairs as in the paper")
+    add("--out", type=Path, metavar="DIR", help="by default a new folder under out/")
     return parser
 
 
@@ -78,3 +91,7 @@ def _seeded(parser: argparse.ArgumentParser) -> None:
 
 def _writing(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="overwrite earlier results")
+
+
+def _resuming(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--resume", action="store_true", help="go on with a run that was stopped")

@@ -1,85 +1,64 @@
 """Gives located spikes their gradient: a `custom_vjp` that chains the implicit rule.
 
 The Jacobian of the spike conditions by the spike times is triangular, because causes come first.
-The backward pass therefore solves it by substitution, from each neuron's last spike to its first.
+The backward pass therefore solves it by substitution, from a group's last spike to its first.
 That is Eq 12 and 13 in reverse, for every parameter and input time at once.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from .._network import Layer
-from .batching import batch_max
+from .arrays import get, put, when
 from .events import Events
-from .implicit import displacement
-from .potential import assemble
-
-
-class Reach(NamedTuple):
-    """How far back a spike looks for its causes."""
-
-    memory: float
-    max_inputs: int
-    max_recent: int
+from .implicit import Totals, pull_back
+from .native import each
+from .potential import Neuron, Seen
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def differentiable(reach: Reach, times: Array, layer: Layer, incoming: Events) -> Array:
-    """`times`, as a function of the layer and the inputs that they were located with."""
-    return times
+def differentiable(simplified: bool, logs: Events, groups: Neuron, incoming: Events) -> Array:
+    """The times of each group's log, as a function of what they were located with."""
+    return logs.times
 
 
-def _forward(reach: Reach, times: Array, layer: Layer, incoming: Events) -> tuple:
-    return times, (times, layer, incoming)
+def _forward(simplified: bool, *arguments: Any) -> tuple:
+    logs, groups, incoming = custom_vjp_primal_tree_values(arguments)
+    # What is not being differentiated becomes None, and costs the backward pass nothing.
+    wanted = jax.tree.map(lambda x: x.value if x.perturbed else None, arguments[1:])
+    return logs.times, (logs, groups, incoming, wanted)
 
 
-def _backward(reach: Reach, saved: tuple[Array, Layer, Events], cotangent: Array) -> tuple:
-    times, layer, incoming = saved
-    rows = jnp.arange(layer.size)
-    windowed = reach.max_inputs < len(incoming.times)
-    # With blanks in front, the spikes before spike `i` are always `history[i : i + max_recent]`.
-    blanks = ((0, 0), (reach.max_recent, 0))
-    history = jnp.pad(times, blanks, constant_values=-jnp.inf)
+def _backward(simplified: bool, saved: tuple, cotangent: Array) -> tuple:
+    logs, groups, incoming, (wanted, wanted_inputs) = saved
+    if isinstance(cotangent, SymbolicZero):
+        return None, None, None
 
-    Carry = tuple[Any, ...]
+    def of_group(group: tuple[Neuron, Any, Events, Array], incoming: Events) -> tuple:
+        neurons, wanted, log, cotangent = group
 
-    def pull_back_last_spikes(carry: Carry) -> Carry:
-        remaining, by_history, by_layer, by_inputs = carry
-        active = remaining > 0
-        index = jnp.maximum(remaining - 1, 0)
-        place = (rows, index + reach.max_recent)
-        time = jnp.where(active, history[place], 0)
-        earlier = (rows[:, None], index[:, None] + jnp.arange(reach.max_recent))
-        seen: Array | slice = slice(None)
-        if windowed:
-            first = jnp.maximum(jnp.searchsorted(incoming.times, time) - reach.max_inputs, 0)
-            seen = first[:, None] + jnp.arange(reach.max_inputs)
+        def pull_back_spike(place: Array, totals: Totals) -> Totals:
+            time, index = get(log, place)
+            row = totals._replace(neuron=get(totals.neuron, index))
+            seen, by_spike = Seen(incoming, log), get(totals.own, place)
+            row = pull_back(get(neurons, index), seen, time, by_spike, row, simplified)
+            return row._replace(neuron=put(totals.neuron, index, row.neuron))
 
-        def neurons(layer: Layer, inputs: Array, recent: Array):  # type: ignore[no-untyped-def]
-            return assemble(layer, Events(inputs, incoming.sources[seen]), recent, reach.memory)
+        def step_back(carry: tuple[Array, Totals]) -> tuple[Array, Totals]:
+            place, totals = carry[0] - 1, carry[1]
+            return place, when(get(totals.own, place) != 0, partial(pull_back_spike, place), totals)
 
-        causes = (layer, incoming.times[seen], history[earlier])
-        moved = displacement(neurons(*causes), time)
-        _, pull_back = jax.vjp(lambda *causes: moved(neurons(*causes)), *causes)
-        to_layer, to_inputs, to_recent = pull_back(jnp.where(active, by_history[place], 0))
-        return (
-            remaining - active,
-            by_history.at[earlier].add(to_recent),
-            jax.tree.map(jnp.add, by_layer, to_layer),
-            by_inputs.at[seen].add(to_inputs),
-        )
+        by_inputs = None if wanted_inputs.times is None else jnp.zeros_like(incoming.times)
+        totals = Totals(jax.tree.map(jnp.zeros_like, wanted), by_inputs, cotangent)
+        carry = log.count_before(jnp.inf), totals
+        return lax.while_loop(lambda carry: carry[0] > 0, step_back, carry)[1][:2]
 
-    zeros = jax.tree.map(jnp.zeros_like, (layer, incoming.times))
-    _, _, by_layer, by_inputs = lax.while_loop(
-        lambda carry: batch_max(carry[0] > 0),
-        pull_back_last_spikes,
-        ((times < jnp.inf).sum(1), jnp.pad(cotangent, blanks), *zeros),
-    )
-    return None, by_layer, Events(by_inputs, None)  # type: ignore[arg-type]
+    by_groups, by_inputs = each(of_group, (groups, wanted, logs, cotangent), incoming)
+    return None, by_groups, Events(None if by_inputs is None else by_inputs.sum(0), None)  # type: ignore[arg-type]
 
 
-differentiable.defvjp(_forward, _backward)
+differentiable.defvjp(_forward, _backward, symbolic_zeros=True)

@@ -1,73 +1,77 @@
-"""The spikes of many channels as one queue, and the window that slides along it."""
+"""The spikes of many channels as one queue in order of time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-SLACK = 1.0  # ms that a spike stays in a window after it stops counting; it may anchor another
+from .arrays import cut, get
+
+PADDING = 128  # the longest chunk; see `potential`
+SLACK = 0.1  # ms that a spike is kept after it stops counting, because it may anchor another
 
 
 class Events(NamedTuple):
-    """Spikes in any channel order. Unused places hold -inf before them and +inf after."""
+    """Unused places hold -inf before the spikes and +inf after. The last `PADDING` are unused."""
 
     times: Array
     sources: Array
 
-
-def flatten(times: Array) -> Events:
-    channels, capacity = times.shape
-    return Events(times.ravel(), jnp.repeat(jnp.arange(channels, dtype=jnp.int32), capacity))
-
-
-def merge(times: Array) -> Events:
-    """One queue in order of time."""
-    return Events(*lax.sort(tuple(flatten(times)), num_keys=1))
-
-
-def no_events(size: int, dtype: jnp.dtype) -> Events:
-    return Events(jnp.full(size, -jnp.inf, dtype), jnp.zeros(size, jnp.int32))
-
-
-def push(history: Array, new: Array, where: Array, axis: int = -1) -> Array:
-    """Appends `new` along `axis` and drops the oldest entry, only `where` that holds."""
-    kept = lax.slice_in_dim(history, 1, None, axis=axis)
-    last = jnp.broadcast_to(new, lax.index_in_dim(history, 0, axis).shape)
-    return jnp.where(where, jnp.concatenate([kept, last], axis), history)
-
-
-def is_crowded(times: Array, size: int, memory: float) -> Array:
-    """Whether more than `size` of these ascending times fall within one memory."""
-    return (times[..., size:] - times[..., :-size] <= memory + 2 * SLACK).any()
-
-
-class Queue(NamedTuple):
-    """Events in order of time, read through a window of fixed size."""
-
-    events: Events
-    size: int
-    last_start: Array
+    @classmethod
+    def of(cls, times: Array, sources: Array) -> "Events":
+        return cls(
+            jnp.pad(times, (0, PADDING), constant_values=jnp.inf), jnp.pad(sources, (0, PADDING))
+        )
 
     @classmethod
-    def of(cls, earlier: Events, later: Events) -> "Queue":
-        """The queue whose first window is `earlier`."""
-        end = Events(jnp.full(1, jnp.inf, later.times.dtype), jnp.zeros(1, jnp.int32))
-        events = Events(*(jnp.concatenate(parts) for parts in zip(earlier, later, end)))
-        return cls(events, len(earlier.times), jnp.sum(later.times < jnp.inf, dtype=jnp.int32))
+    def none(cls, capacity: int, dtype: Any) -> "Events":
+        """A history in which nothing has happened."""
+        return cls.of(jnp.full(capacity, -jnp.inf, dtype), jnp.zeros(capacity, jnp.int32))
 
-    def window(self, start: Array) -> Events:
-        return Events(*(lax.dynamic_slice_in_dim(x, start, self.size) for x in self.events))
+    @property
+    def capacity(self) -> int:
+        return self.times.shape[-1] - PADDING
 
-    def last_window(self, elapsed: Array) -> Events:
-        """The window that begins the next queue, whose origin is `elapsed` later."""
-        window = self.window(self.last_start)
-        return window._replace(times=window.times - elapsed)
+    def then(self, later: "Events") -> "Events":
+        """This history, followed by later events."""
+        return Events(*(jnp.concatenate([x[: self.capacity], y]) for x, y in zip(self, later)))
 
-    def horizon(self, start: Array) -> Array:
-        """The time up to which the window holds every event."""
-        return self.events.times[start + self.size]
+    def count_before(self, time: Array | float) -> Array:
+        """How many places hold an earlier time, by bisection."""
 
-    def slide(self, start: Array, now: Array, memory: float) -> Array:
-        """The start of the next window, past the events that `now` has forgotten."""
-        forgotten = jnp.sum(self.window(start).times < now - memory - SLACK, dtype=jnp.int32)
-        return jnp.minimum(start + forgotten, self.last_start)
+        def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = (low + high) >> 1
+            early = get(self.times, middle) < time
+            return jnp.where(early, middle + 1, low), jnp.where(early, high, middle)
+
+        bracket = jnp.int32(0), jnp.int32(self.capacity)
+        return lax.while_loop(lambda bracket: bracket[0] < bracket[1], halve, bracket)[0]
+
+    def skip_to(self, time: Array, place: Array) -> Array:
+        """`count_before`, from a `place` that is known to be close before it."""
+        return lax.while_loop(lambda place: get(self.times, place) < time, lambda x: x + 1, place)
+
+    def history(self, capacity: int, now: Array, memory: float) -> tuple["Events", Array, Array]:
+        """The last events, timed from `now`; their place; whether any left out still counts."""
+        start = self.count_before(jnp.inf) - capacity
+        lost = (start > 0) & (get(self.times, start - 1) >= now - memory - SLACK)
+        times, sources = (cut(x, start, capacity) for x in self)
+        return Events.of(times - now, sources), start, lost
+
+
+def merge(times: Array, rows_ascend: bool = False) -> Events:
+    """The queue of `[channels, capacity]` times."""
+    if rows_ascend and len(times) == 1:
+        return Events.of(times[0], jnp.zeros(times.size, jnp.int32))
+    order = jnp.argsort(lax.stop_gradient(times).ravel()).astype(jnp.int32)
+    return Events.of(times.ravel()[order], order // times.shape[1])
+
+
+def split(events: Events, channels: int, capacity: int) -> tuple[Array, Array]:
+    """The inverse of `merge`, and how many spikes each channel has, room or not."""
+    sources = jnp.where(jnp.isfinite(events.times), events.sources, channels)
+    counts = jnp.bincount(sources, length=channels + 1)[:-1]
+    slots = jnp.arange(capacity)
+    places = jnp.argsort(sources).at[(counts.cumsum() - counts)[:, None] + slots].get(mode="clip")
+    return jnp.where(slots < counts[:, None], events.times[places], jnp.inf), counts

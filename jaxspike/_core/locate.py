@@ -1,111 +1,104 @@
-"""Locates all spikes of one layer over a stretch of time, with fixed weights."""
+"""Fires the spikes of a group of neurons in order of time.
+
+A group is one neuron, or all those that can affect each other. Each searches ahead as if nothing
+more would happen. Only the earliest spike is fired, and it turns back the clocks that it can
+affect. So no spike is ever undone.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._network import Layer
-from .._status import Status, first_failure
-from .batching import batch_max
-from .events import Events, Queue, is_crowded, no_events, push
-from .potential import assemble, find_landmarks
-from .search import Search, begin, ready_after, restart, seek
+from .arrays import get, put, when
+from .events import Events
+from .native import each
+from .potential import Neuron, Seen
+from .search import Search, ready_after, seek
 
-_STEPS = 4  # search steps between two looks at the queue and the spikes found
+LEAD = 1.0  # ms that a neuron searches past a spike which may turn it back
+RUN_AHEAD = 50.0  # ms that it searches past the slowest such neuron
 
 
 class Activity(NamedTuple):
-    """What a layer carries from one stretch of time to the next."""
+    """One entry for each neuron of a group."""
 
     search: Search
-    recent: Array  # [neurons, max_recent], oldest first
+    ready: Array  # the end of the refractory period
 
     @classmethod
-    def at_rest(cls, layer: Layer, clock: Array, max_recent: int) -> "Activity":
-        recent = jnp.full((layer.size, max_recent), -jnp.inf, clock.dtype)
-        return cls(begin(jnp.full(layer.size, clock)), recent)
+    def at(cls, clock: Array, ready: Array) -> "Activity":
+        return cls(Search(jnp.maximum(clock, ready), jnp.zeros(ready.shape, bool)), ready)
 
-    def fire(self, layer: Layer, fired: Array) -> "Activity":
-        clock = self.search.clock
-        search = restart(self.search, ready_after(clock, layer.refractory), fired)
-        return Activity(search, push(self.recent, clock[:, None], fired[:, None]))
+    def seek(self, neurons: Neuron, seen: Seen, limit: Array) -> "Activity":
+        search = each(lambda item, *rest: seek(*item, *rest), (neurons, self.search), seen, limit)
+        return self._replace(search=search)
 
-    def rewind(self, layer: Layer, time: Array) -> "Activity":
+    def spikes_found(self) -> Array:
+        return jnp.where(self.search.found, self.search.clock, jnp.inf)
+
+    def horizon(self) -> Array:
+        """How far it pays to search, for a neuron that this group can affect."""
+        return jnp.minimum(self.spikes_found().min() + LEAD, self.search.clock.min() + RUN_AHEAD)
+
+    def fire(self, neurons: Neuron, index: Array) -> "Activity":
+        time = get(self.search.clock, index)
+        ready = ready_after(time, get(neurons.refractory, index))
+        fired = put(self, index, Activity.at(ready, ready))
+        for pathway in neurons.pathways[:-1]:
+            if pathway.is_own:
+                fired = fired.rewind(time + get(pathway.delays.T, index))
+        return fired
+
+    def rewind(self, time: Array) -> "Activity":
         """Searches again from `time`, after which the potential has changed."""
-        time = jnp.maximum(time, ready_after(self.recent[:, -1], layer.refractory))
-        return self._replace(search=restart(self.search, time, time < self.search.clock))
+        clock = jnp.minimum(self.search.clock, jnp.maximum(time, self.ready))
+        return self._replace(search=Search(clock, self.search.found & (clock == self.search.clock)))
 
     def shift(self, elapsed: Array) -> "Activity":
         """The same activity, counted from an origin that is `elapsed` later."""
         search = self.search._replace(clock=self.search.clock - elapsed)
-        return Activity(search, self.recent - elapsed)
-
-
-class Located(NamedTuple):
-    times: Array  # [neurons, max_spikes]
-    activity: Activity
-    status: Array
+        return Activity(search, self.ready - elapsed)
 
 
 def locate(
-    layer: Layer,
-    activity: Activity,
-    incoming: Events | Queue,
-    until: Array,
-    max_spikes: int,
-    memory: float,
-) -> Located:
-    """Runs up to `until`. Plain `Events` are one window for the whole stretch."""
-    landmarks = find_landmarks(layer)
-    rows = jnp.arange(layer.size)
-    crowded = jnp.array(False)
-    if isinstance(incoming, Queue):
-        crowded = is_crowded(incoming.events.times, incoming.size, memory)
-        until = jnp.where(crowded, -jnp.inf, until)
+    neurons: Neuron, history: Events, incoming: Events, start: Array, until: Array, room: int
+) -> tuple[Events, Array]:
+    """The group's `history` followed by its spikes up to `until`, and whether they overflowed."""
+    size, dtype = len(neurons.threshold), until.dtype
+    neurons = neurons.spread(incoming, "weights", "delays", "kernel", "landmarks")
+    log = history.then(Events.of(jnp.full(room, jnp.inf, dtype), jnp.zeros(room, jnp.int32)))
+    latest = jnp.full(size, -jnp.inf, dtype)
+    if history.capacity:
+        times, sources = (x[: history.capacity] for x in history)
+        latest = lax.fori_loop(0, len(times), lambda i, x: put(x, sources[i], times[i]), latest)
 
-    Carry = tuple[Activity, Array, Array, Array]
+    Carry = tuple[Activity, Events, Array]
 
     def advance(carry: Carry) -> Carry:
-        activity, start, times, counts = carry
-        if isinstance(incoming, Queue):
-            start = incoming.slide(start, activity.search.clock.min(), memory)
-            window, limit = incoming.window(start), jnp.minimum(until, incoming.horizon(start))
-        else:
-            window, limit = incoming, until
-        neurons = assemble(layer, window, activity.recent, memory, landmarks)
-        search = seek(neurons, activity.search, limit, _STEPS)
-        fired = search.found
-        place = jnp.where(fired, counts, max_spikes)
-        times = times.at[rows, place].set(search.clock, mode="drop", unique_indices=True)
-        activity = activity._replace(search=search).fire(layer, fired)
-        counts += fired
-        search = restart(activity.search, until, fired & (counts > max_spikes))
-        return activity._replace(search=search), start, times, counts
+        activity, log, count = carry
+        limit = until if size == 1 else jnp.minimum(until, activity.horizon())
+        activity = activity.seek(neurons, Seen(incoming, log), limit)
+        found = activity.spikes_found()
+        index = lax.argmin(found, 0, jnp.int32)
 
-    times = jnp.full((layer.size, max_spikes), jnp.inf, until.dtype)
-    final, _, times, counts = lax.while_loop(
-        lambda carry: batch_max(carry[0].search.clock < until),
+        def fire(carry: Carry) -> Carry:
+            activity, log, count = carry
+            return (
+                activity.fire(neurons, index),
+                put(log, count, Events(found.min(), index)),
+                count + 1,
+            )
+
+        return when(found.min() <= activity.search.clock.min(), fire, (activity, log, count))
+
+    _, log, count = lax.while_loop(
+        lambda carry: (carry[0].search.clock.min() < until) & (carry[2] <= log.capacity),
         advance,
-        (activity, jnp.int32(0), times, jnp.zeros(layer.size, jnp.int32)),
+        (
+            Activity.at(start, ready_after(latest, neurons.refractory)),
+            log,
+            jnp.int32(history.capacity),
+        ),
     )
-    status = first_failure(
-        (crowded, Status.MAX_INPUTS),
-        (_forgot_an_ahp(layer, activity.recent, times, memory), Status.MAX_RECENT),
-        ((counts > max_spikes).any(), Status.MAX_SPIKES),
-    )
-    return Located(times, final, status)
-
-
-def _forgot_an_ahp(layer: Layer, earlier: Array, times: Array, memory: float) -> Array:
-    """Whether a spike left `recent` while its AHP still mattered."""
-    dropped = jnp.concatenate([earlier, times], 1)[:, : times.shape[1]]
-    age = (times - dropped).T
-    remaining = jnp.abs(layer.ahp(age))
-    for peak in layer.ahp._landmarks().peaks:
-        remaining = jnp.maximum(remaining, jnp.where(age < peak.age, jnp.abs(peak.height), 0))
-    return ((age < memory) & (remaining > jnp.finfo(age.dtype).eps * layer.threshold)).any()
-
-
-def queue_of(events: Events, max_inputs: int) -> Queue:
-    return Queue.of(no_events(max_inputs, events.times.dtype), events)
+    return put(log, log.capacity, Events(jnp.inf, 0)), count > log.capacity

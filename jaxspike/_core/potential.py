@@ -1,105 +1,187 @@
-"""The membrane potential (Eq 1, 2) of a layer's neurons, from the spikes that they remember."""
+"""The membrane potential (Eq 1, 2) of one neuron, as a sum over the spikes that still act."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._network import Layer, Synapses
-from ..kernels._base import Kernel, Landmarks
+from .arrays import cut, get, take
 from .events import Events
 
+Carry = TypeVar("Carry")
 
-class Drive(NamedTuple):
-    """Spikes that act through one kind of kernel. Arrays broadcast to `[neurons, spikes]`."""
 
-    emitted: Array
-    arrival: Array
+class Seen(NamedTuple):
+    """The spikes that reach a neuron: from the layer before, and from its own group."""
+
+    incoming: Events
+    own: Events
+
+
+class Stamps(NamedTuple):
+    """The weights that spikes which arrived before `until` keep."""
+
+    weights: Array  # [events, ...]
+    until: Array
+
+
+class Tuples(NamedTuple):
+    """Some tuples of spikes, with one axis for each place in a tuple. Most have one place."""
+
+    emitted: tuple[Array, ...]
+    delays: tuple[Array, ...]
     weight: Array
-    kernel: Kernel
-    landmarks: Landmarks | None  # only the search needs them
+    kernel: Any
+    landmarks: Any
 
-    def responses(self, time: Array, memory: float) -> Array:
-        """Each spike's share of the potential at `time`, `[neurons, 1]`."""
-        remembered = time < self.emitted + memory
-        return jnp.where(remembered, self.weight * self.kernel(time - self.arrival), 0)
+    def ages(self, time: Array) -> list[Array]:
+        return [time - (emitted + delay) for emitted, delay in zip(self.emitted, self.delays)]
 
-    def nudge(self, time: Array, weight: Array | float) -> "Drive":
-        return self._replace(
-            emitted=self.emitted + time, arrival=self.arrival + time, weight=self.weight + weight
-        )
+    def expiry(self, memory: float) -> Array:
+        first = self.emitted[0]
+        for emitted in self.emitted[1:]:
+            first = jnp.minimum(first, emitted)
+        return first + memory
+
+    def shares(self, time: Array, memory: float) -> Array:
+        """What each tuple adds to the potential."""
+        response = self.weight * self.kernel(*self.ages(time))
+        return jnp.where(time < self.expiry(memory), response, 0)
 
 
-class Neurons(eqx.Module):
-    """All that the potential of a layer depends on, for as long as no spike is added."""
+class Chunk(NamedTuple):
+    """Where some tuples come from."""
 
-    synaptic: tuple[Drive, ...]
-    own: Drive
+    starts: tuple[Array, ...]  # places in the queue
+    sources: tuple[Array, ...]
+    synapses: Array  # places in the flat weights
+
+
+class Pathway(eqx.Module):
+    """One kind of contribution to a neuron's potential: PSPs, an n-ary term, or the AHP.
+
+    Each constant is one value, or one a source, or after `spread` one for each place in the queue.
+    """
+
+    weights: Array  # one axis for each place in a tuple
+    delays: Array
+    kernel: Any
+    landmarks: Any
+    reach: Array  # how long after its emission a spike adds more than rounding error
+    latency: Array  # the longest delay
+    stamps: Stamps | None
+    is_own: bool = eqx.field(static=True)
+    arity: int = eqx.field(static=True)
+    chunk: int = eqx.field(static=True)  # spikes that are evaluated together
+    spread_out: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def spread(self, events: Events, *names: str) -> "Pathway":
+        """Looks these constants up for every spike now, and not at every step of the search."""
+        if self.arity > 1 or self.is_own or self.chunk == 1 or jax.default_backend() != "cpu":
+            return self
+
+        def of_spikes(constant: Array) -> Array:
+            return (
+                constant
+                if constant.shape[-1] == 1
+                else constant.at[..., events.sources].get(mode="promise_in_bounds")
+            )
+
+        changes = {name: jax.tree.map(of_spikes, getattr(self, name)) for name in names}
+        return replace(self, spread_out=names, **changes)
+
+    def pick(self, name: str, start: Array, indices: Array) -> Any:
+        """Constants for some spikes, given their first place and their `indices` in the table."""
+
+        def of(constant: Array) -> Array:
+            if name not in self.spread_out or constant.size == 1:
+                return take(constant, indices)
+            return cut(constant, start, indices.size).reshape(indices.shape)
+
+        return jax.tree.map(of, getattr(self, name))
+
+    def events(self, seen: Any) -> Any:
+        return seen.own if self.is_own else seen.incoming
+
+    def oldest(self, seen: Seen, time: Array) -> Array:
+        """The place of the first spike that acts at `time`."""
+        return self.events(seen).count_before(time - self.reach)
+
+    def fold(
+        self,
+        seen: Seen,
+        first: Array,
+        until: Array,
+        visit: Callable[[Chunk, Tuples, Carry], Carry],
+        carry: Carry,
+    ) -> Carry:
+        """Visits all tuples of the spikes from place `first` to time `until`, chunk by chunk."""
+        events = self.events(seen)
+
+        def over(starts: tuple[Array, ...], carry: Carry) -> Carry:
+            if len(starts) == self.arity:
+                return visit(*self._tuples(events, starts), carry)
+            return lax.while_loop(
+                lambda state: get(events.times, state[0]) <= until,
+                lambda state: (state[0] + self.chunk, over((*starts, state[0]), state[1])),
+                (first, carry),
+            )[1]
+
+        return over((), carry)
+
+    def _tuples(self, events: Events, starts: tuple[Array, ...]) -> tuple[Chunk, Tuples]:
+        def along_own_axes(values: Array) -> tuple[Array, ...]:
+            shapes = [(-1,) + (1,) * later for later in reversed(range(self.arity))]
+            return tuple(cut(values, x, self.chunk).reshape(y) for x, y in zip(starts, shapes))
+
+        emitted, sources = along_own_axes(events.times), along_own_axes(events.sources)
+        delays = tuple(self.pick("delays", *place) for place in zip(starts, sources))
+        synapses = self._flat(sources)
+        weight = self.pick("weights", starts[0], synapses)
+        if self.stamps is not None:
+            stamped = cut(self.stamps.weights, starts[0], self.chunk)
+            if self.arity > 1:
+                rows = jnp.arange(self.chunk, dtype=jnp.int32).reshape(sources[0].shape)
+                stamped = take(stamped, self._flat((rows, *sources[1:])))
+            weight = jnp.where(emitted[0] + delays[0] < self.stamps.until, stamped, weight)
+        shape = (self.pick(name, starts[0], sources[0]) for name in ("kernel", "landmarks"))
+        return Chunk(starts, sources, synapses), Tuples(emitted, delays, weight, *shape)
+
+    def _flat(self, indices: tuple[Array, ...]) -> Array:
+        flat = indices[0]
+        for index in indices[1:]:
+            flat = flat * self.weights.shape[-1] + index
+        return flat
+
+
+class Neuron(eqx.Module):
+    """All that a neuron's spikes depend on, apart from the spikes that it sees."""
+
+    pathways: tuple[Pathway, ...]  # the AHP comes last
     threshold: Array
     refractory: Array
     memory: float = eqx.field(static=True)
 
-    @property
-    def drives(self) -> tuple[Drive, ...]:
-        return (*self.synaptic, self.own)
+    def total(
+        self, seen: Seen, time: Array, of: Callable[[Pathway, Tuples], Any], zero: Any
+    ) -> Any:
+        """The sum of `of` over all tuples that act at `time`."""
+        for pathway in self.pathways:
 
-    def potential(self, time: Array) -> Array:
-        """The potential of each neuron at its own time, `[neurons]`."""
-        shares = (total(drive.responses(time[:, None], self.memory)) for drive in self.drives)
-        return sum(shares, jnp.zeros_like(time))
+            def add(_: Chunk, tuples: Tuples, total: Any, pathway: Pathway = pathway) -> Any:
+                return jax.tree.map(lambda x, y: x + y.sum(), total, of(pathway, tuples))
 
-    def potential_and_slope(self, time: Array) -> tuple[Array, Array]:
-        return jax.jvp(self.potential, (time,), (jnp.ones_like(time),))
+            zero = pathway.fold(seen, pathway.oldest(seen, time), time, add, zero)
+        return zero
 
+    def spread(self, incoming: Events, *names: str) -> "Neuron":
+        return replace(self, pathways=tuple(x.spread(incoming, *names) for x in self.pathways))
 
-class LayerLandmarks(NamedTuple):
-    synaptic: tuple[Landmarks | None, ...]
-    own: Landmarks | None
-
-
-def find_landmarks(layer: Layer) -> LayerLandmarks:
-    return LayerLandmarks((layer.psp._landmarks(),), layer.ahp._landmarks())
-
-
-def total(shares: Array) -> Array:
-    """Sums over spikes."""
-    return shares.sum(-1)
-
-
-def per_spike(constant: Array, sources: Array) -> Array:
-    """A constant of the synapses, picked for each spike. Shared constants stay small."""
-    constant = jnp.atleast_2d(constant)
-    if constant.shape[1] == 1:
-        return constant
-    if sources.ndim == 1:
-        return constant.at[:, sources].get(mode="promise_in_bounds")
-    return jnp.take_along_axis(constant, sources, axis=1, mode="promise_in_bounds")
-
-
-def assemble(
-    layer: Layer,
-    incoming: Events,
-    recent: Array,
-    memory: float,
-    landmarks: LayerLandmarks | None = None,
-) -> Neurons:
-    """A layer's neurons, given their inputs and their own `recent` spikes, oldest first.
-
-    `incoming` is one window for all neurons, or one row a neuron.
-    """
-    landmarks = landmarks or LayerLandmarks((None,), None)
-    synaptic = (_synaptic_drive(layer, incoming, landmarks.synaptic[0]),)
-    ahp = jax.tree.map(lambda constant: constant.reshape(-1, 1), (layer.ahp, landmarks.own))
-    own = Drive(recent, recent, jnp.ones((), recent.dtype), *ahp)
-    return Neurons(synaptic, own, layer.threshold, layer.refractory, memory)
-
-
-def _synaptic_drive(synapses: Synapses, spikes: Events, landmarks: Landmarks | None) -> Drive:
-    def pick(constants: Any) -> Any:
-        return jax.tree.map(lambda constant: per_spike(constant, spikes.sources), constants)
-
-    emitted = jnp.atleast_2d(spikes.times)
-    arrival = emitted + pick(synapses.delays)
-    return Drive(emitted, arrival, pick(synapses.weights), pick(synapses.psp), pick(landmarks))
+    def potential(self, seen: Seen, time: Array) -> Array:
+        return self.total(
+            seen, time, lambda _, x: x.shares(time, self.memory), jnp.zeros_like(time)
+        )

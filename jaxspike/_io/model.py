@@ -10,16 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import kernels
-from .._network import Layer, Network, require_inputs
+from .._network import Layer, Network, Synapses, require_inputs
 from .._predict import predict
 from .._spikes import Spikes, Trains
+from ..terms import Shunting
 from .archive import pack, unpack
 from .read import blaming
 from .recording import Recording, as_recording
 from .write import write_atomically
 
 FORMAT_VERSION = 1
-_TYPES = {kind.__name__: kind for kind in (Network, Layer)}
+_TYPES = {kind.__name__: kind for kind in (Network, Layer, Synapses, Shunting)}
 _TYPES |= {name: getattr(kernels, name) for name in kernels.__all__}
 
 

@@ -12,7 +12,7 @@ from .text import Text, is_number, parse, split, to_numbers
 from .units import unit_named, unit_of_heading, words_of
 
 _LARGEST = 2**30  # bytes; parsing takes about twenty times the size of the file
-_TIME = re.compile(r"t|ts|(spike)?time(stamp)?s?(ms|us)?|spikes?")
+_TIME = re.compile(r"t|ts|(spike)?time(stamp)?s?(ms|us)?")
 _NEURONS = (  # the more specific first
     re.compile(r"(neuron|unit|cell|cluster|sender|node|train)s?(ids?)?|gids?"),
     re.compile(r"ids?|labels?|names?|channels?|ch|sources?|electrodes?"),

@@ -11,13 +11,15 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
+from .._core.native import tuned_jit
 from .._network import Network, float_type, require_inputs
 from .._spikes import Spikes, as_trains
 from .._status import raise_on_failure
 from .._stream import all_forgotten, guess_max_inputs, last_spike, stretches, with_room
+from .advance import advance
 from .rule import OnlineRule
-from .stretch import advance
 
+_advance = tuned_jit(advance, static_argnums=0)
 _CURVE_POINTS = 512
 _UNANSWERED = 50  # desired spikes in a row, and a tenth of all, make a neuron count as silent
 
@@ -75,25 +77,26 @@ def learn(
     rule._require_desired(network, len(wanted))
     settings = rule._settings(network)
     end = last_spike(trains + wanted) + 2 * rule.lag if duration is None else float(duration)
-    # The records between two layers grow with the square of max_recent.
-    sizes = {"max_recent": 64 if len(network.layers) == 1 else 32}
-    sizes["max_inputs"] = guess_max_inputs(trains, network.memory)
+    sizes = {"max_inputs": guess_max_inputs(trains, network.memory), "max_recent": 64}
     state = rule.init(network, **sizes)
     raise_on_failure(state.status)
 
     def is_at_rest() -> bool:
-        times = [state._inputs.times, state._desired, *(x.recent for x in state._activity)]
+        times = [x.times for x in (state._inputs, state._desired, *(x.log for x in state._layers))]
         return all_forgotten(times, network.memory + rule.lag)
 
     curve, watch = _Curve(), _SilenceWatch(len(wanted))
     label = "learning" if progress else None
     for stretch in stretches(trains, wanted, end, float_type(network), is_at_rest, label):
-        step = partial(advance, settings, *stretch[2:], stretch.duration)
-        state = with_room(step, state, sizes, lambda: rule.init(network, **sizes))
+        step, arguments = partial(_advance, settings), (*stretch[2:], stretch.duration)
+        state = with_room(step, state, arguments, sizes, lambda: rule.init(network, **sizes))
         updates, counts = int(state.updates), [np.asarray(x) for x in state.spike_counts]
         curve.add(updates, float(state.error))
         fired = np.array([counts[layer][neuron] for layer, neuron in settings.supervised])
-        watch.add(fired, np.isfinite(stretch.desired).sum(1))
+        watch.add(
+            fired,
+            np.bincount(stretch.desired.sources, np.isfinite(stretch.desired.times), len(wanted)),
+        )
         if callback is not None:
             callback(state.network, updates)
         if updates == rule.max_updates:

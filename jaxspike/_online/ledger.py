@@ -1,108 +1,110 @@
-"""What a learning layer records: the weights stamped on its inputs, and how its spikes move.
+"""How each remembered spike of a layer moves with its causes.
 
-A spike's sensitivities are computed once, when it fires (Eq 12, 13). An update then needs only
-sums over them (Eq 14 to 16), and no kernel.
+A spike's row is computed once, when it fires (Eq 11). An update then only chains the rows
+(Eq 12 to 16), and evaluates no kernel.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.events import Events, push
-from .._core.implicit import displacement
-from .._core.potential import Neurons, per_spike
+from .._core.arrays import add_from, get, put, when
+from .._core.events import Events
+from .._core.implicit import Totals, pull_back
+from .._core.potential import Neuron, Seen
+from .steps import without_infinities
+
+
+class Row(NamedTuple):
+    """The derivatives of one spike time. Logs are as they stood just before it."""
+
+    by_weights: tuple[Array, ...]  # of its neuron, by projection
+    by_own: Array  # by the times in its layer's log
+    by_source: Array | None  # by those in the log of the layer before; input times are given
+    source_count: Array  # the `count` of the layer before
 
 
 class Ledger(NamedTuple):
-    """The record of one projection onto a layer.
+    """A ring of rows, one for each place in the log."""
 
-    The spikes of its source are one axis for the network's inputs, and two for a layer:
-    `[source neurons, max_recent]`. Every axis of spikes has the oldest first.
-    """
-
-    stamps: Array  # [neurons, *source spikes]
-    by_weight: Array  # [neurons, max_recent, synapses]
-    by_time: Array | None  # [neurons, max_recent, *source spikes]; input times are given
+    rows: Row
+    count: Array  # spikes in this stretch; the oldest row is at this place of the ring
 
     @classmethod
-    def empty(cls, weights: Array, max_recent: int, max_inputs: int | None) -> "Ledger":
-        """`max_inputs` is None if the source is a layer."""
-        neurons, synapses = weights.shape
-        source = (synapses, max_recent) if max_inputs is None else (max_inputs,)
-        by_time = jnp.zeros((neurons, max_recent, *source), weights.dtype)
+    def empty(cls, weights: tuple[Array, ...], size: int, source_size: int | None) -> "Ledger":
+        def blank(*shape: int) -> Array:
+            return jnp.zeros((size, *shape), weights[0].dtype)
+
+        by_source = None if source_size is None else blank(source_size)
+        by_weights = tuple(blank(*matrix.shape[1:]) for matrix in weights)
         return cls(
-            jnp.zeros((neurons, *source), weights.dtype),
-            jnp.zeros((neurons, max_recent, synapses), weights.dtype),
-            by_time if max_inputs is None else None,
+            Row(by_weights, blank(size), by_source, jnp.zeros(size, jnp.int32)), jnp.int32(0)
         )
 
-    def slide(self, places: Array) -> "Ledger":
-        """Follows the window of inputs."""
-        size = self.stamps.shape[1]
-        padded = jnp.pad(self.stamps, ((0, 0), (0, size)))
-        return self._replace(stamps=lax.dynamic_slice_in_dim(padded, places, size, axis=1))
+    def record(
+        self, neuron: Neuron, seen: Seen, time: Array, source_count: Array, simplified: bool
+    ) -> "Ledger":
+        nothing: Any = jax.tree.map(lambda _: None, neuron)
+        weighted = zip(nothing.pathways[:-1], neuron.pathways)
+        wanted = [replace(blank, weights=jnp.zeros_like(x.weights)) for blank, x in weighted]
+        totals = Totals(
+            replace(nothing, pathways=(*wanted, nothing.pathways[-1])),
+            None if self.rows.by_source is None else jnp.zeros_like(seen.incoming.times),
+            jnp.zeros_like(seen.own.times),
+        )
+        by_neuron, by_source, by_own = pull_back(
+            neuron, seen, time, jnp.ones_like(time), totals, simplified
+        )
+        assert by_own is not None
+        row = Row(
+            tuple(pathway.weights for pathway in by_neuron.pathways[:-1]),
+            by_own[: seen.own.capacity],
+            None if by_source is None else by_source[: seen.incoming.capacity],
+            source_count,
+        )
+        return Ledger(put(self.rows, self._place(0), row), self.count + 1)
 
-    def follow(self, fired: Array, weights: Array) -> "Ledger":
-        """Makes room for the new spikes of the source layer."""
-        assert self.by_time is not None
-        stamps = push(self.stamps, weights[:, :, None], fired[:, None])
-        by_time = push(self.by_time, jnp.zeros((), weights.dtype), fired[:, None])
-        return self._replace(stamps=stamps, by_time=by_time)
+    def chain(
+        self, log: Events, first: Array, by_spikes: Array, source_count: Array, weights: tuple
+    ) -> tuple[tuple[Array, ...], Array | None]:
+        """From derivatives by the log's spikes from `first` on, those by weights and sources."""
+        size, dtype = log.capacity, by_spikes.dtype
+        source_size = 0 if self.rows.by_source is None else self.rows.by_source.shape[1]
 
+        # Both vectors have blanks in front, which take the shares of spikes that have left a log.
+        def add_row(place: Array, cotangent: Array, sums: tuple) -> tuple:
+            by_weights, by_spikes, by_sources = sums
+            row, neuron = get(self.rows, self._place(place)), get(log.sources, place)
+            by_weights = tuple(
+                add_from(total, neuron, cotangent * part[None])
+                for total, part in zip(by_weights, row.by_weights)
+            )
+            if source_size:
+                start = jnp.maximum(source_size - (source_count - row.source_count), 0)
+                by_sources = add_from(by_sources, start, cotangent * row.by_source)
+            return by_weights, add_from(by_spikes, place, cotangent * row.by_own), by_sources
 
-Ledgers = tuple[Ledger, ...]
+        def step_back(done: Array, sums: tuple) -> tuple:
+            place = size - 1 - done
+            cotangent = without_infinities(get(sums[1], size + place))
+            return when(cotangent != 0, lambda sums: add_row(place, cotangent, sums), sums)
 
+        sums = (
+            jax.tree.map(jnp.zeros_like, weights),
+            jnp.pad(by_spikes, (size, 0)),
+            jnp.zeros(2 * source_size, dtype) if source_size else None,
+        )
+        by_weights, _, by_sources = lax.fori_loop(jnp.int32(0), size - first, step_back, sums)
+        return by_weights, None if by_sources is None else by_sources[source_size:]
 
-def stamp(neurons: Neurons, ledgers: Ledgers, last_update: Array) -> tuple[Neurons, Ledgers]:
-    """Spikes that arrived before the last update keep the weight that they arrived with."""
-    stamps = [
-        jnp.where(drive.arrival < last_update, _flat(ledger.stamps), drive.weight)
-        for drive, ledger in zip(neurons.synaptic, ledgers)
-    ]
-    return (
-        eqx.tree_at(lambda n: [drive.weight for drive in n.synaptic], neurons, stamps),
-        tuple(x._replace(stamps=new.reshape(x.stamps.shape)) for x, new in zip(ledgers, stamps)),
-    )
+    def restart(self, source_count: Array) -> "Ledger":
+        """The same ledger with the oldest row first, as every stretch begins."""
+        order = self._place(jnp.arange(len(self.rows.source_count), dtype=jnp.int32))
+        rows = jax.tree.map(lambda x: x[order], self.rows)
+        return Ledger(rows._replace(source_count=rows.source_count - source_count), jnp.int32(0))
 
-
-def record(
-    neurons: Neurons, windows: tuple[Events, ...], ledgers: Ledgers, time: Array, fired: Array
-) -> Ledgers:
-    """Adds the sensitivities of the spikes that `fired` at `time`."""
-    moved = displacement(neurons, time)
-
-    def nudged(weights: list[Array], times: list[Array], own_times: Array) -> Array:
-        synaptic = [
-            drive.nudge(dt, per_spike(dw, window.sources))
-            for drive, window, dw, dt in zip(neurons.synaptic, windows, weights, times)
-        ]
-        drives = (tuple(synaptic), neurons.own.nudge(own_times, 0))
-        return moved(eqx.tree_at(lambda n: (n.synaptic, n.own), neurons, drives)).sum()
-
-    by_weights, by_times, by_own = jax.grad(nudged, (0, 1, 2))(
-        [jnp.zeros_like(ledger.by_weight[:, 0]) for ledger in ledgers],
-        [jnp.zeros_like(_flat(ledger.stamps)) for ledger in ledgers],
-        jnp.zeros_like(neurons.own.emitted),
-    )
-
-    def add(rows: Array, direct: Array) -> Array:
-        flat = rows.reshape(*rows.shape[:2], -1)
-        row = direct + (by_own[:, :, None] * flat).sum(1)
-        return push(flat, row[:, None], fired[:, None, None], axis=1).reshape(rows.shape)
-
-    return tuple(
-        Ledger(x.stamps, add(x.by_weight, dw), None if x.by_time is None else add(x.by_time, dt))
-        for x, dw, dt in zip(ledgers, by_weights, by_times)
-    )
-
-
-def chain(by_spikes: Array, rows: Array) -> Array:
-    """The chain rule over each neuron's recent spikes."""
-    return jnp.einsum("nk,nk...->n...", by_spikes, rows, precision="highest")
-
-
-def _flat(stamps: Array) -> Array:
-    return stamps.reshape(len(stamps), -1)
+    def _place(self, in_log: Array | int) -> Array:
+        return lax.rem(self.count + in_log, jnp.int32(len(self.rows.source_count)))

@@ -1,25 +1,25 @@
 """The online rule as a pure `init` and `step`."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from .._checks import require_count, require_positive
-from .._core.events import merge, no_events
+from .._core.events import PADDING, Events, merge
 from .._core.locate import Activity
 from .._network import Network, cast, float_type, require_inputs, weights_of
 from .._spikes import Spikes
 from .._status import network_status
+from .advance import advance
 from .ledger import Ledger
-from .schedule import Schedule
-from .state import OnlineState
+from .state import LayerState, OnlineState
 from .steps import capped_step
-from .stretch import advance
 from .update import Settings
 
 _PAPERS_STEP = capped_step()
@@ -40,6 +40,10 @@ class OnlineRule:
         lag: How long after a spike its update is made, in ms.
         keep_sign: Whether a weight stays on its side of zero, at no less than 1% of its initial
             size. A weight of zero is then an absent synapse.
+        simplified: Whether to leave out the effect of a neuron's earlier spikes through its AHP
+            (Eq 19, 20).
+        supervise: The `(layer, neuron)` that each desired train is for; any neurons, hidden ones
+            too. Their errors are summed. By default, all of the last layer.
         max_updates: Stop after this many updates.
     """
 
@@ -48,10 +52,16 @@ class OnlineRule:
     loss: Callable[[Spikes, Spikes, Array], Array] | None = None
     lag: float = 1.0
     keep_sign: bool = True
+    simplified: bool = False
+    supervise: Sequence[tuple[int, int]] | None = None
     max_updates: int | None = None
 
     def __post_init__(self) -> None:
         require_positive(self.lag, "lag")
+        if self.supervise is not None:
+            if np.ndim(self.supervise) != 2 or np.shape(self.supervise)[1] != 2:
+                raise ValueError("supervise must be a list of (layer, neuron) pairs")
+            object.__setattr__(self, "supervise", tuple(map(tuple, self.supervise)))
         if self.max_updates is not None:
             require_count(self.max_updates, "max_updates")
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
@@ -84,15 +94,26 @@ class OnlineRule:
         return _step(self._settings(state.network), state, inputs, desired, duration)
 
     def _settings(self, network: Network) -> Settings:
-        last = len(network.layers) - 1
         return Settings(
             self.optimizer or _PAPERS_STEP,
             self.loss,
             self.lag,
             self.keep_sign,
+            self.simplified,
             self.max_updates,
-            tuple((last, neuron) for neuron in range(network.layers[last].size)),
+            self._supervised(network),
         )
+
+    def _supervised(self, network: Network) -> tuple[tuple[int, int], ...]:
+        sizes = [layer.size for layer in network.layers]
+        asked = self.supervise or [(-1, neuron) for neuron in range(sizes[-1])]
+        try:
+            pairs = tuple((range(len(sizes))[x], range(sizes[x])[y]) for x, y in asked)
+        except (IndexError, TypeError):
+            raise ValueError(f"supervise names a neuron outside layers of sizes {sizes}") from None
+        if len(set(pairs)) < len(pairs):
+            raise ValueError("supervise names a neuron twice")
+        return pairs
 
     def _require_desired(self, network: Network, channels: int) -> None:
         expected = len(self._settings(network).supervised)
@@ -104,23 +125,33 @@ class OnlineRule:
 def _init(settings: Settings, network: Network, max_inputs: int, max_recent: int) -> OnlineState:
     dtype = float_type(network)
     network = cast(network, dtype)
-    weights, zero = weights_of(network), jnp.zeros((), dtype)
+    weights, layers, incoming = weights_of(network), [], max_inputs
+    for layer, matrices in zip(network.layers, weights):
+        room, never = layer.size * max_recent, jnp.full(layer.size, -jnp.inf, dtype)
+        queues = [room if part is layer.recurrent else incoming for part in layer._projections]
+        shapes = [(layer.size, x + PADDING, *w.shape[2:]) for x, w in zip(queues, matrices)]
+        state = LayerState(
+            Activity.at(jnp.zeros_like(never), never),
+            Events.none(room, dtype),
+            jnp.int32(0),
+            tuple(jnp.zeros(shape, dtype) for shape in shapes),
+            Ledger.empty(matrices, room, incoming if layers else None),
+        )
+        layers.append(state)
+        incoming = room
     return OnlineState(
         network=network,
         optimizer_state=settings.optimizer.init(weights),
         updates=jnp.int32(0),
-        error=zero,
+        error=jnp.zeros((), dtype),
         spike_counts=tuple(jnp.zeros(layer.size, jnp.int32) for layer in network.layers),
         status=network_status(network),
         _initial=weights,
-        _activity=tuple(Activity.at_rest(layer, zero, max_recent) for layer in network.layers),
-        _ledgers=tuple(
-            tuple(Ledger.empty(w, max_recent, None if index else max_inputs) for w in matrices)
-            for index, matrices in enumerate(weights)
-        ),
-        _inputs=no_events(max_inputs, dtype),
-        _desired=jnp.full((len(settings.supervised), max_recent), -jnp.inf, dtype),
-        _schedule=Schedule.empty(dtype),
+        _layers=tuple(layers),
+        _inputs=Events.none(max_inputs, dtype),
+        _desired=Events.none(len(settings.supervised) * max_recent, dtype),
+        _waiting=jnp.int32(0),
+        _last_update=jnp.array(-jnp.inf, dtype),
     )
 
 
@@ -128,4 +159,4 @@ def _init(settings: Settings, network: Network, max_inputs: int, max_recent: int
 def _step(
     settings: Settings, state: OnlineState, inputs: Spikes, desired: Spikes, duration: Array
 ) -> OnlineState:
-    return advance(settings, merge(inputs.times), jnp.sort(desired.times), duration, state)
+    return advance(settings, state, merge(inputs.times), merge(desired.times), duration)

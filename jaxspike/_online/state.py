@@ -1,5 +1,7 @@
 """Everything that the online rule carries from one stretch of time to the next."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import optax
 from jax import Array
@@ -7,12 +9,19 @@ from jax import Array
 from .._core.events import Events
 from .._core.locate import Activity
 from .._network import Network, Weights
-from .ledger import Ledgers
-from .schedule import Schedule
+from .ledger import Ledger
+
+
+class LayerState(NamedTuple):
+    activity: Activity
+    log: Events  # the layer's latest spikes, the newest last
+    waiting: Array  # how far from the end of the log the next spike to get its update is
+    stamps: tuple[Array, ...]  # by projection: [neurons, places in the queue that it reads, ...]
+    ledger: Ledger
 
 
 class OnlineState(eqx.Module):
-    """The state of `OnlineRule`. Its size does not grow with time.
+    """The state of the online rule. Its size does not grow with time.
 
     Attributes:
         network: The network as trained so far.
@@ -20,7 +29,7 @@ class OnlineState(eqx.Module):
         updates: The number of updates made.
         error: The sum of the loss over the updates of the latest step.
         spike_counts: For each layer, how often each neuron has fired.
-        status: A `Status` code. After a failure, further steps change nothing.
+        status: A `Status` code. After a failure, further steps learn nothing.
     """
 
     network: Network
@@ -30,8 +39,8 @@ class OnlineState(eqx.Module):
     spike_counts: tuple[Array, ...]
     status: Array
     _initial: Weights
-    _activity: tuple[Activity, ...]
-    _ledgers: tuple[Ledgers, ...]
+    _layers: tuple[LayerState, ...]
     _inputs: Events
-    _desired: Array
-    _schedule: Schedule
+    _desired: Events
+    _waiting: Array  # how many of the last desired spikes have not had their update
+    _last_update: Array

@@ -4,12 +4,13 @@ import numpy as np
 import optax
 
 from .. import plot
-from .._network import Network, weights_of, with_weights
+from .._network import Network
 from .._online.learn import learn
 from .._online.steps import capped_step
 from .._predict import predict
 from .._report import Report, new_figure
-from ._protocol import mape, poisson, witness
+from ._protocol import mape, poisson
+from ._single_neuron import independent_pair
 
 _UPDATES = 20_000
 _DURATION = 1e7  # ms; more than that many updates need
@@ -18,8 +19,7 @@ _DURATION = 1e7  # ms; more than that many updates need
 def demo(seed: int = 0, *, progress: bool = True) -> Report:
     """Trains a neuron with ten synapses on a witness's spikes alone, by the paper's rule."""
     rng = np.random.default_rng(seed)
-    target = witness(seed=rng)
-    learner = with_weights(target, weights_of(witness(seed=rng)))
+    target, learner = independent_pair(rng)
     inputs = poisson(10, _DURATION, sinusoidal=True, seed=rng)
     history = [(0, mape(learner, target))]
 

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._checks import within
+from .._checks import require_broadcast, within
 
-_JUMP = 1e30  # stands for the infinite slope of a jump; a zero weight must still give zero
+_JUMP = 1e18  # stands for the infinite slope of a jump; a zero weight must still give zero
 
 
 class Landmark(NamedTuple):
@@ -50,6 +51,25 @@ class Kernel(eqx.Module):
     def _is_valid(self) -> Array:
         return jnp.array([within(x, "positive").all() for x in jax.tree.leaves(self)]).all()
 
+    def _reach(self, landmarks: Landmarks) -> Array:
+        """The age from which the response is lost in rounding."""
+        last = reduce(jnp.maximum, (peak.age for peak in landmarks.peaks)) + 1e-3
+        height = reduce(jnp.maximum, (jnp.abs(peak.height) for peak in landmarks.peaks))
+        faint = jnp.finfo(height.dtype).eps * 4 * jnp.minimum(height, 1)
+        last = jnp.broadcast_to(last, faint.shape)
+        return bisect(lambda age: jnp.abs(self._shape(age)) > faint, last, last + 1e9)
+
+    def _ranges(self, landmarks: Landmarks, young: Array, old: Array) -> tuple[tuple, tuple]:
+        """The lowest and highest value between two ages, and the lowest and highest slope."""
+
+        def of(function: Callable[[Array], Array], turns: tuple[Landmark, ...]) -> tuple:
+            first = function(young)
+            inside = [jnp.where((young <= age) & (age < old), x, first) for age, x in turns]
+            values = [first, function(old), *inside]
+            return reduce(jnp.minimum, values), reduce(jnp.maximum, values)
+
+        return of(self, landmarks.peaks), of(derivative(self), landmarks.bends)
+
     def _slope(self, age: Array) -> Array:
         return derivative(self._shape)(age)
 
@@ -61,6 +81,13 @@ class Kernel(eqx.Module):
 
     def _jump_at(self, age: Array) -> Landmark:
         return Landmark(age, jnp.sign(self._shape(age)) * _JUMP)
+
+
+def require_kernel(kernel: object, shape: tuple[int, ...], name: str) -> Kernel:
+    if not isinstance(kernel, Kernel):
+        raise ValueError(f"{name} must be a kernel from jaxspike.kernels, but got {kernel!r}")
+    require_broadcast(kernel, shape, name)
+    return kernel
 
 
 def derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

@@ -27,7 +27,9 @@ class MacGregor(Kernel):
         self.tau = parameter(tau, "tau", "positive")
 
     def _shape(self, age: Array) -> Array:
-        root = lax.rsqrt(jnp.maximum(age, 1e-9))  # below this, derivatives overflow float32
+        root = lax.rsqrt(
+            jnp.where(age > 1e-9, age, 1e-9)
+        )  # below this, derivatives overflow float32
         exponent = -self.beta * self.alpha**2 * root**2 - age * (1 / self.tau)
         return root * (1 / self.alpha) * jnp.exp(exponent)
 

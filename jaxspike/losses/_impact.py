@@ -55,6 +55,6 @@ def impact_error(
 
 
 def _overlap(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
-    x, fade_x = (values[..., :, None] for values in first)
-    y, fade_y = (values[..., None, :] for values in second)
-    return ((x * fade_x) * (y * fade_y) * (1 / (x + y)) ** 2).sum((-2, -1))
+    (x, fade_x), (y, fade_y) = first, second
+    closeness = (1 / (x[..., None, :] + y[..., :, None])) ** 2
+    return (x * fade_x * ((y * fade_y)[..., None] * closeness).sum(-2)).sum(-1)

@@ -1,0 +1,58 @@
+"""Runs one layer with fixed weights."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._network import Layer
+from .adjoint import differentiable
+from .assemble import assemble
+from .events import Events, split
+from .locate import locate
+from .native import each
+
+
+class Fired(NamedTuple):
+    times: Array  # [neurons, max_spikes]
+    overflowed: Array
+    logs: Events  # for each group, its history and then these spikes
+
+
+def no_history(layer: Layer, capacity: int) -> Events:
+    """Room for `capacity` earlier spikes a neuron."""
+    groups = _count_groups(layer)
+    blank = Events.none(capacity * layer.size // groups, layer.weights.dtype)
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (groups, len(x))), blank)
+
+
+def run_layer(
+    layer: Layer,
+    memory: float,
+    history: Events,
+    incoming: Events,
+    span: tuple[Array, Array],
+    max_spikes: int,
+    chunk: int,
+    simplified: bool = False,
+) -> Fired:
+    """Finds the spikes within a `span` of time. Without a history, they have gradients."""
+    count = _count_groups(layer)
+    size = layer.size // count
+    neurons = assemble(layer, memory, chunk, together=size > 1)
+    groups = jax.tree.map(lambda x: x.reshape(count, size, *x.shape[1:]), neurons)
+    logs, overflowed = each(
+        lambda group, *rest: locate(*group, *rest, room=size * max_spikes),
+        *lax.stop_gradient(((groups, history), incoming, *span)),
+    )
+    times = logs.times if history.capacity else differentiable(simplified, logs, groups, incoming)
+    new = Events(*(x[:, history.capacity : logs.capacity] for x in (times, logs.sources)))
+    if size == 1:
+        return Fired(new.times, overflowed.any(), logs)
+    times, counts = split(Events(new.times[0], new.sources[0]), size, max_spikes)
+    return Fired(times, overflowed.any() | (counts > max_spikes).any(), logs)
+
+
+def _count_groups(layer: Layer) -> int:
+    return layer.size if layer.recurrent is None else 1
