@@ -3,10 +3,13 @@
 from . import analytic, experiments, kernels, losses, metrics, plot, terms
 from ._fitting.fit import fit
 from ._gradcheck import check_gradient
+from ._initialise import encode_latency, scale_to_rate
 from ._io.model import Model
 from ._io.read import read_spikes
 from ._io.recording import Recording
 from ._io.write import write_spikes
+from ._kalman import kalman
+from ._membrane import potential, shortfall
 from ._network import Layer, Network, Synapses
 from ._online.learn import SilenceWarning, learn
 from ._online.rule import OnlineRule
@@ -16,6 +19,7 @@ from ._predict import predict
 from ._simulate import Run, simulate
 from ._spikes import Spikes
 from ._status import Status
+from ._training import trainable
 from ._version import __version__
 
 __all__ = [
@@ -33,17 +37,23 @@ __all__ = [
     "analytic",
     "capped_step",
     "check_gradient",
+    "encode_latency",
     "experiments",
     "fit",
+    "kalman",
     "kernels",
     "learn",
     "losses",
     "metrics",
     "plot",
+    "potential",
     "predict",
     "read_spikes",
+    "scale_to_rate",
     "sharded_vmap",
+    "shortfall",
     "simulate",
     "terms",
+    "trainable",
     "write_spikes",
 ]

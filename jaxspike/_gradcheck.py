@@ -16,6 +16,7 @@ from ._checks import power_of_two, require_count, require_positive
 from ._network import Network, cast
 from ._simulate import Run, simulate
 from ._spikes import Spikes, as_trains
+from ._training import names_in, paths_in
 from .losses import impact_error
 
 
@@ -89,7 +90,7 @@ def check_gradient(
         desired: Trains for the paper's error at `duration`. Give this or `loss`.
         loss: Your own `loss(run)`. The analytic column then starts from its derivative by the
             spike times, and carries that through the network by hand.
-        parameters: Names of the arrays to check, such as `"weights"`, `"threshold"` or `"tau"`.
+        parameters: Names of the arrays to check, as for `trainable`.
         max_rows: Of more parameters than this, a random sample is checked.
         step: The perturbation for central differences.
         tolerance: The largest gap that passes, as a share of the largest entry.
@@ -115,7 +116,7 @@ def check_gradient(
         autodiff, base = jax.grad(evaluate, has_aux=True)(flat)
         by_hand = _by_hand(network, spikes, duration, wanted, score, base)
         rows = []
-        for index, name in _sample(network, set(parameters), max_rows, seed):
+        for index, name in _sample(network, parameters, max_rows, seed):
             (above, later), (below, earlier) = (
                 evaluate(flat.at[index].add(x)) for x in (step, -step)
             )
@@ -145,16 +146,15 @@ def _by_hand(
     return np.asarray(ravel_pytree(filled)[0])
 
 
-def _sample(network: Network, wanted: set[str], count: int, seed: int) -> list[tuple[int, str]]:
+def _sample(
+    network: Network, wanted: Iterable[str], count: int, seed: int
+) -> list[tuple[int, str]]:
     """Places in the flat vector of parameters, with their names."""
     leaves = jax.tree.leaves_with_path(network)
-    names = [jax.tree_util.keystr(path).lstrip(".") for path, _ in leaves]
-    kinds = [name.rsplit(".", 1)[-1] for name in names]
-    if not wanted or wanted - set(kinds):
-        raise ValueError(f"parameters must be among {sorted(set(kinds))}, but got {sorted(wanted)}")
+    names, matched = paths_in(network), names_in(network, wanted)
     sizes = np.array([leaf.size for _, leaf in leaves])
     owner = np.repeat(np.arange(len(leaves)), sizes)
-    places = np.flatnonzero(np.array([kind in wanted for kind in kinds])[owner])
+    places = np.flatnonzero(np.array([name is not None for name in matched])[owner])
     chosen = np.random.default_rng(seed).permutation(places)[: require_count(count, "max_rows")]
 
     def name_of(place: int) -> str:

@@ -11,7 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ._checks import parameter, require_broadcast, require_positive
-from .kernels import ExponentialAHP, MacGregor
+from .kernels import DoubleExponential, ExponentialAHP, MacGregor, Reset
 from .kernels._base import Kernel, require_kernel
 from .terms._base import Interaction
 
@@ -90,6 +90,30 @@ class Layer(Synapses):
             needed = shape + self.weights.shape[1:] * max(term.weights.ndim - 1, 1)
             if term.weights.shape != needed:
                 raise ValueError(f"terms[{index}].weights is {term.weights.shape}, not {needed}")
+
+    @classmethod
+    def lif(
+        cls,
+        weights: ArrayLike,
+        tau_mem: ArrayLike = 10.0,
+        tau_syn: ArrayLike = 5.0,
+        *,
+        threshold: ArrayLike = 1.0,
+        refractory: ArrayLike = 0.0,
+        **options: Any,
+    ) -> "Layer":
+        """Current-based leaky integrate-and-fire neurons that rest at zero and reset to it.
+
+        A weight is the jump of the current; see `kernels.DoubleExponential`. The time constants
+        are scalars or `[post]`, in ms. `options` are further arguments of `Layer`.
+        """
+        membrane, synapse = (
+            parameter(x, name, "positive")
+            for x, name in ((tau_mem, "tau_mem"), (tau_syn, "tau_syn"))
+        )
+        psp = DoubleExponential(*(x[:, None] if x.ndim == 1 else x for x in (membrane, synapse)))
+        ahp = Reset(parameter(threshold, "threshold", "positive"), membrane)
+        return cls(weights, psp=psp, ahp=ahp, threshold=threshold, refractory=refractory, **options)
 
     @property
     def size(self) -> int:

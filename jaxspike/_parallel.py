@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec as Spec
 
 def sharded_vmap(
     function: Callable[..., Any],
-    in_axes: int | None | Sequence[int | None] = 0,
+    in_axes: int | Sequence[int | None] | None = 0,
     *,
     devices: Sequence[Any] | None = None,
 ) -> Callable[..., Any]:

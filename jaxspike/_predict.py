@@ -55,7 +55,9 @@ def predict(
 
     pieces: list[Trains] = [[np.empty(0)] for _ in range(network.layers[layer].size)]
     label = "simulating" if progress else None
-    for stretch in stretches(trains, [], float(duration), float_type(network), is_at_rest, label):
+    for stretch in stretches(
+        trains, [], -np.inf, float(duration), float_type(network), is_at_rest, label
+    ):
         arguments = network, stretch.inputs, stretch.duration
         state = with_room(_play, state, arguments, sizes, lambda: _at_rest(network, **sizes))
         for train, row in zip(pieces, np.asarray(state.spikes[layer], np.float64)):

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
@@ -14,6 +13,7 @@ from ._checks import is_traced, power_of_two, require_count
 from ._core.assemble import chunk_for
 from ._core.events import merge
 from ._core.layers import no_history, run_layer
+from ._core.native import tuned_jit
 from ._guard import guard
 from ._network import Network, cast, float_type, require_inputs
 from ._spikes import Spikes, as_spikes, latest_time
@@ -47,6 +47,7 @@ def simulate(
     max_spikes: int | Sequence[int] | None = None,
     throw: bool = True,
     simplified: bool = False,
+    forward_mode: bool = False,
 ) -> Run:
     """Finds every spike that a network at rest fires before time `duration`.
 
@@ -61,6 +62,8 @@ def simulate(
         throw: Whether a full buffer or an invalid value raises. If not, read `run.status`.
         simplified: Whether gradients leave out the effect of a neuron's earlier spikes through
             its AHP (Eq 19, 20). The spikes are the same.
+        forward_mode: Whether to allow `jvp` and `jacfwd`, in place of `grad`. Forward mode over
+            a gradient, as in `jax.hessian`, needs no option.
     """
     inputs = as_spikes(inputs, "inputs")
     if inputs.times.ndim != 2:
@@ -73,7 +76,7 @@ def simulate(
     guess = min(power_of_two(16 + known / 5), 2**15)
     room = _by_layer(guess if max_spikes is None else max_spikes, len(network.layers))
     while True:
-        run = _run(network, inputs, duration, room, simplified)
+        run = _run(network, inputs, duration, room, (simplified, forward_mode))
         can_grow = max_spikes is None and not is_traced(run.status) and room[0] < _MOST_SPIKES
         if not (can_grow and run.status == Status.MAX_SPIKES):
             return Run(guard(run.layers, run.status), run.status) if throw else run
@@ -87,9 +90,13 @@ def _by_layer(max_spikes: int | Sequence[int], layers: int) -> tuple[int, ...]:
     return tuple(require_count(size, "max_spikes") for size in sizes)
 
 
-@partial(jax.jit, static_argnames=("room", "simplified"))
+@partial(tuned_jit, static_argnums=(3, 4))
 def _run(
-    network: Network, inputs: Spikes, duration: Array, room: tuple[int, ...], simplified: bool
+    network: Network,
+    inputs: Spikes,
+    duration: Array,
+    room: tuple[int, ...],
+    modes: tuple[bool, bool],
 ) -> Run:
     dtype = jnp.result_type(inputs.times, float_type(network))
     network, times = cast(network, dtype), inputs.times.astype(dtype)
@@ -107,7 +114,7 @@ def _run(
     for layer, max_spikes in zip(network.layers, room):
         incoming = merge(times)
         span = incoming.times[0], until
-        options = max_spikes, chunk_for(incoming.capacity), simplified
+        options = max_spikes, chunk_for(incoming.capacity), *modes
         fired = run_layer(layer, network.memory, no_history(layer, 0), incoming, span, *options)
         times = fired.times
         layers.append(Spikes(times))

@@ -114,3 +114,11 @@ def as_trains(trains: Spikes | Iterable[ArrayLike], name: str) -> Trains:
 
 def as_spikes(spikes: Spikes | Iterable[ArrayLike], name: str) -> Spikes:
     return spikes if isinstance(spikes, Spikes) else Spikes.from_trains(as_trains(spikes, name))
+
+
+def as_pair(output: Any, desired: Any) -> tuple[Spikes, Spikes]:
+    output, desired = as_spikes(output, "output"), as_spikes(desired, "desired")
+    if output.times.shape[:-1] != desired.times.shape[:-1]:
+        shapes = desired.times.shape[:-1], output.times.shape[:-1]
+        raise ValueError("desired has channels {}, but output has {}".format(*shapes))
+    return output, desired

@@ -32,15 +32,18 @@ class Stretch(NamedTuple):
 def stretches(
     inputs: Trains,
     desired: Trains,
+    start: float,
     end: float,
     dtype: Any,
     is_at_rest: Callable[[], bool],
     progress: str | None,
 ) -> Iterator[Stretch]:
-    """From the first spike to `end`. A gap is skipped once the network `is_at_rest`."""
+    """From `start`, or the first spike if that is later, to `end`.
+
+    A gap is skipped once the network `is_at_rest`."""
     if not math.isfinite(end):
         raise ValueError(f"duration must be one finite time, but got {end}")
-    origin = start = _next_spike(inputs + desired, -np.inf, end)
+    origin = start = max(float(start), _next_spike(inputs + desired, -np.inf, end))
     # Capacities only grow, and by doubling, so recordings share their compiled programs.
     capacities = [1024, 512]
     with progress_bar(progress, (end - start) / 1000, "s of spikes") as bar:
@@ -59,7 +62,7 @@ def stretches(
 
 
 def all_forgotten(times: Any, memory: float) -> bool:
-    return all(np.max(x[..., :-PADDING]) < -memory - SLACK for x in map(np.asarray, times))
+    return all(((x < -memory - SLACK) | (x == np.inf)).all() for x in map(np.asarray, times))
 
 
 def last_spike(trains: Trains) -> float:

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from ._checks import require_positive
 from ._spikes import as_trains
 
-__all__ = ["coincidence_factor"]
+__all__ = ["coincidence_factor", "victor_purpura"]
 
 
 def coincidence_factor(
@@ -36,3 +36,22 @@ def coincidence_factor(
         if max(first, free) < end:
             hits, free = hits + 1, max(first, free) + 1
     return (hits - chance * len(theirs)) / (0.5 * (len(ours) + len(theirs)) * (1 - chance))
+
+
+def victor_purpura(first: ArrayLike, second: ArrayLike, cost: float = 0.1) -> float:
+    """The least cost of turning one train into the other. Adding or removing a spike costs 1.
+
+    Args:
+        first: One train, in ms.
+        second: One train, in ms.
+        cost: Of moving a spike by 1 ms (the usual `q`).
+    """
+    (ours,), (theirs,) = as_trains([first], "first"), as_trains([second], "second")
+    if not 0 <= cost < np.inf:
+        raise ValueError(f"cost must be finite and non-negative, but got {cost}")
+    # The most that moves save over removing and adding, for each start of the second train.
+    saved = np.zeros(len(theirs) + 1)
+    for time in ours:
+        moved = saved[:-1] + 2 - cost * np.abs(time - theirs)
+        saved[1:] = np.maximum.accumulate(np.maximum(saved[1:], moved))
+    return float(len(ours) + len(theirs) - saved[-1])

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._membrane import potential as potential_of
+from ._network import Network
 from ._online.learn import LearningResult
+from ._simulate import simulate
 from ._spikes import Spikes, as_trains
 
-__all__ = ["learning_curve", "raster"]
+__all__ = ["learning_curve", "potential", "raster"]
 
 _MOST_LABELS = 24
 
@@ -41,6 +44,33 @@ def raster(
         ax.set_yticks(range(len(rows)), [str(name).replace("$", r"\$") for name in names])
     ax.set(xlabel="time (ms)", ylim=(len(rows) - 0.5, -0.5))
     ax.ticklabel_format(axis="x", useOffset=False, style="plain")
+    return ax
+
+
+def potential(
+    network: Network,
+    inputs: Spikes | Iterable[ArrayLike],
+    duration: float,
+    ax: Any = None,
+    *,
+    neuron: int = 0,
+    layer: int = -1,
+    **style: Any,
+) -> Any:
+    """One neuron's potential from time zero, with its threshold and its spikes.
+
+    The axis leaves out the depths of a large AHP. `style` is for `Axes.plot`.
+    """
+    ax, chosen = _axis(ax), network.layers[layer]
+    fired = simulate(network, inputs, duration).layers[layer].to_trains()[neuron]
+    times = np.sort(np.append(np.linspace(0, duration, 2000), fired[fired > 0]))
+    values = np.asarray(potential_of(network, inputs, times, layer=layer)[neuron])
+    threshold = float(np.broadcast_to(chosen.threshold, chosen.size)[neuron])
+    ax.plot(times, values, **{"label": "potential"} | style)
+    ax.axhline(threshold, color="k", linestyle=":", linewidth=1, label="threshold")
+    ax.plot(fired, np.full(len(fired), threshold), "kv", markersize=5, label="spikes")
+    limits = max(values.min(), -threshold) - 0.1 * threshold, max(values.max(), threshold) * 1.2
+    ax.set(xlabel="time (ms)", ylabel="potential", xlim=(0, duration), ylim=limits)
     return ax
 
 

@@ -38,7 +38,10 @@ def fit(options: Namespace) -> Result:
     inputs, desired = _read(options, options.input), _read(options, options.desired)
     _require_free(options, *(options.out / x for x in ("model.npz", "fit.json", "fit.png")))
     settings = {name: getattr(options, name) for name in ("holdout", "hidden", "rule", "seed")}
-    return _saved(fit_recording(inputs, desired, **settings), options.out)
+    with _checkpoints(options, options.out / "fit.checkpoints") as checkpoints:
+        report = fit_recording(inputs, desired, checkpoints=checkpoints, **settings)
+        report.numbers.update(input=options.input, desired=options.desired, unit=options.unit)
+        return _saved(report, options.out)
 
 
 def simulate(options: Namespace) -> Result:

@@ -36,13 +36,13 @@ def build_parser() -> argparse.ArgumentParser:
     add = command(commands.demo, _seeded, _writing)
     add("--out", type=Path, metavar="DIR", help="by default a new folder under out/")
 
-    add = command(commands.fit, _reading, _seeded, _writing)
+    add = command(commands.fit, _reading, _seeded, _writing, _resuming)
     add("input", help=_FILE)
     add("desired", help="likewise, for the neurons to model")
     add("--out", type=Path, metavar="DIR", required=True, help="for the model, scores and plot")
     add("--holdout", type=float, default=0.3, help="the share kept for scoring (default 0.3)")
     add("--hidden", type=int, nargs="+", default=[], metavar="N", help="sizes of hidden layers")
-    add("--rule", choices=list(RULES), help="the learning rule")
+    add("--rule", choices=list(RULES), help="by default the one that does best")
 
     add = command(commands.simulate, _reading, _writing)
     add("model", help="a saved model")

@@ -16,8 +16,9 @@ from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from .arrays import get, put, when
 from .events import Events
 from .implicit import Totals, pull_back
-from .native import each
+from .native import each, side_by_side
 from .potential import Neuron, Seen
+from .tangent import with_tangents
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -30,7 +31,9 @@ def _forward(simplified: bool, *arguments: Any) -> tuple:
     logs, groups, incoming = custom_vjp_primal_tree_values(arguments)
     # What is not being differentiated becomes None, and costs the backward pass nothing.
     wanted = jax.tree.map(lambda x: x.value if x.perturbed else None, arguments[1:])
-    return logs.times, (logs, groups, incoming, wanted)
+    # Forward mode over this pass and the backward one gives Hessian-vector products.
+    times = with_tangents(simplified, logs, groups, incoming)
+    return times, (logs._replace(times=times), groups, incoming, wanted)
 
 
 def _backward(simplified: bool, saved: tuple, cotangent: Array) -> tuple:
@@ -54,10 +57,16 @@ def _backward(simplified: bool, saved: tuple, cotangent: Array) -> tuple:
 
         by_inputs = None if wanted_inputs.times is None else jnp.zeros_like(incoming.times)
         totals = Totals(jax.tree.map(jnp.zeros_like, wanted), by_inputs, cotangent)
-        carry = log.count_before(jnp.inf), totals
+        count = (
+            (log.times < jnp.inf).sum(dtype=jnp.int32)
+            if neurons.in_lanes
+            else log.count_before(jnp.inf)
+        )
+        carry = neurons.pathways[0].of_all_lanes(count), totals
         return lax.while_loop(lambda carry: carry[0] > 0, step_back, carry)[1][:2]
 
-    by_groups, by_inputs = each(of_group, (groups, wanted, logs, cotangent), incoming)
+    over_groups = side_by_side if groups.in_lanes else each
+    by_groups, by_inputs = over_groups(of_group, (groups, wanted, logs, cotangent), incoming)
     return None, by_groups, Events(None if by_inputs is None else by_inputs.sum(0), None)  # type: ignore[arg-type]
 
 

@@ -6,29 +6,50 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 Carry = TypeVar("Carry")
 
 
-def get(tree: Any, index: Array) -> Any:
+def get(tree: Any, index: Array | int) -> Any:
     """One entry along the first axis of every leaf."""
     return jax.tree.map(lambda x: cut(x, index, 1)[0], tree)
 
 
-def put(tree: Any, index: Array, entry: Any) -> Any:
+def put(tree: Any, index: Array | int, entry: Any) -> Any:
     return jax.tree.map(lambda x, y: paste(x, index, jnp.asarray(y, x.dtype)[None]), tree, entry)
 
 
-def cut(array: Array, start: Array, size: int) -> Array:
+def cut(array: Array, start: Array | int, size: int) -> Array:
     if size == len(array):
         return array
     return lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
 
 
-def paste(array: Array, start: Array, part: Array) -> Array:
+def paste(array: Array, start: Array | int, part: Array) -> Array:
     if len(part) == len(array):
         return part
+    return _paste(array, jnp.asarray(start), part)
+
+
+def _overwrite(array: Array, start: Array, part: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(array, part, start, 0, allow_negative_indices=False)
+
+
+_paste = custom_vmap(_overwrite)
+
+
+@_paste.def_vmap
+def _paste_a_batch(size: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+    """JAX would scatter, even where all instances share the place."""
+    array, start, part = arguments
+    if batched[1]:
+        return jax.vmap(_overwrite, tuple(0 if x else None for x in batched))(*arguments), True
+    array, part = (
+        jnp.moveaxis(x, 0, -1) if is_batch else jnp.broadcast_to(x[..., None], (*x.shape, size))
+        for x, is_batch in zip((array, part), batched[::2])
+    )
+    return jnp.moveaxis(_paste(array, start, part), -1, 0), True
 
 
 def add_from(array: Array, start: Array, part: Array) -> Array:
@@ -39,8 +60,8 @@ def take(table: Array, indices: Array) -> Array:
     """`table.ravel()[indices]`. A table of one value stands for them all."""
     if table.size == 1:
         return table.reshape(())
-    if indices.size == 1:
-        return get(table.ravel(), indices.reshape(())).reshape(indices.shape)
+    if indices.size == 1 and table.ndim == 1:
+        return get(table, indices.reshape(())).reshape(indices.shape)
     return table.ravel().at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

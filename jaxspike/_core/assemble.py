@@ -14,7 +14,9 @@ from .potential import Neuron, Pathway
 _FEW = 8  # spikes; a CPU takes this many faster one by one
 
 
-def assemble(layer: Layer, memory: float, chunk: int, together: bool) -> Neuron:
+def assemble(
+    layer: Layer, memory: float, chunk: int, together: bool, in_lanes: bool = False
+) -> Neuron:
     """Neurons that run `together` share one queue of their own spikes; others have one each.
 
     A CPU evaluates `chunk` inputs at once. That sets the speed, not the result.
@@ -31,14 +33,17 @@ def assemble(layer: Layer, memory: float, chunk: int, together: bool) -> Neuron:
         fixed, longest = lax.stop_gradient((kernel, delays.max()))
         landmarks = fixed._landmarks()
         reach = jnp.minimum(fixed._reach(landmarks).max() + longest, memory).astype(weights.dtype)
-        chunk = chunk if on_cpu or weights.ndim > 2 else min(8 * chunk, PADDING)
+        if not (on_cpu or in_lanes or weights.ndim > 2 or (is_own and not together)):
+            chunk = min(8 * chunk, PADDING)
         times = jnp.full(size, reach + SLACK), jnp.full(size, longest + SLACK)
         arrays = weights, delays, rows(kernel), rows(landmarks), *times
-        return Pathway(*arrays, None, is_own, weights.ndim - 1, chunk)
+        return Pathway(*arrays, None, is_own, weights.ndim - 1, chunk, in_lanes)
 
     pathways = [pathway(layer.weights, layer.delays, layer.psp, False, chunk)]
     if (recurrent := layer.recurrent) is not None:
-        pathways.append(pathway(recurrent.weights, recurrent.delays, recurrent.psp, True, 32))
+        pathways.append(
+            pathway(recurrent.weights, recurrent.delays, recurrent.psp, True, 32 if size > 1 else 1)
+        )
     for term in layer.terms:
         shape = eqx.tree_at(lambda term: term.weights, term, None)
         side = {2: 32, 3: 16, 4: 8}.get(term.weights.ndim, 4)
@@ -47,7 +52,7 @@ def assemble(layer: Layer, memory: float, chunk: int, together: bool) -> Neuron:
     zeros = jnp.zeros((size, 1), layer.weights.dtype)
     mine = jnp.eye(size, dtype=zeros.dtype) if together else zeros + 1
     by_neuron = jax.tree.map(lambda leaf: leaf.reshape(-1, 1), layer.ahp)
-    ahp = pathway(mine, zeros, by_neuron, True, 16 if together and size > 2 else 1)
+    ahp = pathway(mine, zeros, by_neuron, True, 32 if together and size > _FEW else 1)
     threshold, refractory = (jnp.broadcast_to(x, size) for x in (layer.threshold, layer.refractory))
     # The spike that began a refractory period must be in reach when that ends.
     reach = jnp.maximum(ahp.reach, lax.stop_gradient(refractory) + SLACK)

@@ -12,16 +12,19 @@ SLACK = 0.1  # ms that a spike is kept after it stops counting, because it may a
 
 
 class Events(NamedTuple):
-    """Unused places hold -inf before the spikes and +inf after. The last `PADDING` are unused."""
+    """Unused places hold -inf before the spikes and +inf after. The last `padding` are unused."""
 
     times: Array
     sources: Array
 
     @classmethod
+    def padding(cls) -> int:
+        return PADDING
+
+    @classmethod
     def of(cls, times: Array, sources: Array) -> "Events":
-        return cls(
-            jnp.pad(times, (0, PADDING), constant_values=jnp.inf), jnp.pad(sources, (0, PADDING))
-        )
+        after = (0, cls.padding())
+        return cls(jnp.pad(times, after, constant_values=jnp.inf), jnp.pad(sources, after))
 
     @classmethod
     def none(cls, capacity: int, dtype: Any) -> "Events":
@@ -30,11 +33,11 @@ class Events(NamedTuple):
 
     @property
     def capacity(self) -> int:
-        return self.times.shape[-1] - PADDING
+        return self.times.shape[-1] - self.padding()
 
     def then(self, later: "Events") -> "Events":
         """This history, followed by later events."""
-        return Events(*(jnp.concatenate([x[: self.capacity], y]) for x, y in zip(self, later)))
+        return self._make(jnp.concatenate([x[: self.capacity], y]) for x, y in zip(self, later))
 
     def count_before(self, time: Array | float) -> Array:
         """How many places hold an earlier time, by bisection."""
@@ -57,7 +60,15 @@ class Events(NamedTuple):
         start = self.count_before(jnp.inf) - capacity
         lost = (start > 0) & (get(self.times, start - 1) >= now - memory - SLACK)
         times, sources = (cut(x, start, capacity) for x in self)
-        return Events.of(times - now, sources), start, lost
+        return self.of(times - now, sources), start, lost
+
+
+class OwnEvents(Events):
+    """The spikes of one neuron. There are many such queues, and they are read one by one."""
+
+    @classmethod
+    def padding(cls) -> int:
+        return 1
 
 
 def merge(times: Array, rows_ascend: bool = False) -> Events:
@@ -75,3 +86,8 @@ def split(events: Events, channels: int, capacity: int) -> tuple[Array, Array]:
     slots = jnp.arange(capacity)
     places = jnp.argsort(sources).at[(counts.cumsum() - counts)[:, None] + slots].get(mode="clip")
     return jnp.where(slots < counts[:, None], events.times[places], jnp.inf), counts
+
+
+def has_come(time: Array, now: Array) -> Array:
+    """`time <= now`, but never for padding: under `vmap` an idle instance may run with `inf`."""
+    return (time <= now) & (time < jnp.inf)

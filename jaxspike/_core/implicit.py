@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .arrays import add_at, add_from
 from .potential import Chunk, Neuron, Pathway, Seen, Tuples
@@ -61,6 +61,24 @@ def pull_back(
         refractory=jax.tree.map(lambda x: x - factors.release, by_neuron.refractory),
     )
     return totals._replace(neuron=by_neuron)
+
+
+def push_forward(
+    neuron: Neuron, seen: Seen, time: Array, changes: tuple[Any, Array, Array], simplified: bool
+) -> Array:
+    """How far the spike at `time` moves with `changes` of the neuron, its inputs and its log."""
+    factors = _factors(neuron, seen, time)
+
+    def moved(neuron: Neuron, incoming: Array, own: Array) -> Array:
+        def of(pathway: Pathway, tuples: Tuples) -> Array:
+            if simplified and pathway is neuron.pathways[-1]:
+                tuples = tuples._replace(emitted=lax.stop_gradient(tuples.emitted))
+            return _moved(neuron, pathway, time, factors, tuples)
+
+        queues = Seen(seen.incoming._replace(times=incoming), seen.own._replace(times=own))
+        return neuron.total(queues, time, of, -factors.crossing * neuron.threshold)
+
+    return jax.jvp(moved, (neuron, seen.incoming.times, seen.own.times), changes)[1]
 
 
 def _factors(neuron: Neuron, seen: Seen, time: Array) -> _Conditions:

@@ -9,9 +9,12 @@ from jax import Array, lax
 from .._network import Layer
 from .adjoint import differentiable
 from .assemble import assemble
-from .events import Events, split
+from .events import Events, OwnEvents, split
 from .locate import locate
-from .native import each
+from .native import each, side_by_side
+from .tangent import with_tangents
+
+_FEW, _MANY = 32, 32  # spikes and neurons, with which a layer runs in lanes
 
 
 class Fired(NamedTuple):
@@ -23,7 +26,8 @@ class Fired(NamedTuple):
 def no_history(layer: Layer, capacity: int) -> Events:
     """Room for `capacity` earlier spikes a neuron."""
     groups = _count_groups(layer)
-    blank = Events.none(capacity * layer.size // groups, layer.weights.dtype)
+    kind = OwnEvents if groups == layer.size else Events
+    blank = kind.none(capacity * layer.size // groups, layer.weights.dtype)
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (groups, len(x))), blank)
 
 
@@ -36,17 +40,21 @@ def run_layer(
     max_spikes: int,
     chunk: int,
     simplified: bool = False,
+    forward_mode: bool = False,
 ) -> Fired:
     """Finds the spikes within a `span` of time. Without a history, they have gradients."""
     count = _count_groups(layer)
     size = layer.size // count
-    neurons = assemble(layer, memory, chunk, together=size > 1)
+    is_small = max(incoming.capacity, max_spikes) <= _FEW and not (history.capacity or layer.terms)
+    in_lanes = is_small and count >= _MANY
+    neurons = assemble(layer, memory, 1 if in_lanes else chunk, size > 1, in_lanes)
     groups = jax.tree.map(lambda x: x.reshape(count, size, *x.shape[1:]), neurons)
-    logs, overflowed = each(
+    logs, overflowed = (side_by_side if in_lanes else each)(
         lambda group, *rest: locate(*group, *rest, room=size * max_spikes),
         *lax.stop_gradient(((groups, history), incoming, *span)),
     )
-    times = logs.times if history.capacity else differentiable(simplified, logs, groups, incoming)
+    rule = with_tangents if forward_mode else differentiable
+    times = logs.times if history.capacity else rule(simplified, logs, groups, incoming)
     new = Events(*(x[:, history.capacity : logs.capacity] for x in (times, logs.sources)))
     if size == 1:
         return Fired(new.times, overflowed.any(), logs)

@@ -7,6 +7,7 @@ affect. So no spike is ever undone.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -31,8 +32,18 @@ class Activity(NamedTuple):
         return cls(Search(jnp.maximum(clock, ready), jnp.zeros(ready.shape, bool)), ready)
 
     def seek(self, neurons: Neuron, seen: Seen, limit: Array) -> "Activity":
-        search = each(lambda item, *rest: seek(*item, *rest), (neurons, self.search), seen, limit)
-        return self._replace(search=search)
+        def of_neuron(
+            item: tuple[Array, Search], neurons: Neuron, seen: Seen, limit: Array
+        ) -> Search:
+            index, search = item
+            is_busy = ~search.found & (search.clock < limit)
+            return when(is_busy, lambda x: seek(get(neurons, index), x, seen, limit), search)
+
+        if len(self.ready) == 1:
+            search = seek(get(neurons, 0), get(self.search, 0), seen, limit)
+            return self._replace(search=jax.tree.map(lambda x: x[None], search))
+        indices = jnp.arange(len(self.ready), dtype=jnp.int32)
+        return self._replace(search=each(of_neuron, (indices, self.search), neurons, seen, limit))
 
     def spikes_found(self) -> Array:
         return jnp.where(self.search.found, self.search.clock, jnp.inf)
@@ -67,7 +78,7 @@ def locate(
     """The group's `history` followed by its spikes up to `until`, and whether they overflowed."""
     size, dtype = len(neurons.threshold), until.dtype
     neurons = neurons.spread(incoming, "weights", "delays", "kernel", "landmarks")
-    log = history.then(Events.of(jnp.full(room, jnp.inf, dtype), jnp.zeros(room, jnp.int32)))
+    log = history.then(history.of(jnp.full(room, jnp.inf, dtype), jnp.zeros(room, jnp.int32)))
     latest = jnp.full(size, -jnp.inf, dtype)
     if history.capacity:
         times, sources = (x[: history.capacity] for x in history)
@@ -84,9 +95,11 @@ def locate(
 
         def fire(carry: Carry) -> Carry:
             activity, log, count = carry
+            # Each lane that is still running has fired once a turn.
+            place = neurons.pathways[0].of_all_lanes(count)
             return (
                 activity.fire(neurons, index),
-                put(log, count, Events(found.min(), index)),
+                put(log, place, log._make((found.min(), index))),
                 count + 1,
             )
 
@@ -101,4 +114,4 @@ def locate(
             jnp.int32(history.capacity),
         ),
     )
-    return put(log, log.capacity, Events(jnp.inf, 0)), count > log.capacity
+    return put(log, log.capacity, log._make((jnp.inf, 0))), count > log.capacity

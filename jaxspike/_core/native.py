@@ -17,9 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import batching, mlir
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun, take_current_trace
+from jax.interpreters import ad, batching, mlir
 
+LANES = "lanes"
 _TESTED = (0, 10, 2), (0, 13)  # the mark is no promise of XLA's, so other releases run unmarked
 _UNREACHABLE = ("scatter", "sort", "top_k", "dot_", "conv_", "fft", "callback", "debug", "ffi")
 _UNREACHABLE += ("random", "threefry", "cum", "reduce_window", "cholesky", "triangular", "lu")
@@ -44,6 +45,13 @@ def each(function: Callable[..., Any], mapped: Any, *shared: Any) -> Any:
     return _bind(function, (mapped, *shared), size)
 
 
+def side_by_side(function: Callable[..., Any], mapped: Any, *shared: Any) -> Any:
+    """`each`, with the items in vector lanes on a CPU too. It suits many items of little work."""
+    axes = (-1, *[None] * len(shared))
+    lanes_last = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), mapped)
+    return native(jax.vmap(function, axes, axis_name=LANES), lanes_last, *shared)
+
+
 def native(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, as one compiled function on a CPU."""
     return _bind(function, arguments, None)
@@ -52,14 +60,23 @@ def native(function: Callable[..., Any], *arguments: Any) -> Any:
 def _bind(function: Callable[..., Any], arguments: tuple, size: int | None) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     count = 0 if size is None else len(jax.tree.leaves(arguments[0]))
-    leaves = [jnp.asarray(leaf) for leaf in leaves]
-    items = [jax.ShapeDtypeStruct(x.shape[i < count :], x.dtype) for i, x in enumerate(leaves)]
-    traced, shapes = jax.make_jaxpr(
-        lambda *leaves: function(*structure.unflatten(leaves)), return_shape=True
-    )(*items)
-    mapped = (False,) * len(traced.consts) + tuple(i < count for i in range(len(leaves)))
+    mapped = tuple(place < count for place in range(len(leaves)))
     axes = () if size is None else (_Axis(size, mapped),)
-    results = _each_p.bind(*traced.consts, *leaves, body=_Body(traced), axes=axes)
+    operands = [jnp.asarray(leaf) for leaf in leaves]
+    return _bind_flat(lambda *x: function(*structure.unflatten(x)), operands, mapped, axes)
+
+
+def _bind_flat(
+    function: Callable[..., Any],
+    operands: list[Array],
+    depths: Sequence[int],
+    axes: Sequence[_Axis],
+) -> Any:
+    """`depths` says how many leading axes of each operand are mapped."""
+    items = [jax.ShapeDtypeStruct(x.shape[depth:], x.dtype) for x, depth in zip(operands, depths)]
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*items)
+    axes = tuple(_Axis(size, (False,) * len(traced.consts) + mapped) for size, mapped in axes)
+    results = _each_p.bind(*traced.consts, *operands, body=_Body(traced), axes=axes)
     return jax.tree.structure(shapes).unflatten(results)
 
 
@@ -159,17 +176,50 @@ def _batch(operands: Sequence[Array], dims: Sequence[Any], *, body: _Body, axes:
     return results, [0] * len(results)
 
 
+def _differentiate(
+    primals: Sequence[Array], tangents: Sequence[Any], *, body: _Body, axes: tuple
+) -> tuple:
+    """Forward mode is the same loop over the body's own forward mode."""
+    moving = [place for place, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+
+    def with_tangents(*operands: Array) -> tuple:
+        def of_moving(*values: Array) -> list[Array]:
+            changed = dict(zip(moving, values))
+            return body(
+                *(changed.get(place, x) for place, x in enumerate(operands[: len(primals)]))
+            )
+
+        results, changes = jax.jvp(
+            of_moving, [operands[x] for x in moving], list(operands[len(primals) :])
+        )
+        return results, [x for x in changes if x.dtype != jax.dtypes.float0]
+
+    operands = [*primals, *(tangents[place] for place in moving)]
+    axes = tuple(_Axis(size, (*mapped, *(mapped[x] for x in moving))) for size, mapped in axes)
+    depths = [sum(axis.mapped[place] for axis in axes) for place in range(len(operands))]
+    results, changes = _bind_flat(with_tangents, operands, depths, axes)
+    floats = iter(changes)
+    return results, [
+        next(floats)
+        if jnp.issubdtype(x.dtype, jnp.inexact)
+        else ad.Zero(jax.typeof(x).to_tangent_aval())
+        for x in results
+    ]
+
+
 _each_p = Primitive("jaxspike_each")
 _each_p.multiple_results = True
 _each_p.def_impl(lambda *operands, **parameters: _vectorised(*operands, **parameters))
 _each_p.def_abstract_eval(_results)
+ad.primitive_jvps[_each_p] = _differentiate
 batching.primitive_batchers[_each_p] = _batch
 mlir.register_lowering(_each_p, mlir.lower_fun(_vectorised, multiple_results=True))
 mlir.register_lowering(_each_p, _lower_for_cpu, platform="cpu")
 
 
 def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit` for a driver, which is never traced itself and so may choose compiler options."""
+    """`jax.jit`, with compiler options that suit the engine. Only an outermost call can set them."""
+    plain = jax.jit(function, **options)
 
     @cache
     def compiled() -> Callable[..., Any]:
@@ -180,9 +230,13 @@ def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
         }
         tuning["xla_cpu_experimental_ynn_fusion_type"] = ""
         is_tuned = jax.default_backend() == "cpu" and _may_mark()
-        return jax.jit(function, compiler_options=tuning if is_tuned else None, **options)
+        return jax.jit(function, compiler_options=tuning, **options) if is_tuned else plain
 
     def call(*arguments: Any) -> Any:
+        with take_current_trace() as trace:
+            is_outermost = type(trace).__name__ == "EvalTrace"
+        if not is_outermost:
+            return plain(*arguments)
         token = _largest_reduction.set(math.inf)
         try:
             return compiled()(*arguments)

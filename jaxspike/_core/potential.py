@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .arrays import cut, get, take
-from .events import Events
+from .events import Events, has_come
+from .native import LANES
 
 Carry = TypeVar("Carry")
 
@@ -77,6 +78,7 @@ class Pathway(eqx.Module):
     is_own: bool = eqx.field(static=True)
     arity: int = eqx.field(static=True)
     chunk: int = eqx.field(static=True)  # spikes that are evaluated together
+    in_lanes: bool = eqx.field(static=True)  # see `native.side_by_side`
     spread_out: tuple[str, ...] = eqx.field(static=True, default=())
 
     def spread(self, events: Events, *names: str) -> "Pathway":
@@ -107,9 +109,15 @@ class Pathway(eqx.Module):
     def events(self, seen: Any) -> Any:
         return seen.own if self.is_own else seen.incoming
 
+    def of_all_lanes(self, value: Array) -> Array:
+        """The largest value. With one place in a queue for all lanes, none has to gather."""
+        return (
+            lax.pmax(value.astype(jnp.int32), LANES).astype(value.dtype) if self.in_lanes else value
+        )
+
     def oldest(self, seen: Seen, time: Array) -> Array:
         """The place of the first spike that acts at `time`."""
-        return self.events(seen).count_before(time - self.reach)
+        return jnp.int32(0) if self.in_lanes else self.events(seen).count_before(time - self.reach)
 
     def fold(
         self,
@@ -124,16 +132,16 @@ class Pathway(eqx.Module):
 
         def over(starts: tuple[Array, ...], carry: Carry) -> Carry:
             if len(starts) == self.arity:
-                return visit(*self._tuples(events, starts), carry)
+                return visit(*self.tuples(events, starts), carry)
             return lax.while_loop(
-                lambda state: get(events.times, state[0]) <= until,
+                lambda state: self.of_all_lanes(has_come(get(events.times, state[0]), until)),
                 lambda state: (state[0] + self.chunk, over((*starts, state[0]), state[1])),
                 (first, carry),
             )[1]
 
         return over((), carry)
 
-    def _tuples(self, events: Events, starts: tuple[Array, ...]) -> tuple[Chunk, Tuples]:
+    def tuples(self, events: Events, starts: tuple[Any, ...]) -> tuple[Chunk, Tuples]:
         def along_own_axes(values: Array) -> tuple[Array, ...]:
             shapes = [(-1,) + (1,) * later for later in reversed(range(self.arity))]
             return tuple(cut(values, x, self.chunk).reshape(y) for x, y in zip(starts, shapes))
@@ -177,6 +185,13 @@ class Neuron(eqx.Module):
 
             zero = pathway.fold(seen, pathway.oldest(seen, time), time, add, zero)
         return zero
+
+    @property
+    def in_lanes(self) -> bool:
+        return self.pathways[0].in_lanes
+
+    def one_by_one(self) -> "Neuron":
+        return replace(self, pathways=tuple(replace(x, in_lanes=False) for x in self.pathways))
 
     def spread(self, incoming: Events, *names: str) -> "Neuron":
         return replace(self, pathways=tuple(x.spread(incoming, *names) for x in self.pathways))

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from . import bounds
 from .arrays import get, larger
+from .events import has_come
 from .potential import Chunk, Neuron, Seen, Tuples
 
 _FIRST_TRIAL = 3.0  # ms; like every choice of trial, it affects the cost and not the result
@@ -51,16 +52,20 @@ def seek(neuron: Neuron, search: Search, seen: Seen, limit: Array) -> Search:
         walk, oldest, upcoming = carry
         clock = walk.search.clock
         oldest = tuple(
-            pathway.events(seen).skip_to(clock - pathway.reach, place)
+            place if neuron.in_lanes else pathway.events(seen).skip_to(clock - pathway.reach, place)
             for pathway, place in zip(neuron.pathways, oldest)
         )
         approach = partial(_approach, neuron, seen, oldest, limit, walk)
-        if not all(bounds.has_ceiling(pathway.landmarks) for pathway in neuron.pathways):
+        if neuron.in_lanes or not all(
+            bounds.has_ceiling(pathway.landmarks) for pathway in neuron.pathways
+        ):
             return approach(), oldest, upcoming
-        upcoming = lax.while_loop(lambda place: arrival(place) <= clock, lambda x: x + 1, upcoming)
+        upcoming = lax.while_loop(
+            lambda place: has_come(arrival(place), clock), lambda x: x + 1, upcoming
+        )
         end = jnp.minimum(arrival(upcoming), limit)
-        skim = partial(_skim, neuron, seen, oldest, clock, end)
-        is_quiet = walk.cleared & (2 * (arrival(upcoming) - clock) > walk.trial)
+        skim = partial(_skim, neuron, seen, oldest, walk, end)
+        is_quiet = walk.cleared & (arrival(upcoming) - clock > walk.trial)
         return lax.cond(is_quiet, skim, approach), oldest, upcoming
 
     def arrival(place: Array) -> Array:
@@ -75,10 +80,11 @@ def seek(neuron: Neuron, search: Search, seen: Seen, limit: Array) -> Search:
     )[0].search
 
 
-def _skim(neuron: Neuron, seen: Seen, oldest: Places, clock: Array, end: Array) -> _Walk:
+def _skim(neuron: Neuron, seen: Seen, oldest: Places, walk: _Walk, end: Array) -> _Walk:
+    clock = walk.search.clock
     cleared = _total(bounds.ceiling, neuron, seen, oldest, clock, end, 0.0) < neuron.threshold
     search = Search(jnp.where(cleared, end, clock), jnp.array(False))
-    return _Walk(search, jnp.full_like(clock, _FIRST_TRIAL), cleared)
+    return _Walk(search, jnp.where(cleared, walk.trial, _FIRST_TRIAL), cleared)
 
 
 def _approach(neuron: Neuron, seen: Seen, oldest: Places, limit: Array, walk: _Walk) -> _Walk:

@@ -5,18 +5,26 @@ from typing import Any
 import numpy as np
 
 from .. import plot
+from .._io.model import Model
 from .._io.recording import Recording
 from .._report import new_figure
 from .._spikes import Trains
 
-_SHOWN_NEURONS, _SHOWN_SPIKES = 4, 40
+_SHOWN_NEURONS, _SHOWN_SPIKES, _SHOWN_INPUTS = 4, 40, 10
 
 
 def draw_fit(
-    inputs: Trains, recorded: Recording, predicted: Trains, start: float, split: float, end: float
+    model: Model,
+    inputs: Trains,
+    recorded: Recording,
+    predicted: Trains,
+    start: float,
+    split: float,
+    end: float,
 ) -> Any:
     figure = new_figure(10, 5.5)
-    axes = figure.subplot_mosaic("S;R")
+    axes = figure.subplot_mosaic("SSS;RRK")
+    _draw_kernels(axes["K"], model)
     rows, labels, colors = [np.concatenate(inputs)], ["input"], ["0.6"]
     for label, theirs, ours in list(zip(recorded.labels, recorded, predicted))[:_SHOWN_NEURONS]:
         suffix = f" {label}" if len(recorded) > 1 else ""
@@ -37,3 +45,22 @@ def draw_fit(
     axes["R"].set(xlabel="time (s)", ylabel="rate (Hz)", title="The whole recording")
     axes["R"].legend(ncols=3, loc="lower left")
     return figure
+
+
+def _draw_kernels(ax: Any, model: Model) -> None:
+    """The first neuron's response to one spike of each input, over all its parallel synapses."""
+    layer, ages = model.network.layers[0], np.geomspace(0.5, model.network.memory, 1500)
+    threshold = np.ravel(layer.threshold)[0]
+    shares = (
+        np.asarray(layer.weights * layer.psp(ages[:, None, None] - layer.delays))[:, 0] / threshold
+    )
+    labels = list(dict.fromkeys(model.inputs))[:_SHOWN_INPUTS]
+    for label in labels:
+        ax.plot(
+            ages, shares[:, np.array(model.inputs) == label].sum(1), label=label.replace("$", "")
+        )
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.set(xlabel="time after an input spike (ms)", ylabel="share of the threshold", xscale="log")
+    ax.set_title("The fitted kernel")
+    if len(labels) > 1:
+        ax.legend(fontsize=7, ncols=2)

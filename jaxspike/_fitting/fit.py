@@ -1,8 +1,10 @@
 """Splits a recording, runs a rule on its start, and scores the rest."""
 
 import dataclasses
+import os
 import warnings
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,16 +14,18 @@ from .._checks import require_count
 from .._io.model import Model
 from .._io.recording import Recording, as_recording
 from .._online.learn import SilenceWarning
+from .._predict import predict
 from .._report import Report
 from .._spikes import Spikes, Trains
 from .._stream import last_spike
-from ..metrics import coincidence_factor
 from .figure import draw_fit
+from .kalman import fit_kalman, is_few_enough
+from .likelihood import fit_likelihood, is_small_enough
 from .paper import fit_paper
-from .problem import Problem, between
+from .problem import Fitted, Problem, between, gammas
 from .relay import commonest_lag, relay
 
-RULES = {"paper": fit_paper}
+RULES = {"likelihood": fit_likelihood, "kalman": fit_kalman, "paper": fit_paper}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -50,6 +54,7 @@ def fit(
     hidden: Sequence[int] = (),
     rule: str | None = None,
     seed: int = 0,
+    checkpoints: str | os.PathLike | None = None,
     progress: bool = True,
 ) -> Fit:
     """Fits a network to the start of a recording, and scores it on the rest.
@@ -59,14 +64,15 @@ def fit(
         desired: The recorded trains of the neurons to model, in ms.
         holdout: The share of the time, up to the last spike, that is kept for scoring.
         hidden: The sizes of any hidden layers.
-        rule: `"paper"`.
+        rule: `"likelihood"` suits noisy recordings, `"kalman"` precise ones, and `"paper"` is
+            the online rule. By default two are tried, and the better on the fitted part is kept.
         seed: For the initial weights.
+        checkpoints: A folder that keeps the state. The same call goes on from there.
         progress: Whether to show a progress bar.
     """
     inputs, desired = as_recording(inputs, "inputs"), as_recording(desired, "desired")
     hidden = tuple(require_count(size, "hidden") for size in hidden)
-    rule = rule or "paper"
-    if rule not in RULES:
+    if rule not in (None, *RULES):
         raise ValueError(f"rule must be one of {', '.join(RULES)}, but got {rule!r}")
     if not 0 <= holdout < 1:
         raise ValueError(f"holdout must be at least 0 and under 1, but got {holdout}")
@@ -77,14 +83,16 @@ def fit(
         if not any(map(len, trains)):
             raise ValueError(f"{name} has no spikes before {split:g} ms, the part that is fitted")
 
-    fitted = RULES[rule](Problem(*seen, start, split, hidden, seed, progress))
+    folder = None if checkpoints is None else Path(checkpoints)
+    problem = Problem(*seen, start, split, hidden, seed, progress, folder)
+    rule, fitted = _best_fit(problem) if rule is None else (rule, RULES[rule](problem))
     settings = {"rule": rule, "holdout": holdout, "hidden": list(hidden), "seed": seed}
     channels = [inputs.labels[source] for source in fitted.sources]
     model = Model(fitted.network, channels, desired.labels, settings)
     predicted = model.predict(inputs, end, progress=progress)
     relayed = [relay(inputs, commonest_lag(seen[0], [train])) for train in seen[1]]
 
-    scores = _gammas(predicted, desired, split, end)
+    scores = gammas(predicted, desired, split, end)
     held_out = [sum(map(len, between(x, split, end))) for x in (predicted, desired)]
     silent = _silent(predicted, desired, split if holdout else start, end)
     numbers: dict[str, Any] = settings | {
@@ -92,8 +100,8 @@ def fit(
         "split_ms": split,
         "holdout_gamma": _mean(scores),
         "holdout_gamma_by_neuron": dict(zip(desired.labels, scores)),
-        "relay_gamma": _mean(_gammas(relayed, desired, split, end)),
-        "train_gamma": _mean(_gammas(predicted, desired, start, split)),
+        "relay_gamma": _mean(gammas(relayed, desired, split, end)),
+        "train_gamma": _mean(gammas(predicted, desired, start, split)),
         "holdout_predicted_spikes": held_out[0],
         "holdout_recorded_spikes": held_out[1],
         "silent": bool(silent),
@@ -101,7 +109,7 @@ def fit(
     if silent:
         message = f"the fitted neurons {silent} went silent: they fire under 5% of the spikes"
         warnings.warn(message, SilenceWarning, stacklevel=2)
-    figure = draw_fit(inputs, desired, predicted, start, split, end)
+    figure = draw_fit(model, inputs, desired, predicted, start, split, end)
     return Fit("fit", numbers, _summary(numbers), figure, model, predicted, _mean(scores))
 
 
@@ -112,9 +120,19 @@ def _span(trains: Trains) -> tuple[float, float]:
     return 0.0 if 0 <= first <= 0.05 * last else first, float(np.nextafter(last, np.inf))
 
 
-def _gammas(predicted: Trains, recorded: Trains, start: float, end: float) -> list[float]:
-    pairs = zip(between(predicted, start, end), between(recorded, start, end))
-    return [coincidence_factor(*pair, end - start) if end > start else np.nan for pair in pairs]
+def _best_fit(problem: Problem) -> tuple[str, Fitted]:
+    """Tries the rules that suit the problem. Their scores on the fitted part decide."""
+
+    def score(attempt: tuple[str, Fitted]) -> float:
+        network, sources, _ = attempt[1]
+        predicted = predict(network, [problem.inputs[x] for x in sources], problem.end)
+        return np.nan_to_num(
+            _mean(gammas(predicted, problem.desired, problem.start, problem.end)), nan=-np.inf
+        )
+
+    names = ["likelihood"] if is_small_enough(problem) and not problem.hidden else ["paper"]
+    names += ["kalman"] * is_few_enough(problem)
+    return max(((name, RULES[name](problem)) for name in names), key=score)
 
 
 def _mean(scores: list[float]) -> float:

@@ -4,11 +4,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from .._initialise import scale_to_rate
 from .._network import Layer, Network
 from .._online.learn import learn
 from .._online.steps import capped_step
-from .._predict import predict
-from .._spikes import Trains
 from .problem import Fitted, Problem, between
 from .relay import commonest_lag
 
@@ -21,7 +20,13 @@ def fit_paper(problem: Problem) -> Fitted:
     scale = float(np.abs(network.layers[-1].weights).mean())
     step = capped_step(0.001 * scale)
     result = learn(
-        network, problem.inputs, problem.desired, problem.end, step, progress=problem.progress
+        network,
+        problem.inputs,
+        problem.desired,
+        problem.end,
+        step,
+        progress=problem.progress,
+        checkpoint=problem.checkpoint("paper"),
     )
     return Fitted(result.network, list(range(len(problem.inputs))), result.updates)
 
@@ -34,21 +39,9 @@ def initial_network(problem: Problem) -> Network:
     delay = max(lag / (len(sizes) - 1) - _RISE, 0.1)
     pooled = np.sort(np.concatenate(problem.inputs))
     end = pooled[:_SAMPLE][-1] + lag + 1
-    share = min(_SAMPLE / len(pooled), 1)
-    wanted = max(share * np.mean([len(train) for train in problem.desired]), 1)
-    trains, layers = between(problem.inputs, -np.inf, end), []
-    for pre, post in pairwise(sizes):
-        shape = rng.uniform(0.5, 1.5, (post, pre))
-        layers.append(_scaled(shape, delay, trains, end, wanted))
-        trains = predict(Network(layers[-1:]), trains, end)
-    return Network(layers)
-
-
-def _scaled(shape: np.ndarray, delay: float, inputs: Trains, end: float, wanted: float) -> Layer:
-    low, high = np.full((2, len(shape), 1), [[[1e-3]], [[1e2]]])
-    for _ in range(12):
-        scale = np.sqrt(low * high)
-        fired = predict(Network([Layer(scale * shape, delay)]), inputs, end)
-        enough = np.array([[len(train) >= wanted] for train in fired])
-        low, high = np.where(enough, low, scale), np.where(enough, scale, high)
-    return Layer(high * shape, delay)
+    sample = [train - pooled[0] for train in between(problem.inputs, -np.inf, end)]
+    wanted = max(min(_SAMPLE / len(pooled), 1) * np.mean([len(x) for x in problem.desired]), 1)
+    layers = (Layer(rng.uniform(3, 9, (post, pre)) / pre, delay) for pre, post in pairwise(sizes))
+    return scale_to_rate(
+        Network(layers), sample, end - pooled[0], 1000 * wanted / (end - pooled[0])
+    )

@@ -1,9 +1,13 @@
 """What a fitting rule is given, and what it gives back."""
 
+from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from .._network import Network
 from .._spikes import Trains
+from ..metrics import coincidence_factor
 
 
 class Problem(NamedTuple):
@@ -16,6 +20,10 @@ class Problem(NamedTuple):
     hidden: tuple[int, ...]
     seed: int
     progress: bool
+    checkpoints: Path | None
+
+    def checkpoint(self, name: str) -> Path | None:
+        return None if self.checkpoints is None else self.checkpoints / f"{name}.npz"
 
 
 class Fitted(NamedTuple):
@@ -26,3 +34,8 @@ class Fitted(NamedTuple):
 
 def between(trains: Trains, start: float, end: float) -> Trains:
     return [train[(train >= start) & (train < end)] for train in trains]
+
+
+def gammas(predicted: Trains, recorded: Trains, start: float, end: float) -> list[float]:
+    pairs = zip(between(predicted, start, end), between(recorded, start, end))
+    return [coincidence_factor(*pair, end - start) if end > start else np.nan for pair in pairs]

@@ -10,11 +10,25 @@ _BIN, _LONGEST = 0.1, 15.0  # ms
 def commonest_lag(inputs: Trains, desired: Trains) -> float:
     """The most frequent time from an input spike to a desired one, up to 15 ms."""
     causes, effects = np.sort(np.concatenate(inputs)), np.sort(np.concatenate(desired))
-    lags = np.arange(_BIN, _LONGEST, _BIN)
+    edges = np.arange(_BIN / 2, _LONGEST, _BIN)
     # The pairs with a lag under each edge; their differences are the cross-correlogram.
-    edges = np.append(lags - _BIN / 2, _LONGEST - _BIN / 2)
-    under = np.array([np.searchsorted(effects, causes + edge).sum() for edge in edges])
-    return float(lags[np.argmax(np.diff(under))])
+    under = np.array([effects.searchsorted(causes + edge).sum() for edge in edges])
+    return float(edges[np.argmax(np.diff(under))] + _BIN / 2)
+
+
+def best_lag(inputs: Trains, desired: np.ndarray, window: float) -> float:
+    """The lag with the most desired spikes within `window`, among those near the commonest.
+
+    Latencies have a long late tail, so it lies after the commonest.
+    """
+    lags = commonest_lag(inputs, [desired]) + np.arange(0, 0.55 * window, _BIN)
+    causes = np.sort(np.concatenate(inputs))
+
+    def hits(lag: float) -> int:
+        first, last = (causes.searchsorted(desired - lag + side) for side in (-window, window))
+        return int((last > first).sum())
+
+    return float(max(lags, key=hits))
 
 
 def relay(inputs: Trains, lag: float) -> np.ndarray:

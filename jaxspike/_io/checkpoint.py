@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .archive import pack, unpack
-from .read import blaming
+from .errors import blaming
 from .write import write_atomically
 
 FORMAT_VERSION = 1

@@ -15,13 +15,13 @@ from .._predict import predict
 from .._spikes import Spikes, Trains
 from ..terms import Shunting
 from .archive import pack, unpack
-from .read import blaming
+from .errors import blaming
 from .recording import Recording, as_recording
 from .write import write_atomically
 
 FORMAT_VERSION = 1
 _TYPES = {kind.__name__: kind for kind in (Network, Layer, Synapses, Shunting)}
-_TYPES |= {name: getattr(kernels, name) for name in kernels.__all__}
+_TYPES |= {name: getattr(kernels, name) for name in kernels.__all__ if name != "Custom"}
 
 
 class Model:

@@ -1,12 +1,12 @@
 """Picks the reader for a file by its content."""
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from .errors import blaming
 from .layouts import LAYOUTS
 from .matlab import read_matlab, read_matlab_hdf5
 from .recording import Found, Recording
@@ -48,19 +48,6 @@ def read_spikes(
         with np.errstate(over="ignore"):
             trains = [np.asarray(train, float) * scale for train in found.trains]
         return Recording(trains, found.labels)
-
-
-@contextmanager
-def blaming(source: object) -> Iterator[None]:
-    """Names the file in any error. Parsers of binary formats raise all kinds on damage."""
-    try:
-        yield
-    except (FileNotFoundError, PermissionError, IsADirectoryError, ImportError):
-        raise
-    except ValueError as error:
-        raise ValueError(f"cannot read {source}: {error}") from error
-    except Exception as error:
-        raise ValueError(f"cannot read {source}: it is cut off or damaged ({error})") from error
 
 
 def _path_and_name(source: str) -> tuple[Path, str | None]:

@@ -1,10 +1,10 @@
 """Runs the online rule over a whole recording, in bounded memory."""
 
-import dataclasses
+import os
 import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -12,6 +12,7 @@ import optax
 from numpy.typing import ArrayLike
 
 from .._core.native import tuned_jit
+from .._io.checkpoint import Checkpoint
 from .._network import Network, float_type, require_inputs
 from .._spikes import Spikes, as_trains
 from .._status import raise_on_failure
@@ -54,6 +55,7 @@ def learn(
     *,
     progress: bool = True,
     callback: Callable[[Network, int], None] | None = None,
+    checkpoint: str | os.PathLike | None = None,
     **options: Any,
 ) -> LearningResult:
     """Trains a network's weights with the paper's online rule, in one pass over a recording.
@@ -69,6 +71,7 @@ def learn(
         optimizer: Any optax optimiser; `capped_step()`, the paper's, by default.
         progress: Whether to show a progress bar in runs that take a while.
         callback: Called with the network and the number of updates, every 4 s of the recording.
+        checkpoint: A file that keeps the state. The same call goes on from there.
         **options: Further arguments of `OnlineRule`, such as `loss` and `keep_sign`.
     """
     rule = OnlineRule(optimizer, **options)
@@ -85,18 +88,20 @@ def learn(
         times = [x.times for x in (state._inputs, state._desired, *(x.log for x in state._layers))]
         return all_forgotten(times, network.memory + rule.lag)
 
-    curve, watch = _Curve(), _SilenceWatch(len(wanted))
-    label = "learning" if progress else None
-    for stretch in stretches(trains, wanted, end, float_type(network), is_at_rest, label):
-        step, arguments = partial(_advance, settings), (*stretch[2:], stretch.duration)
+    saved = Checkpoint(checkpoint, network, trains, wanted, end, state.optimizer_state)
+    fresh = -np.inf, state, sizes, Curve(), _SilenceWatch(*np.zeros((3, len(wanted))))
+    start, state, sizes, curve, watch = saved.restore(fresh)
+    sizes = {name: int(size) for name, size in sizes.items()}
+    label, step = "learning" if progress else None, partial(_advance, settings)
+    for stretch in stretches(trains, wanted, start, end, float_type(network), is_at_rest, label):
+        saved.store((stretch.origin, state, sizes, curve, watch), every=2.0)
+        arguments = stretch.inputs, stretch.desired, stretch.duration
         state = with_room(step, state, arguments, sizes, lambda: rule.init(network, **sizes))
         updates, counts = int(state.updates), [np.asarray(x) for x in state.spike_counts]
-        curve.add(updates, float(state.error))
+        curve = curve.add(updates, float(state.error))
         fired = np.array([counts[layer][neuron] for layer, neuron in settings.supervised])
-        watch.add(
-            fired,
-            np.bincount(stretch.desired.sources, np.isfinite(stretch.desired.times), len(wanted)),
-        )
+        times, sources = stretch.desired
+        watch = watch.add(fired, np.bincount(sources, np.isfinite(times), len(wanted)))
         if callback is not None:
             callback(state.network, updates)
         if updates == rule.max_updates:
@@ -106,42 +111,44 @@ def learn(
     if silent.size:
         warnings.warn(
             f"learning failed: the neurons of desired trains {silent.tolist()} are silent. The "
-            "rule moves spikes but cannot create them; start from larger weights",
+            "rule moves spikes but cannot create them; start from larger weights, or use jaxspike.kalman",
             SilenceWarning,
             stacklevel=2,
         )
     return LearningResult(state.network, int(state.updates), bool(silent.size), curve.rows())
 
 
-@dataclasses.dataclass
-class _Curve:
+class Curve(NamedTuple):
     """Running totals of the loss, thinned so that they never grow past a fixed number."""
 
-    points: list[tuple[int, float]] = dataclasses.field(default_factory=lambda: [(0, 0.0)])
+    points: np.ndarray = np.zeros((1, 2))  # updates, and the loss so far
     spacing: int = 1
 
-    def add(self, updates: int, error: float) -> None:
-        point = (updates, self.points[-1][1] + error)
-        if len(self.points) > 1 and self.points[-1][0] - self.points[-2][0] < self.spacing:
-            self.points[-1] = point
-        elif updates > self.points[-1][0]:
-            self.points.append(point)
-        if len(self.points) > _CURVE_POINTS:
-            self.points = self.points[::2]
-            self.spacing = updates // len(self.points)
+    def add(self, updates: int, error: float) -> "Curve":
+        points = self.points
+        if updates == points[-1, 0]:
+            return self
+        is_recent = len(points) > 1 and points[-1, 0] - points[-2, 0] < self.spacing
+        points = np.vstack([points[:-1] if is_recent else points, (updates, points[-1, 1] + error)])
+        if len(points) > _CURVE_POINTS:
+            return Curve(points[::2], 2 * updates // len(points))
+        return Curve(points, self.spacing)
 
     def rows(self) -> np.ndarray:
-        updates, totals = np.array(self.points).T
+        updates, totals = self.points.T
         return np.stack([updates[1:], np.diff(totals) / np.diff(updates)], 1)
 
 
-class _SilenceWatch:
-    def __init__(self, neurons: int) -> None:
-        self.fired, self.desired, self.unanswered = np.zeros((3, neurons), int)
+class _SilenceWatch(NamedTuple):
+    """Counts of spikes, for each desired train."""
 
-    def add(self, fired_so_far: np.ndarray, newly_desired: np.ndarray) -> None:
-        self.unanswered = np.where(fired_so_far > self.fired, 0, self.unanswered + newly_desired)
-        self.fired, self.desired = fired_so_far, self.desired + newly_desired
+    fired: np.ndarray
+    desired: np.ndarray
+    unanswered: np.ndarray
+
+    def add(self, fired_so_far: np.ndarray, newly_desired: np.ndarray) -> "_SilenceWatch":
+        unanswered = np.where(fired_so_far > self.fired, 0, self.unanswered + newly_desired)
+        return _SilenceWatch(fired_so_far, self.desired + newly_desired, unanswered)
 
     def silent(self) -> np.ndarray:
         stopped = self.unanswered >= np.maximum(_UNANSWERED, self.desired / 10)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.arrays import get
-from .._core.events import Events
+from .._core.events import Events, has_come
 from .._core.potential import Neuron, Pathway, Stamps
 
 
@@ -54,7 +54,7 @@ def stamp(pathway: Pathway, events: Events, now: Array) -> tuple[Array, Array]:
         jnp.maximum(last_update - pathway.latency[0], now - pathway.reach[0])
     )
     place, stamps, upcoming = lax.while_loop(
-        lambda carry: get(events.times, carry[0]) <= now,
+        lambda carry: has_come(get(events.times, carry[0]), now),
         stamp_next,
         (first, pathway.stamps.weights, jnp.full_like(pathway.reach, jnp.inf)),
     )

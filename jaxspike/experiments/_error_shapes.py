@@ -1,5 +1,7 @@
 """Figure 1: the functions behind the error, and its gradient."""
 
+from itertools import pairwise
+
 import jax
 import numpy as np
 
@@ -31,7 +33,7 @@ def gradient_by_age(request: Request) -> Report:
         np.abs(np.asarray(x))[np.isfinite(output.times)] for x in (output.times, by_times)
     )
     edges = np.array([0, 5, 20, 50, 100, 200, 300, 400, 500])
-    groups = [sizes[(ages >= low) & (ages < high)] for low, high in zip(edges, edges[1:])]
+    groups = [sizes[(ages >= low) & (ages < high)] for low, high in pairwise(edges)]
     medians = [np.median(group) if len(group) else np.nan for group in groups]
 
     figure = new_figure(5.5, 4.2)

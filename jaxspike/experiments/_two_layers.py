@@ -20,7 +20,7 @@ from ._setup import (
     synapses,
 )
 
-_HIDDEN_WEIGHTS, _OUTPUT_WEIGHTS = (1.0, 10.0), (1.0, 4.0)
+_HIDDEN_WEIGHTS, _OUTPUT_WEIGHTS = (1.0, 6.0), (2.0, 4.0)
 _WIDEST = 0.3  # initial MAPE
 _MIXED = [EXCITATORY] * 3 + [INHIBITORY] * 2
 _REMEDY = 4.0  # the factor on the inhibitory PSPs at the output neuron
@@ -137,7 +137,7 @@ def _first_attempt(request: Request) -> Pairs:
 
 
 def _rule(request: Request) -> OnlineRule:
-    return decaying(0.02, 0.1, request.updates)
+    return decaying(0.05, 0.1, request.updates)
 
 
 def _log_uniform(rng: np.random.Generator, ends: tuple[float, float], shape: tuple) -> np.ndarray:

@@ -1,6 +1,10 @@
 """Responses to one spike: postsynaptic potentials (PSP) and after-hyperpolarisations (AHP)."""
 
+from ._alpha import Alpha
+from ._custom import Custom
+from ._double_exponential import DoubleExponential
 from ._exponential_ahp import ExponentialAHP
 from ._macgregor import MacGregor
+from ._reset import Reset
 
-__all__ = ["ExponentialAHP", "MacGregor"]
+__all__ = ["Alpha", "Custom", "DoubleExponential", "ExponentialAHP", "MacGregor", "Reset"]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._checks import is_traced, require_positive
-from .._spikes import Spikes, as_spikes
+from .._spikes import Spikes, as_pair
 
 _NEWBORN = 1e-9  # ms; a younger spike is not there yet, or its gradient would overflow float32
 
@@ -30,12 +30,7 @@ def impact_error(
         horizon: The longest PSP time constant, in ms (the paper's 𝒯).
         memory: The age from which spikes no longer count, in ms.
     """
-    output, desired = as_spikes(output, "output"), as_spikes(desired, "desired")
-    if output.times.shape[:-1] != desired.times.shape[:-1]:
-        raise ValueError(
-            f"desired has channels {desired.times.shape[:-1]}, "
-            f"but output has {output.times.shape[:-1]}"
-        )
+    output, desired = as_pair(output, desired)
     if not is_traced(now) and not bool(jnp.ndim(now) == 0 and math.isfinite(now)):
         raise ValueError(f"now must be one finite time, but got {now}")
     for name, value in (("horizon", horizon), ("memory", memory)):

@@ -1,0 +1,88 @@
+"""Starts workers in their own environments, and times them in turn on the same cores."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+HERE = Path(__file__).parent
+PEERS = {"jaxsnn": "jaxsnn==0.3.0", "eventax": "eventax==0.1.0", "nest": "nest-simulator==3.10.0"}
+ROUNDS = 5
+
+
+class Side(NamedTuple):
+    tool: str
+    task: str
+    workload: dict[str, Any]
+    cores: int = 1
+
+
+class Timing(NamedTuple):
+    seconds: np.ndarray  # one a round
+    first_call: float  # with set-up and compilation
+    peak_mb: float
+    spikes: np.ndarray
+
+
+def time_in_turn(*sides: Side, rounds: int = ROUNDS) -> list[Timing]:
+    with ExitStack() as stack:
+        workers = [stack.enter_context(worker(side)) for side in sides]
+        replies = [[ask() for ask, _, _ in workers] for _ in range(rounds)]
+    return [
+        Timing(np.array([x["seconds"] for x in mine]), first_call, mine[-1]["peak_mb"], spikes)
+        for (_, first_call, spikes), mine in zip(workers, zip(*replies))
+    ]
+
+
+@contextmanager
+def worker(side: Side) -> Iterator[tuple[Any, float, np.ndarray]]:
+    with tempfile.TemporaryDirectory() as folder, open(Path(folder, "log"), "w+") as log:
+        workload, spikes = Path(folder, "workload.npz"), Path(folder, "spikes.npy")
+        np.savez(workload, **side.workload)
+        cores = sorted(os.sched_getaffinity(0))[: side.cores]
+        process = subprocess.Popen(
+            [
+                _python(side.tool),
+                HERE / f"workers/with_{side.tool}.py",
+                side.task,
+                workload,
+                spikes,
+            ],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            text=True,
+            env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "0"},
+            preexec_fn=lambda: os.sched_setaffinity(0, cores),
+        )
+
+        def reply() -> dict[str, float]:
+            for line in process.stdout or ():
+                if line.startswith("{"):  # not a library's banner
+                    return json.loads(line)
+            raise RuntimeError(f"{side.tool} failed:\n{Path(log.name).read_text()[-2000:]}")
+
+        def ask() -> dict[str, float]:
+            print(file=process.stdin, flush=True)
+            return reply()
+
+        with process:
+            yield ask, reply()["first_call"], np.load(spikes)
+
+
+def _python(tool: str) -> Path:
+    if tool not in PEERS:
+        return Path(sys.executable)
+    folder = Path(os.environ.get("JAXSPIKE_PEERS", HERE / ".peers")) / tool
+    if not (folder / "installed").exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        subprocess.run([folder / "bin/pip", "install", "--quiet", "numpy", PEERS[tool]], check=True)
+        (folder / "installed").touch()
+    return folder / "bin/python"

@@ -1,0 +1,78 @@
+"""Our side of every benchmark, through the public interface."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from serving import serve
+
+import jaxspike as js
+from jaxspike.experiments import poisson, reproduce, witness
+
+jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
+
+Work = Callable[[], dict[str, Any]]
+
+
+def classifier(load: dict[str, Any], gradient: bool = True) -> Work:
+    def first_spikes(weights: list[jax.Array], times: jax.Array) -> jax.Array:
+        options = {"delays": 0.0, "refractory": load["duration"]}  # one spike a neuron
+        layers = (js.Layer.lif(x, load["tau_mem"], load["tau_syn"], **options) for x in weights)
+        inputs = js.Spikes(times[:, None])
+        return js.simulate(js.Network(layers), inputs, load["duration"], max_spikes=1).output.times[
+            :, 0
+        ]
+
+    def loss(weights: list[jax.Array], times: jax.Array) -> tuple[jax.Array, jax.Array]:
+        first = js.sharded_vmap(first_spikes, (None, 0))(weights, times)
+        logits = -jnp.minimum(first, load["duration"]) / load["tau_syn"]
+        return -(jax.nn.log_softmax(logits) * load["targets"]).sum(1).mean(), first
+
+    step = jax.jit(jax.grad(loss, has_aux=True) if gradient else loss)
+    arguments = jax.device_put(([load["hidden"], load["output"]], load["inputs"]))
+    return lambda: {"spikes": jax.block_until_ready(step(*arguments))[1]}
+
+
+def population(load: dict[str, Any], gradient: bool = False) -> Work:
+    constants = {name: load[name] for name in ("tau_mem", "tau_syn", "delays", "refractory")}
+    network = js.Network([js.Layer.lif(load["weights"], **constants)])
+
+    def loss(network: js.Network, inputs: js.Spikes) -> tuple[jax.Array, jax.Array]:
+        room = int(load["duration"] / 10)
+        times = js.simulate(network, inputs, load["duration"], max_spikes=room).output.times
+        return jnp.minimum(times, load["duration"]).mean(), times
+
+    step, inputs = (
+        jax.jit(jax.grad(loss, has_aux=True)) if gradient else loss,
+        js.Spikes(load["inputs"]),
+    )
+    return lambda: {"spikes": jax.block_until_ready(step(network, inputs))[1]}
+
+
+def online(load: dict[str, Any]) -> Work:
+    def work() -> dict[str, Any]:
+        sizes = {name: int(load[name]) for name in ("pairs", "updates")}
+        rate = reproduce("2b", progress=False, **sizes).numbers["updates_per_second"]
+        return {"seconds": load["pairs"] * load["updates"] / rate}
+
+    return work
+
+
+def learning(load: dict[str, Any]) -> Work:
+    sizes = [int(size) for size in load["sizes"]]
+    inputs, learner = poisson(sizes[0], load["duration"]), witness(sizes, seed=1)
+    desired = js.predict(witness(sizes), inputs) if len(sizes) == 2 else inputs[:1]
+    held = sum(train.nbytes for train in inputs + desired)
+    return lambda: {"result": js.learn(learner, inputs, desired, progress=False), "held": held}
+
+
+serve(
+    classifier=classifier,
+    classifier_forward=lambda load: classifier(load, gradient=False),
+    population=population,
+    population_gradient=lambda load: population(load, gradient=True),
+    online=online,
+    learning=learning,
+)

@@ -1,0 +1,32 @@
+"""The work that both sides of a comparison do, as plain arrays. Times are in ms."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxspike.experiments import poisson
+
+
+def classifier(sizes: tuple[int, int, int] = (5, 120, 3), batch: int = 64) -> dict[str, Any]:
+    """LIF neurons that fire at most once, on one spike an input."""
+    rng, (inputs, hidden, outputs) = np.random.default_rng(0), sizes
+    arrays = {
+        "inputs": rng.uniform(0, 10, (batch, inputs)),
+        "hidden": rng.normal(7.5 / inputs, 1.8 / inputs**0.5, (hidden, inputs)),
+        "output": rng.normal(12 / hidden, 1 / hidden**0.5, (outputs, hidden)),
+        "targets": np.eye(outputs)[rng.integers(outputs, size=batch)],
+    }
+    constants = {"tau_mem": 10.0, "tau_syn": 5.0, "duration": 30.0}
+    return {name: array.astype(np.float32) for name, array in arrays.items()} | constants
+
+
+def population(inputs: int = 100, neurons: int = 100, duration: float = 10_000.0) -> dict[str, Any]:
+    """LIF neurons that share Poisson inputs at 10 Hz, and fire at about that rate."""
+    rng, trains = np.random.default_rng(0), poisson(inputs, duration - 1)
+    room = max(map(len, trains))
+    times = [np.pad(train + 1, (0, room - len(train)), constant_values=np.inf) for train in trains]
+    # Each neuron gets the same mean and spread of its current, whatever the fan-in.
+    spread = rng.normal(0, 3 / inputs**0.5, (neurons, inputs))
+    weights = 10 / inputs + spread - spread.mean(1, keepdims=True)
+    arrays = {"inputs": np.float32(times), "weights": np.float32(weights), "duration": duration}
+    return arrays | {"tau_mem": 10.0, "tau_syn": 5.0, "delays": 1.0, "refractory": 0.1}

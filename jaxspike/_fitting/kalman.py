@@ -1,0 +1,34 @@
+"""The Kalman step on weights and delays, followed by the threshold that scores best."""
+
+from itertools import pairwise
+
+from .._kalman import kalman
+from .._network import Network
+from .calibrate import best_threshold
+from .paper import initial_network
+from .problem import Fitted, Problem
+
+_FACTORS = (0.7, 0.8, 0.9, 0.95, 1.0, 1.05, 1.1, 1.2, 1.35, 1.5, 1.75, 2.0)
+
+
+def fit_kalman(problem: Problem) -> Fitted:
+    options = {"checkpoint": problem.checkpoint("kalman"), "progress": problem.progress}
+    if problem.hidden:
+        options |= {"prior_variance": 0.1, "outliers": 10.0}  # type: ignore[dict-item]
+    start = initial_network(problem)
+    result = kalman(
+        start,
+        problem.inputs,
+        problem.desired,
+        train=("weights", "delays"),
+        process_noise=1e-6,
+        **options,
+    )  # type: ignore[arg-type]
+    network: Network = best_threshold(result.network, problem.inputs, problem, _FACTORS)[0]
+    return Fitted(network, list(range(len(problem.inputs))), result.updates)
+
+
+def is_few_enough(problem: Problem) -> bool:
+    """Whether the filter, whose cost is the square of the parameters, would be quick."""
+    sizes = [len(problem.inputs), *problem.hidden, len(problem.desired)]
+    return sum(pre * post for pre, post in pairwise(sizes)) <= 256

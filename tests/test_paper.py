@@ -1,0 +1,122 @@
+import jax
+import numpy as np
+import pytest
+from helpers import assert_close, flat, neuron
+from scipy.integrate import dblquad
+
+import jaxspike as js
+from jaxspike import experiments
+from jaxspike._io.checkpoint import Checkpoint
+from jaxspike.experiments import _pair, _pairs
+
+
+def test_the_closed_form_is_the_integral_of_eq_5(float64):
+    output, desired = np.array([3.0, 40.0, 210.0]), np.array([8.0, 35.0])
+
+    def squared_difference(beta, tau):
+        ours, theirs = (np.exp(-beta / ages - ages / tau).sum() / tau for ages in (output, desired))
+        return (theirs - ours) ** 2
+
+    integral = dblquad(squared_difference, 0, 150, 0, np.inf, epsabs=1e-10)[0]
+    error = js.losses.impact_error([-output], [-desired], 0.0)
+    assert float(error) == pytest.approx(integral, rel=1e-7)
+
+
+def test_the_simplified_rule_departs_only_in_bursts(float64):
+    def gradient(weight, simplified):
+        def error(network):
+            run = js.simulate(network, [[0.0, 100.0, 200.0]], 230.0, simplified=simplified)
+            return js.losses.impact_error(run.output, [[4.0, 103.0, 205.0]], 230.0)
+
+        return flat(jax.grad(error)(neuron(weight)))
+
+    assert_close(gradient(8.0, True), gradient(8.0, False), 1e-9)
+    ahp = js.kernels.ExponentialAHP(1.0, 5.0)
+    bursts = [
+        flat(
+            jax.grad(
+                lambda net, s=s: js.simulate(net, [[0.0]], 99.0, simplified=s).output.times[0, 2]
+            )(neuron(25.0, ahp=ahp))
+        )
+        for s in (True, False)
+    ]
+    assert abs(bursts[0] / bursts[1] - 1) > 0.2
+
+
+def test_the_simplified_rule_online(float64):
+    network, inputs = neuron(25.0, ahp=js.kernels.ExponentialAHP(1.0, 5.0)), [[0.0]]
+    ours = js.learn(network, inputs, [[]], 99.0, js.capped_step(1e9), simplified=True).network
+    times = js.simulate(network, inputs, 99.0).output.to_trains()[0] + 1
+
+    def errors(network, simplified):
+        output = js.simulate(network, inputs, 99.0, simplified=simplified).output
+        return sum(js.losses.impact_error(output, [[]], now) for now in times)
+
+    simplified, full = (flat(jax.grad(errors)(network, x)) for x in (True, False))
+    assert_close(25 - flat(ours), simplified, 1e-7)
+    assert abs(simplified / full - 1) > 0.1
+
+
+@pytest.mark.parametrize("on_device", [False, True])
+def test_sinusoidal_input(on_device):
+    trains = experiments.poisson(4, 8e5, sinusoidal=True)
+    if on_device:
+        protocol, keys = (
+            _pair.Protocol(None, 1, 10.0, True),
+            jax.random.split(jax.random.key(0), 100),
+        )
+        times, sources = jax.vmap(lambda key: _pair._poisson(key, 4, protocol, np.float32(8000)))(
+            keys
+        )
+        trains = [np.asarray(times)[np.isfinite(times) & (sources == x)] for x in range(4)]
+    for channel, train in enumerate(trains):
+        assert len(train) == pytest.approx(4000, rel=0.05)
+        phase = 2 * np.pi * (train / 500 + channel / 4)
+        assert [np.sin(phase).mean(), np.cos(phase).mean()] == pytest.approx([0.5, 0], abs=0.04)
+
+
+def test_mape_averages_over_neurons():
+    witness = js.Network([js.Layer([[1.0, 2.0], [4.0, 0.0]]), js.Layer([[1.0, -1.0]])])
+    learner = js.Network([js.Layer([[1.1, 1.0], [5.0, 9.0]]), js.Layer([[1.0, -1.0]])])
+    assert experiments.mape(learner, witness) == pytest.approx((0.3 + 0.25 + 0) / 3)
+
+
+def test_single_neurons_improve_and_a_stopped_run_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(_pairs, "_BLOCK", 40_000)
+    whole = experiments.reproduce("2b", pairs=12, seed=5).numbers
+    assert (whole["pairs"], whole["improved"]) == (12, 12)
+    assert whole["median_final_mape"] < 0.02
+
+    def store_and_stop(self, state):
+        store(self, state)
+        raise KeyboardInterrupt
+
+    store = Checkpoint.store
+    monkeypatch.setattr(Checkpoint, "store", store_and_stop)
+    for _ in range(3):
+        with pytest.raises(KeyboardInterrupt):
+            experiments.reproduce("2b", pairs=12, seed=5, checkpoints=tmp_path)
+    resumed = experiments.reproduce("2b", pairs=12, seed=5, checkpoints=tmp_path).numbers
+    assert resumed | {"updates_per_second": 0} == whole | {"updates_per_second": 0}
+    with pytest.raises(ValueError, match="other data or settings"):
+        experiments.reproduce("2b", pairs=12, seed=6, checkpoints=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "updates"), [("2d", None), ("recurrent", 30_000), ("shunting", 15_000)]
+)
+def test_learners_recover_their_witnesses(name, updates):
+    assert experiments.reproduce(name, pairs=2, updates=updates).numbers["converged"] == 2
+
+
+def test_experiment_4_reruns_the_failures_of_3(tmp_path):
+    third, fourth = (experiments.reproduce(x, pairs=4, updates=300) for x in "34")
+    assert 0 < fourth.numbers["pairs"] == 4 - third.numbers["converged"] < 4
+    assert list(fourth.numbers["failures"]) == list(third.numbers["failures"])
+    assert [path.name for path in fourth.save(tmp_path)] == ["4.json", "4.png"]
+
+
+def test_the_gradient_falls_with_age():
+    medians = experiments.reproduce("1d", pairs=2000).numbers["median_gradient"]
+    assert (np.diff(medians) < 0).all()
+    assert medians[0] > 1000 * medians[-1]
