@@ -5,8 +5,10 @@ from ._fitting.fit import fit
 from ._gradcheck import check_gradient
 from ._initialise import encode_latency, scale_to_rate
 from ._io.model import Model
+from ._io.nir_export import to_nir
+from ._io.nir_import import from_nir
 from ._io.read import read_spikes
-from ._io.recording import Recording
+from ._io.recording import Recording, to_neo
 from ._io.write import write_spikes
 from ._kalman import kalman
 from ._membrane import potential, shortfall
@@ -40,6 +42,7 @@ __all__ = [
     "encode_latency",
     "experiments",
     "fit",
+    "from_nir",
     "kalman",
     "kernels",
     "learn",
@@ -54,6 +57,8 @@ __all__ = [
     "shortfall",
     "simulate",
     "terms",
+    "to_neo",
+    "to_nir",
     "trainable",
     "write_spikes",
 ]

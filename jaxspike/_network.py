@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
@@ -148,6 +149,16 @@ class Network(eqx.Module):
                     f"but layers[{index - 1}] has {before.size} neurons"
                 )
         self.memory = require_positive(memory, "memory")
+
+    def __repr__(self) -> str:
+        if not all(np.ndim(layer.weights) == 2 for layer in self.layers):
+            return super().__repr__()
+        lines = []
+        for layer in self.layers:
+            parts = [type(part).__name__ for part in (layer.psp, layer.ahp, *layer.terms)]
+            parts += ["recurrent"] * (layer.recurrent is not None)
+            lines.append("  {1} -> {0}: {2}".format(*layer.weights.shape, ", ".join(parts)))
+        return "\n".join([f"Network(memory={self.memory:g} ms)", *lines])
 
 
 def require_inputs(network: Network, channels: int | None = None) -> None:

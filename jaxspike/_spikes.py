@@ -11,6 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from ._checks import as_floats, is_traced, require_count
+from ._foreign import in_milliseconds, trains_and_labels
 
 Trains = list[NDArray[np.float64]]
 
@@ -43,7 +44,7 @@ class Spikes(eqx.Module):
     times: Array
 
     def __init__(self, times: ArrayLike) -> None:
-        array = as_floats(times, "times")
+        array = as_floats(in_milliseconds(times), "times")
         if array.ndim < 2:
             raise ValueError(f"times must be [channels, capacity], but has shape {array.shape}")
         if not is_traced(array):
@@ -78,6 +79,13 @@ class Spikes(eqx.Module):
             raise ValueError("these spikes are a batch: pick one first, as in spikes[0]")
         return [np.sort(row[row != np.inf]) for row in times]
 
+    def __repr__(self) -> str:
+        if is_traced(self.times) or np.ndim(self.times) < 2:
+            return f"Spikes(times={self.times})"
+        *batch, channels, capacity = self.times.shape
+        size = f"{channels} trains, {np.isfinite(self.times).sum()} spikes, capacity {capacity}"
+        return f"Spikes({f'batch {tuple(batch)}, ' if batch else ''}{size})"
+
     def __len__(self) -> int:
         return len(self.times)
 
@@ -100,8 +108,11 @@ def pad(trains: Trains, capacity: int) -> NDArray[np.float64]:
 def as_trains(trains: Spikes | Iterable[ArrayLike], name: str) -> Trains:
     """Checked, sorted float64 trains."""
     checked = []
-    for index, train in enumerate(trains.to_trains() if isinstance(trains, Spikes) else trains):
-        times = np.asarray(as_floats(train, f"{name}[{index}]"), np.float64)
+    rows = trains.to_trains() if isinstance(trains, Spikes) else trains_and_labels(trains)[0]
+    if isinstance(rows, str) or not isinstance(rows, Iterable):
+        raise ValueError(f"{name} must be spike trains; read_spikes reads them from a file")
+    for index, train in enumerate(rows):
+        times = np.asarray(as_floats(in_milliseconds(train), f"{name}[{index}]"), np.float64)
         if times.ndim != 1:
             raise ValueError(f"{name} must hold one list of times a channel, as in [[1.0, 2.5]]")
         if not np.isfinite(times).all():

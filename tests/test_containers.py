@@ -1,3 +1,5 @@
+import sys
+
 import h5py
 import numpy as np
 import pytest
@@ -57,6 +59,9 @@ def test_matlab(save, tmp_path):
     ("source", "unit", "trains", "spikes", "first", "last"),
     [
         ("weyand/2001JU030S_SPK.csv", None, 8, 2306, 53.0, 22757.2),
+        ("nwb/A8604-211122.nwb", None, 3, 21354, 28.133, 1087352.833),
+        ("sonata/spikes.h5", None, 273, 4322, 566.942, 2989.119),
+        ("weyand/2001JU030S_SPK.csv:1,2,3,4,5,6,7", None, 7, 1350, 53.0, None),
         ("synapticonn/all_unit.mat", "s", 16, 35112, 701.48, 998176.0),
         ("pyspike/PySpike_testdata.txt", "ms", 40, 634, 59.955, 3999.7),
         ("nitime/grasshopper_spike_times1.txt", "us", 1, 929, 6.7, 9999.3),
@@ -66,7 +71,7 @@ def test_real_files(shared, source, unit, trains, spikes, first, last):
     recording = js.read_spikes(shared / "data" / source, unit)
     times = np.concatenate(recording)
     assert (len(recording), len(times)) == (trains, spikes)
-    assert (times.min(), times.max()) == pytest.approx((first, last), abs=1e-3)
+    assert (times.min(), times.max()) == pytest.approx((first, last or times.max()), abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -76,3 +81,82 @@ def test_real_files(shared, source, unit, trains, spikes, first, last):
 def test_real_pairs(shared, pair, counts):
     file = next((shared / "data" / "retina_lgn").glob(f"*_{pair}_*"))
     assert [len(js.read_spikes(f"{file}:{x}", "s")[0]) for x in ("retina", "lgn")] == counts
+
+
+def test_numpy(tmp_path):
+    np.save(tmp_path / "padded.npy", [[1.5, 1200.0, np.nan], [np.nan] * 3, [2.25, 7.0, 30.5]])
+    assert_trains(js.read_spikes(tmp_path / "padded.npy", "ms"), TRAINS, 0)
+    np.savez(tmp_path / "cells.npz", **dict(zip("abc", TRAINS)))
+    assert_trains(js.read_spikes(f"{tmp_path}/cells.npz:*", "ms"), TRAINS, 0)
+    assert_trains(js.read_spikes(f"{tmp_path}/cells.npz:c", "ms"), TRAINS[2:], 0)
+    with pytest.raises(ValueError, match="one of a, b, c"):
+        js.read_spikes(tmp_path / "cells.npz", "ms")
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("a pickle was loaded",)
+
+
+@pytest.mark.parametrize("name", ["trap.npy", "trap.npz"])
+def test_nothing_is_unpickled(tmp_path, name):
+    (np.save if name.endswith("npy") else np.savez)(tmp_path / name, np.array([Trap()]))
+    with pytest.raises(ValueError, match="pickle"):
+        js.read_spikes(tmp_path / name, "ms")
+
+
+def test_nwb(tmp_path):
+    with h5py.File(tmp_path / "session.nwb", "w") as file:
+        file["units/spike_times"] = np.concatenate(TRAINS) / 1000
+        file["units/spike_times_index"], file["units/id"] = np.uint8([2, 2, 5]), [7, 3, 40]
+    recording = js.read_spikes(tmp_path / "session.nwb")
+    assert_trains(recording, TRAINS, 1e-9)
+    assert recording.labels == ["7", "3", "40"]
+    assert js.read_spikes(f"{tmp_path}/session.nwb:40,7").labels == ["40", "7"]
+
+
+def test_sonata(tmp_path):
+    with h5py.File(tmp_path / "spikes.h5", "w") as file:
+        for name in ("v1", "lgn"):
+            file[f"spikes/{name}/timestamps"] = [1.0, 2.0, 3.0]
+            file[f"spikes/{name}/node_ids"] = np.uint64([10, 2, 10])
+        file["spikes/lgn/timestamps"].attrs["units"] = "s"
+    assert_trains(js.read_spikes(f"{tmp_path}/spikes.h5:v1"), [[2], [1, 3]], 0)
+    assert_trains(js.read_spikes(f"{tmp_path}/spikes.h5:lgn"), [[2000], [1000, 3000]], 0)
+    with pytest.raises(ValueError, match="one of lgn, v1"):
+        js.read_spikes(tmp_path / "spikes.h5")
+
+
+def test_kilosort(tmp_path):
+    np.save(tmp_path / "spike_times.npy", np.uint64([[30], [45], [2**33 * 3]]))
+    np.save(tmp_path / "spike_clusters.npy", np.int32([5, 0, 5]))
+    (tmp_path / "params.py").write_text("raise SystemExit\nsample_rate = 30000.\n")
+    (tmp_path / "cluster_group.tsv").write_text("cluster_id\tgroup\n0\tnoise\n5\tgood\n")
+    assert_trains(js.read_spikes(tmp_path), [[1.5], [1, 2**33 / 10]], 1e-6)
+    assert js.read_spikes(f"{tmp_path}:good").labels == ["5"]
+    with pytest.raises(ValueError, match="in samples"):
+        js.read_spikes(tmp_path / "spike_times.npy", "ms")
+
+
+def test_a_dataset_past_the_limit_is_refused_unread(tmp_path):
+    with h5py.File(tmp_path / "huge.h5", "w") as file:
+        file.create_dataset("times", (10**11,), float, chunks=(1000,))
+    with pytest.raises(ValueError, match="over the limit"):
+        js.read_spikes(tmp_path / "huge.h5", "ms")
+
+
+def test_neo_and_pynapple_keep_their_units():
+    neo, pynapple = pytest.importorskip("neo"), pytest.importorskip("pynapple")
+    seconds = [np.divide(train, 1000) for train in TRAINS[::2]]
+    theirs = [neo.SpikeTrain(x, units="s", t_stop=2, name=name) for x, name in zip(seconds, "47")]
+    group = pynapple.TsGroup({4: pynapple.Ts(seconds[0]), 7: pynapple.Ts(seconds[1])})
+    for source in (theirs, group, js.to_neo(js.read_spikes(group))):
+        assert js.read_spikes(source).labels == ["4", "7"]
+        assert_trains(js.read_spikes(source), TRAINS[::2], 1e-9)
+        assert_trains(js.Spikes.from_trains(source).to_trains(), TRAINS[::2], 1e-4)
+
+
+def test_a_missing_extra_names_its_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "neo", None)
+    with pytest.raises(ImportError, match="pip install neo"):
+        js.to_neo(TRAINS)

@@ -143,16 +143,22 @@ def test_buffers_grow_without_changing_the_result(float64):
 
 
 def test_a_witness_driven_by_a_retinal_cell_is_recovered(shared):
-    file = next((shared / "data" / "retina_lgn").glob("*_105_*"))
+    file = next((shared / "data" / "retina_lgn").glob("*_207_*"))
     (retina,) = js.read_spikes(f"{file}:retina", "s")
     length = retina[-1] / 10
     stretches = [retina[retina // length == index] % length for index in range(10)]
-    target = witness(weights=(0.3, 1.2), seed=1)
-    network = js.Network(
-        [js.Layer(flat(witness(weights=(0.3, 1.2)))[None], target.layers[0].delays)]
-    )
+    # Each pass deals the stretches to other inputs, and shifts them against each other.
+    rng = np.random.default_rng(0)
+    passes = [
+        [
+            (x + rng.uniform(0, length)) % length + turn * length
+            for x in rng.permutation(np.array(stretches, object))
+        ]
+        for turn in range(100)
+    ]
+    inputs = [np.concatenate(parts) for parts in zip(*passes)]
+    target, start = (witness(weights=(0.35, 1.4), seed=seed) for seed in (1, 2))
+    network = js.Network([js.Layer(start.layers[0].weights, target.layers[0].delays)])
     assert mape(network, target) > 0.3
-    desired = js.predict(target, stretches)
-    for cap in (0.01, 0.003):
-        network = js.learn(network, stretches, desired, None, js.capped_step(cap)).network
-    assert mape(network, target) < 0.05
+    result = js.learn(network, inputs, js.predict(target, inputs), None, js.capped_step(0.005))
+    assert mape(result.network, target) < 0.05

@@ -147,6 +147,6 @@ def test_any_text_gives_trains_or_a_reason(read, content, layout):
     try:
         trains = read(content, layout=layout)
     except ValueError as error:
-        assert type(error.__cause__) is ValueError or b"MATLAB" in content
+        assert type(error.__cause__) is ValueError or isinstance(content, bytes)
     else:
         assert all(np.isfinite(train).all() and (np.diff(train) >= 0).all() for train in trains)

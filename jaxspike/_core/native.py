@@ -218,7 +218,7 @@ mlir.register_lowering(_each_p, _lower_for_cpu, platform="cpu")
 
 
 def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit`, with compiler options that suit the engine. Only an outermost call can set them."""
+    """`jax.jit`, with compiler options that suit the engine. Only an outermost call sets them."""
     plain = jax.jit(function, **options)
 
     @cache

@@ -43,7 +43,8 @@ def draw_fit(
         axes["R"].stairs(1000 * counts / np.diff(edges), edges / 1000, color=color, label=name)
     axes["R"].axvspan(split / 1000, end / 1000, color="0.92", zorder=0, label="held out")
     axes["R"].set(xlabel="time (s)", ylabel="rate (Hz)", title="The whole recording")
-    axes["R"].legend(ncols=3, loc="lower left")
+    axes["R"].legend(ncols=3, loc="upper left")
+    axes["R"].set_ylim(0, 1.25 * axes["R"].get_ylim()[1])
     return figure
 
 

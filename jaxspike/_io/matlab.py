@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 import scipy.io
 
+from .hdf5 import values_of
 from .recording import Found
 from .variables import choose, of_array, of_cells, require_few_spikes
 
@@ -57,5 +58,4 @@ def _values(dataset: Any) -> np.ndarray:
         raise ValueError("a cell holds something other than a vector of times")
     if dataset.attrs.get("MATLAB_empty"):  # what is stored then is the shape
         return np.empty(0)
-    require_few_spikes(dataset.size)
-    return np.asarray(dataset[()]).T
+    return values_of(dataset).T

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import kernels
+from .._foreign import trains_and_labels
 from .._network import Layer, Network, Synapses, require_inputs
 from .._predict import predict
 from .._spikes import Spikes, Trains
@@ -60,7 +61,7 @@ class Model:
         *,
         progress: bool = False,
     ) -> Recording:
-        """Runs `jaxspike.predict`. A `Recording` is matched by label, plain trains by order."""
+        """Runs `jaxspike.predict`. Labelled trains are matched by label, others by order."""
         trains = predict(self.network, self._channels(inputs), duration, progress=progress)
         return Recording(trains, self.outputs)
 
@@ -86,7 +87,7 @@ class Model:
     def _channels(self, inputs: Spikes | Iterable[ArrayLike]) -> Trains:
         given, wanted = as_recording(inputs, "inputs"), list(dict.fromkeys(self.inputs))
         labels = given.labels
-        if not isinstance(inputs, Recording) or len(given) == len(wanted) == 1:
+        if trains_and_labels(inputs)[1] is None or len(given) == len(wanted) == 1:
             if len(given) != len(wanted):
                 raise ValueError(f"inputs has {len(given)} trains, the model takes {len(wanted)}")
             labels = wanted

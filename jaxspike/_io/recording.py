@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._foreign import optional, trains_and_labels
 from .._spikes import as_trains
 
 MOST_TRAINS = 1_000_000
@@ -36,7 +37,19 @@ class Recording(list[NDArray[np.float64]]):
 
 
 def as_recording(trains: Any, name: str) -> Recording:
-    return Recording(as_trains(trains, name), getattr(trains, "labels", None))
+    return Recording(as_trains(trains, name), trains_and_labels(trains)[1])
+
+
+def to_neo(trains: Any, t_stop: float | None = None) -> list[Any]:
+    """A `neo.SpikeTrain` in ms for each train, named by its label. Needs the `neo` extra.
+
+    They run from time zero, or the first spike if earlier, to `t_stop` or else the last spike.
+    """
+    neo, recording = optional("neo"), as_recording(trains, "trains")
+    times = np.concatenate([[0.0], *recording])
+    span = {"t_start": times.min(), "t_stop": times.max() if t_stop is None else t_stop}
+    named = zip(recording, recording.labels)
+    return [neo.SpikeTrain(train, units="ms", name=label, **span) for train, label in named]
 
 
 class Found(NamedTuple):
@@ -58,6 +71,18 @@ def group_by_neuron(times: NDArray, ids: NDArray, table: NDArray | None = None) 
     rank = {label: place for place, label in enumerate(labels)}
     index = np.array([rank[name] for name in names], int)[index]
     return Found(split_by_index(times, index, len(labels)), labels)
+
+
+def select(found: Found, name: str | None) -> Found:
+    """The train with this label, or the trains of a list such as `1,2,5`."""
+    if name is None:
+        return found
+    trains = dict(zip(map(str, found.labels or range(len(found.trains))), found.trains))
+    labels = [name] if name in trains else name.split(",")
+    for label in labels:
+        if label not in trains:
+            raise ValueError(f"it has no train {label!r}, only {', '.join(list(trains)[:20])}")
+    return Found([trains[label] for label in labels], labels, found.unit)
 
 
 def split_by_index(times: NDArray, index: NDArray, count: int) -> list[NDArray]:

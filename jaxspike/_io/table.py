@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .layouts import LAYOUTS, Grid, ambiguous, arrange, detect
-from .recording import Found, group_by_neuron, split_by_index
+from .recording import Found, group_by_neuron, select, split_by_index
 from .text import Text, is_number, parse, split, to_numbers
 from .units import unit_named, unit_of_heading, words_of
 
@@ -37,12 +37,7 @@ def read_table(path: Path, name: str | None, layout: str | None) -> Found:
     if is_title and table.width == 1 and any(map(_is_time, header)):
         header, is_title = [" ".join(header)], False
     found = _without_header(table, layout) if is_title else _with_header(table, header, layout)
-    if name is None:
-        return found
-    labels = [str(label) for label in found.labels or range(len(found.trains))]
-    if name not in labels:
-        raise ValueError(f"it has no train {name!r}, only {', '.join(labels[:20])}")
-    return Found([found.trains[labels.index(name)]], [name], found.unit)
+    return select(found, name)
 
 
 class _Table:

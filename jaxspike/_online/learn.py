@@ -45,6 +45,10 @@ class LearningResult(eqx.Module):
     silent: bool
     curve: np.ndarray
 
+    def __repr__(self) -> str:
+        losses = ", loss {:.3g} to {:.3g}".format(*self.curve[[0, -1], 1]) if self.updates else ""
+        return f"LearningResult({self.updates} updates{losses}{', SILENT' * self.silent})"
+
 
 def learn(
     network: Network,
@@ -111,7 +115,8 @@ def learn(
     if silent.size:
         warnings.warn(
             f"learning failed: the neurons of desired trains {silent.tolist()} are silent. The "
-            "rule moves spikes but cannot create them; start from larger weights, or use jaxspike.kalman",
+            "rule moves spikes but cannot create them: start from larger weights "
+            "(scale_to_rate), or use kalman",
             SilenceWarning,
             stacklevel=2,
         )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .._checks import require_count
 from .._report import Report
-from . import _error_shapes, _single_neuron, _sketches, _two_layers
+from . import _error_shapes, _kalman, _single_neuron, _sketches, _two_layers
 from ._setup import Request
 
 
@@ -31,6 +31,8 @@ EXPERIMENTS = {
     "recurrent": _Experiment(_sketches.recurrent_learners, 10, 50, 50_000),
     "shunting": _Experiment(_sketches.shunting_learners, 10, 50, 50_000),
     "chaos": _Experiment(_sketches.chaos, 9, 50, 1),
+    "kalman": _Experiment(_kalman.single_neurons, 100, 100, 20_000),
+    "kalman-3": _Experiment(_kalman.two_layers, 50, 50, 36_000),
 }
 
 
@@ -47,8 +49,8 @@ def reproduce(
     """Runs one experiment of the paper, on all devices.
 
     Args:
-        name: A figure, `1b`, `1d`, `2a` to `2d`, `3`, `4` or `5`; or one of the sketches,
-            `recurrent`, `shunting` or `chaos`.
+        name: A figure, `1b`, `1d`, `2a` to `2d`, `3`, `4` or `5`; a sketch of the paper's,
+            `recurrent`, `shunting` or `chaos`; or the Kalman step, `kalman` or `kalman-3`.
         pairs: How many witness-learner pairs; for `4`, how many of `3` to take the failures of.
         updates: For each pair.
         seed: For the networks and their inputs.

@@ -5,6 +5,7 @@ from ._custom import Custom
 from ._double_exponential import DoubleExponential
 from ._exponential_ahp import ExponentialAHP
 from ._macgregor import MacGregor
+from ._pulse import Pulse
 from ._reset import Reset
 
-__all__ = ["Alpha", "Custom", "DoubleExponential", "ExponentialAHP", "MacGregor", "Reset"]
+__all__ = ["Alpha", "Custom", "DoubleExponential", "ExponentialAHP", "MacGregor", "Pulse", "Reset"]

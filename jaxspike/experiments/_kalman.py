@@ -1,0 +1,167 @@
+"""The Kalman step on the paper's pairs."""
+
+import time
+from itertools import permutations
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._kalman import kalman
+from .._network import Layer, Network, weights_of, with_weights
+from .._online.rule import OnlineRule
+from .._predict import predict
+from .._progress import progress_bar
+from .._report import Report, new_figure
+from .._spikes import Trains
+from ._pairs import CONVERGED
+from ._protocol import mape, poisson
+from ._setup import Request
+from ._single_neuron import independent_pair
+from ._two_layers import two_layer_pair
+
+_CLOSE = 0.01  # MAPE
+_ROUND, _ROUNDS = 1000, 4  # updates between two looks at the miss, and looks before a restart
+# Through hidden layers, a large process noise searches, and a large `outliers` sets aside the
+# desired spikes for which a hidden spike is missing. A perfect fit stays put under any noise.
+_SEARCHES = ((3e-3, 1e-5, 3.0), (3e-2, 1e-3, 100.0), (1e-1, 1e-4, 300.0))
+
+
+def single_neurons(request: Request) -> Report:
+    pairs = request.draw(independent_pair)
+    paper = request.train(pairs, OnlineRule())
+    is_close = np.column_stack([paper.mape < _CLOSE, np.ones(request.pairs, bool)])
+    needed = (
+        np.median(np.minimum(is_close.argmax(1) / (paper.mape.shape[1] - 1), 1)) * request.updates
+    )
+    updates, errors, start = max(int(needed / 20), 1), [], time.perf_counter()
+    for index, (witness, learner) in enumerate(pairs):
+        inputs, desired = _recording(witness, max(updates, 1000), [request.seed, index])
+        silent = with_weights(learner, jax.tree.map(lambda x: x / 50, weights_of(learner)))
+        results = [
+            kalman(x, inputs, desired, max_updates=updates, progress=False)
+            for x in (learner, silent)
+        ]
+        layer = learner.layers[0]
+        blind = Network([Layer(layer.weights, 0.65)])
+        (both,) = kalman(
+            blind, inputs, desired, train=("weights", "delays"), progress=False
+        ).network.layers
+        delay_error = np.abs(both.delays - layer.delays).max()
+        fires = len(predict(silent, inputs)[0])
+        errors.append(
+            [
+                *(mape(x.network, witness) for x in results),
+                mape(Network([both]), witness),
+                delay_error,
+                fires,
+            ]
+        )
+    plain, woken, with_delays, delay_errors, fires = np.array(errors).T
+
+    figure = new_figure(5.5, 4.2)
+    ax = figure.subplots()
+    curves = {f"the paper's rule, {request.updates:,} updates": paper.mape[:, -1]}
+    curves |= {f"Kalman, {updates} updates": plain, "the same, from silence": woken}
+    for label, values in curves.items():
+        ax.ecdf(np.maximum(values, 1e-7), label=label)
+    ax.set(xscale="log", xlabel="final MAPE", ylabel="share of the pairs at or under it")
+    ax.legend()
+    numbers = {
+        "pairs": request.pairs,
+        "improved": (plain < paper.mape[:, 0]).sum(),
+        "converged": (plain < CONVERGED).sum(),
+        "seconds": time.perf_counter() - start,
+        "paper_updates": needed,
+        "updates": updates,
+        "under_one_percent": (plain < _CLOSE).sum(),
+        "started_silent": (fires == 0).sum(),
+        "converged_from_silence": ((woken < CONVERGED) & (fires == 0)).sum(),
+        "with_delays": ((with_delays < _CLOSE) & (delay_errors < 0.05)).sum(),
+        "worst_delay_error_ms": delay_errors.max(),
+    }
+    summary = (
+        "{under_one_percent} of {pairs} are under 1% MAPE in {updates} updates, a twentieth of "
+        "the median that the paper's rule needs; {converged_from_silence} of {started_silent} "
+        "converge from silence; {with_delays} recover their delays too, to 0.05 ms"
+    )
+    return request.describe(summary.format(**numbers), "not in the paper", figure, **numbers)
+
+
+def two_layers(request: Request) -> Report:
+    errors = []
+    with progress_bar("training" if request.progress else None, request.pairs, "pairs") as bar:
+        for index, (witness, learner) in enumerate(request.draw(two_layer_pair)):
+            trained, updates = _with_restarts(
+                witness, learner, request.updates, [request.seed, index]
+            )
+            errors.append(
+                [
+                    mape(learner, witness),
+                    mape(trained, witness),
+                    _matched_mape(trained, witness),
+                    updates,
+                ]
+            )
+            bar.update()
+    initial, final, matched, updates = np.array(errors).T
+    figure = new_figure(5.5, 4.2)
+    ax = figure.subplots()
+    ax.scatter(initial, np.maximum(final, 1e-6), s=14)
+    ax.axhline(CONVERGED, color="k", linestyle=":", linewidth=0.8)
+    ax.set(
+        xlabel="initial MAPE",
+        ylabel="final MAPE",
+        yscale="log",
+        title="The pairs of 3, by the Kalman step",
+    )
+    numbers = {
+        "pairs": request.pairs,
+        "improved": (final < initial).sum(),
+        "converged": (final < CONVERGED).sum(),
+        "converged_up_to_permutation": (matched < CONVERGED).sum(),
+        "median_updates": np.median(updates),
+    }
+    summary = (
+        "{converged} of {pairs} converged, and {converged_up_to_permutation} up to permutation"
+    )
+    return request.describe(
+        summary.format(**numbers), "32 of 50 by its own rule", figure, **numbers
+    )
+
+
+def _with_restarts(
+    witness: Network, learner: Network, most: int, seed: list[int]
+) -> tuple[Network, int]:
+    """Stops when the desired spikes are explained. It never looks at the witness's weights."""
+    best, network, updates = (np.inf, learner), learner, 0
+    for turn in range(max(most // _ROUND, 1)):
+        network = network if turn % _ROUNDS else learner
+        search = _SEARCHES[turn // _ROUNDS % len(_SEARCHES)]
+        noise: Any = dict(zip(("process_noise", "measurement_noise", "outliers"), search))
+        recording = _recording(witness, _ROUND, [*seed, turn])
+        result = kalman(
+            network, *recording, prior_variance=1.0, max_updates=_ROUND, progress=False, **noise
+        )
+        network, updates = result.network, updates + result.updates
+        miss = np.median(result.curve[len(result.curve) // 2 :, 1]) if result.updates else np.inf
+        best = min(best, (miss, network), key=lambda x: x[0])
+        if miss < 1e-6:
+            break
+    return best[1], updates
+
+
+def _recording(witness: Network, spikes: int, seed: list[int]) -> tuple[Trains, Trains]:
+    """Sinusoidal input, for as long as the witness takes to fire about this often."""
+    channels, sample = witness.layers[0].weights.shape[1], 30_000.0
+    fired = len(predict(witness, poisson(channels, sample, sinusoidal=True, seed=seed))[0])
+    inputs = poisson(channels, 1.2 * spikes * sample / max(fired, 10), sinusoidal=True, seed=seed)
+    return inputs, predict(witness, inputs)
+
+
+def _matched_mape(learner: Network, witness: Network) -> float:
+    """The least MAPE over all orders of the hidden neurons."""
+    ((hidden,), (output,)) = jax.tree.map(np.asarray, weights_of(learner))
+    orders = np.array(list(permutations(range(len(hidden)))))
+    reordered = with_weights(learner, ((hidden[orders],), (output[0][orders][:, None],)))
+    return float(np.min(mape(reordered, witness)))

@@ -1,0 +1,80 @@
+"""The same results from loops and from lanes, on one device, on several and over two hosts."""
+
+import json
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from helpers import assert_close, mixed_network, spikes, stack
+from jax.interpreters import mlir
+from test_gradients import error
+
+import jaxspike as js
+from jaxspike._core import native
+
+EXAMPLE = Path(__file__).parents[1] / "examples" / "data_parallel.py"
+
+
+def test_an_accelerators_program_gives_the_same_results(float64, monkeypatch):
+    networks = stack([mixed_network(seed, (4, 2)) for seed in range(3)])
+    inputs = stack([spikes(0, 4, 200.0), js.Spikes.from_trains([[]] * 4, 24), spikes(1, 4, 50.0)])
+    desired, rule = spikes(2, 2, 200.0), js.OnlineRule()
+
+    def results():
+        def of_one(network, inputs):
+            learnt = rule.step(rule.init(network), inputs, desired, 200.0).network
+            return [
+                x.layers[0].weights for x in (jax.grad(error)(network, inputs, desired), learnt)
+            ]
+
+        lowered = jax.jit(jax.vmap(of_one)).lower(networks, inputs)
+        return "xla_cpu_small_call" in lowered.as_text(), lowered.compile()(networks, inputs)
+
+    is_marked, expected = results()
+    assert is_marked == native._may_mark()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    mlir.register_lowering(native._each_p, mlir.lower_fun(native._vectorised), platform="cpu")
+    jax.clear_caches()
+    try:
+        is_marked, vectorised = results()
+    finally:
+        mlir.register_lowering(native._each_p, native._lower_for_cpu, platform="cpu")
+        jax.clear_caches()
+    assert not is_marked
+    for ours, theirs in zip(vectorised, expected):
+        assert_close(ours, theirs, 1e-10)
+
+
+def test_two_hosts_equal_one_device_on_a_batch_that_does_not_divide():
+    def start(*arguments):
+        command = [sys.executable, EXAMPLE, "--batch", "7", "--steps", "20", *arguments]
+        return subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        cluster = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", "2"]
+    processes = [start("--cpu-devices", "1")]
+    processes += [start("--cpu-devices", "2", *cluster, "--process", x) for x in "01"]
+    try:
+        printed = [process.communicate(timeout=240)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    alone, together = (json.loads(text.splitlines()[-1]) for text in printed[:2])
+    assert (alone["devices"], together["devices"]) == (1, 4)
+    assert alone["final_mape"] < alone["initial_mape"]
+    np.testing.assert_allclose(together["weights"], alone["weights"], rtol=1e-4)
+
+
+def test_a_users_own_shard_map():
+    mesh, spec = jax.sharding.Mesh(jax.devices()[:1], "x"), jax.sharding.PartitionSpec
+    network, inputs = mixed_network(0, (4, 2)), stack([spikes(x, 4, 200.0) for x in range(2)])
+    errors = jax.vmap(lambda network, x: error(network, x, spikes(2, 2, 200.0)), (None, 0))
+    sharded = jax.shard_map(errors, mesh=mesh, in_specs=(spec(), spec("x")), out_specs=spec("x"))
+    ours, theirs = (
+        jax.jit(jax.grad(lambda net, f=f: f(net, inputs).sum()))(network) for f in (sharded, errors)
+    )
+    assert_close(ours.layers[0].weights, theirs.layers[0].weights, 1e-5)
