@@ -1,18 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench docs
 
 demo: .venv/installed
 	$(BIN)/jaxspike demo
 
-test: lint
+test: lint docs
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+bench: .venv/installed
+	$(BIN)/python benchmarks/run.py
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --quiet --strict
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -26,23 +26,25 @@ class Side(NamedTuple):
 
 class Timing(NamedTuple):
     seconds: np.ndarray  # one a round
-    first_call: float  # with set-up and compilation
     peak_mb: float
     spikes: np.ndarray
+    first_call: float  # seconds, with set-up and compilation
+    gained_mb: float | None  # in the first call, after its compilation
 
 
 def time_in_turn(*sides: Side, rounds: int = ROUNDS) -> list[Timing]:
     with ExitStack() as stack:
         workers = [stack.enter_context(worker(side)) for side in sides]
         replies = [[ask() for ask, _, _ in workers] for _ in range(rounds)]
-    return [
-        Timing(np.array([x["seconds"] for x in mine]), first_call, mine[-1]["peak_mb"], spikes)
-        for (_, first_call, spikes), mine in zip(workers, zip(*replies))
-    ]
+    timings = []
+    for place, (_, first, spikes) in enumerate(workers):
+        seconds, peaks = ([x[place][key] for x in replies] for key in ("seconds", "peak_mb"))
+        timings.append(Timing(np.array(seconds), max(peaks, default=np.nan), spikes, **first))
+    return timings
 
 
 @contextmanager
-def worker(side: Side) -> Iterator[tuple[Any, float, np.ndarray]]:
+def worker(side: Side) -> Iterator[tuple[Any, dict[str, float], np.ndarray]]:
     with tempfile.TemporaryDirectory() as folder, open(Path(folder, "log"), "w+") as log:
         workload, spikes = Path(folder, "workload.npz"), Path(folder, "spikes.npy")
         np.savez(workload, **side.workload)
@@ -74,7 +76,7 @@ def worker(side: Side) -> Iterator[tuple[Any, float, np.ndarray]]:
             return reply()
 
         with process:
-            yield ask, reply()["first_call"], np.load(spikes)
+            yield ask, reply(), np.load(spikes)
 
 
 def _python(tool: str) -> Path:

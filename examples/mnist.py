@@ -20,17 +20,20 @@ import optax
 import jaxspike as js
 
 LATEST, DURATION, BATCH, DROPOUT = 10.0, 20.0, 50, 0.2
-READOUT = np.linspace(10.0, DURATION, 3)
+READOUT = np.array([0.75, 1.0]) * DURATION
 
 
 def encode(images: Any) -> js.Spikes:
-    return js.encode_latency(images, LATEST, cutoff=0.2)
+    return js.encode_latency(images, LATEST, bias=True, cutoff=0.2)
 
 
 def spiking_network(hidden: int, rng: np.random.Generator) -> js.Network:
     options: Any = {"delays": 0.0, "refractory": DURATION}  # one spike a neuron
-    first = js.Layer.lif(rng.normal(0.03, 0.1, (hidden, 784)), 20.0, 5.0, **options)
-    return js.Network([first, js.Layer.lif(rng.normal(0, 1, (10, hidden)), 20.0, 20.0, **options)])
+    # With slow PSPs, a spike comes steadily earlier as its drive grows. The bias channel starts
+    # each neuron near the drive at which it just fires.
+    weights = np.column_stack([rng.normal(0, 0.08, (hidden, 784)), np.full(hidden, 4.0)])
+    matrices = weights, rng.normal(0, 1, (10, hidden))
+    return js.Network(js.Layer.lif(x, 40.0, 40.0, **options) for x in matrices)
 
 
 def spiking_potentials(network: js.Network, images: jax.Array) -> jax.Array:
@@ -77,9 +80,9 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--epochs", type=int, default=15)
+    parser.add_argument("--epochs", type=int, default=8)
     parser.add_argument("--hidden", type=int, default=100)
-    parser.add_argument("--rates", type=float, nargs=2, default=[0.003, 0.05], help="by LIF layer")
+    parser.add_argument("--rates", type=float, nargs=2, default=[0.01, 0.1], help="by LIF layer")
     parser.add_argument("--no-test", action="store_true", help="score on 1,000 training digits")
     options = parser.parse_args()
     rng, (images, labels) = np.random.default_rng(options.seed), mnist_data()

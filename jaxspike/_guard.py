@@ -10,6 +10,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from ._checks import is_traced
+from ._core.native import lower_plainly
 from ._status import Status, raise_on_failure
 
 
@@ -51,7 +52,7 @@ def _raise_on_host(status: Array) -> Array:
 def _lower(context: Any, status: Any) -> Any:
     if context.module_context.lowering_parameters.for_export:
         return [status]
-    return mlir.lower_fun(_raise_on_host, multiple_results=False)(context, status)
+    return lower_plainly(lambda status: [_raise_on_host(status)], context, status)
 
 
 _raise_p = Primitive("jaxspike_raise")

@@ -43,10 +43,10 @@ class _Noise(NamedTuple):
 class _Stretch(NamedTuple):
     """Times count from its first measurement, and reach back to warm the network up."""
 
-    inputs: Array
-    desired: Array
-    times: Array
-    neurons: Array
+    inputs: Any
+    desired: Any
+    times: Any
+    neurons: Any
 
 
 def kalman(
@@ -119,9 +119,9 @@ def kalman(
             rooms[:2] = [
                 max(room, power_of_two(max(map(len, x)))) for room, x in zip(rooms, pieces)
             ]
-            padded = (pad(x, room).astype(dtype) for x, room in zip(pieces, rooms))
+            given, wished = (pad(x, room).astype(dtype) for x, room in zip(pieces, rooms))
             measured = pad([times[done:end] - times[done]], _MEASUREMENTS)[0].astype(dtype)
-            stretch = _Stretch(*padded, measured, np.resize(neurons[done:end], _MEASUREMENTS))  # type: ignore[arg-type]
+            stretch = _Stretch(given, wished, measured, np.resize(neurons[done:end], _MEASUREMENTS))
             *stepped, error, status = _filter(
                 chosen, keep_sign, int(rooms[2]), network, covariance, initial, stretch, noise
             )
@@ -159,9 +159,8 @@ def _filter(
 
     def rebuild(values: Array) -> Network:
         new = iter(unravel(values))
-        return structure.unflatten(
-            next(new) if is_chosen else x for x, is_chosen in zip(leaves, chosen)
-        )
+        mixed = [next(new) if is_chosen else x for x, is_chosen in zip(leaves, chosen)]
+        return jax.tree.unflatten(structure, mixed)
 
     def miss(values: Array, time: Array, neuron: Array) -> tuple[Array, Array]:
         *hidden, last = rebuild(values).layers

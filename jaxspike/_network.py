@@ -186,7 +186,7 @@ def weights_of(network: Network) -> Weights:
 
 def with_weights(network: Network, weights: Weights) -> Network:
     leaves, structure = jax.tree.flatten(network)
-    places = weights_of(structure.unflatten(range(len(leaves))))
+    places = weights_of(jax.tree.unflatten(structure, range(len(leaves))))
     for place, matrix in zip(jax.tree.leaves(places), jax.tree.leaves(weights), strict=True):
         leaves[place] = matrix
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)

@@ -89,7 +89,8 @@ def play(state: Playback, network: Network, inputs: Events, duration: Array) -> 
     """Runs one more stretch, whose `inputs` count from time zero."""
     network, memory = cast(network, float_type(network)), network.memory
     span = jnp.zeros_like(duration), jnp.where(state.status == Status.OK, duration, -jnp.inf)
-    layers, checks = [], [(state.status != Status.OK, state.status)]
+    layers: list[tuple] = []
+    checks: list[tuple] = [(state.status != Status.OK, state.status)]
     for layer, earlier, own, spikes in zip(network.layers, *state[:3]):
         queue = earlier.then(inputs)
         fired = run_layer(layer, memory, own, queue, span, spikes.shape[1], _CHUNK)
@@ -104,7 +105,8 @@ def play(state: Playback, network: Network, inputs: Events, duration: Array) -> 
         ]
         layers.append((earlier, own, fired.times))
         inputs = merge(fired.times, rows_ascend=True)
-    return Playback(*zip(*layers), first_failure(*checks))  # type: ignore[call-arg]
+    queues, logs, fresh = zip(*layers)
+    return Playback(queues, logs, fresh, first_failure(*checks))
 
 
 _at_rest = jax.jit(at_rest, static_argnames=("max_inputs", "max_recent", "max_spikes"))

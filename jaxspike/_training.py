@@ -36,7 +36,8 @@ def trainable(
         raise ValueError('optimizers must map names to optimisers: {"weights": optax.adam(1e-3)}')
 
     def labels(network: Network) -> Any:
-        return jax.tree.structure(network).unflatten(x or "" for x in names_in(network, optimizers))
+        names = [name or "" for name in names_in(network, optimizers)]
+        return jax.tree.unflatten(jax.tree.structure(network), names)
 
     inner = optax.partition({**optimizers, "": optax.set_to_zero()}, labels)
 

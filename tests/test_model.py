@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxspike as js
+from jaxspike._io.checkpoint import Checkpoint
 from jaxspike._io.model import FORMAT_VERSION
 
 STORED = Path(__file__).parent / "stored"
@@ -79,3 +80,8 @@ def test_a_damaged_file_is_refused_or_unharmed(tmp_path_factory, place, noise, c
     else:
         whole = js.Model.load(STORED / "model-v1.npz").network
         assert jax.tree.all(jax.tree.map(np.array_equal, loaded, whole))
+
+
+def test_a_stored_checkpoint_still_opens():
+    state = Checkpoint(STORED / "checkpoint-v1.npz", [1.5, 2]).restore({"done": 0, "weights": 0})
+    assert (state["done"], state["weights"].tolist()) == (3, [0.5, 2.0])

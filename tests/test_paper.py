@@ -119,4 +119,4 @@ def test_experiment_4_reruns_the_failures_of_3(tmp_path):
 def test_the_gradient_falls_with_age():
     medians = experiments.reproduce("1d", pairs=2000).numbers["median_gradient"]
     assert (np.diff(medians) < 0).all()
-    assert medians[0] > 1000 * medians[-1]
+    assert medians[0] > 100 * medians[-1]

@@ -23,7 +23,7 @@ def serve(**tasks: Prepare) -> None:
     result = work()
     first_call = time.perf_counter() - start
     np.save(spikes, result.get("spikes", []))
-    print(json.dumps({"first_call": first_call}), flush=True)
+    print(json.dumps({"first_call": first_call, "gained_mb": result.get("gained_mb")}), flush=True)
     for _ in sys.stdin:
         times, start = [], time.perf_counter()
         while time.perf_counter() < start + 0.3:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -35,7 +36,7 @@ def classifier(load: dict[str, Any], gradient: bool = True) -> Work:
     return lambda: {"spikes": jax.block_until_ready(step(*arguments))[1]}
 
 
-def population(load: dict[str, Any], gradient: bool = False) -> Work:
+def population(load: dict[str, Any], wrap: Callable[..., Any] = lambda loss: loss) -> Work:
     constants = {name: load[name] for name in ("tau_mem", "tau_syn", "delays", "refractory")}
     network = js.Network([js.Layer.lif(load["weights"], **constants)])
 
@@ -44,10 +45,7 @@ def population(load: dict[str, Any], gradient: bool = False) -> Work:
         times = js.simulate(network, inputs, load["duration"], max_spikes=room).output.times
         return jnp.minimum(times, load["duration"]).mean(), times
 
-    step, inputs = (
-        jax.jit(jax.grad(loss, has_aux=True)) if gradient else loss,
-        js.Spikes(load["inputs"]),
-    )
+    step, inputs = wrap(loss), js.Spikes(load["inputs"])
     return lambda: {"spikes": jax.block_until_ready(step(network, inputs))[1]}
 
 
@@ -63,16 +61,27 @@ def online(load: dict[str, Any]) -> Work:
 def learning(load: dict[str, Any]) -> Work:
     sizes = [int(size) for size in load["sizes"]]
     inputs, learner = poisson(sizes[0], load["duration"]), witness(sizes, seed=1)
-    desired = js.predict(witness(sizes), inputs) if len(sizes) == 2 else inputs[:1]
-    held = sum(train.nbytes for train in inputs + desired)
-    return lambda: {"result": js.learn(learner, inputs, desired, progress=False), "held": held}
+    desired = js.predict(witness(sizes), inputs) if load["duration"] > 1000 else inputs[:1]
+
+    def work() -> dict[str, Any]:
+        resident = []
+
+        def measure(*_: Any) -> None:
+            pages = int(Path("/proc/self/statm").read_text().split()[1])
+            resident.append(pages * os.sysconf("SC_PAGE_SIZE") / 2**20)
+
+        js.learn(learner, inputs, desired, callback=measure, progress=False)
+        return {"gained_mb": max(resident) - resident[0]}
+
+    return work
 
 
 serve(
     classifier=classifier,
     classifier_forward=lambda load: classifier(load, gradient=False),
     population=population,
-    population_gradient=lambda load: population(load, gradient=True),
+    population_gradient=lambda load: population(load, lambda x: jax.jit(jax.grad(x, has_aux=True))),
+    population_jit=lambda load: population(load, jax.jit),
     online=online,
     learning=learning,
 )

@@ -89,7 +89,9 @@ def larger(first: Array, second: Array | float) -> Array:
 def when(condition: Array, function: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """`cond` would copy the buffers that it passes through, and run both sides under `vmap`."""
     return lax.while_loop(
-        lambda state: state[0], lambda state: (False, function(state[1])), (condition, carry)
+        lambda state: state[0],
+        lambda state: (jnp.array(False), function(state[1])),
+        (condition, carry),
     )[1]
 
 

@@ -37,7 +37,7 @@ class Events(NamedTuple):
 
     def then(self, later: "Events") -> "Events":
         """This history, followed by later events."""
-        return self._make(jnp.concatenate([x[: self.capacity], y]) for x, y in zip(self, later))
+        return type(self)(*(jnp.concatenate([x[: self.capacity], y]) for x, y in zip(self, later)))
 
     def count_before(self, time: Array | float) -> Array:
         """How many places hold an earlier time, by bisection."""

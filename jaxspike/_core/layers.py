@@ -11,7 +11,7 @@ from .adjoint import differentiable
 from .assemble import assemble
 from .events import Events, OwnEvents, split
 from .locate import locate
-from .native import each, side_by_side
+from .native import each, side_by_side, varying_like
 from .tangent import with_tangents
 
 _FEW, _MANY = 32, 32  # spikes and neurons, with which a layer runs in lanes
@@ -49,8 +49,9 @@ def run_layer(
     in_lanes = is_small and count >= _MANY
     neurons = assemble(layer, memory, 1 if in_lanes else chunk, size > 1, in_lanes)
     groups = jax.tree.map(lambda x: x.reshape(count, size, *x.shape[1:]), neurons)
+    groups, incoming = varying_like((groups, incoming), (groups, incoming))
     logs, overflowed = (side_by_side if in_lanes else each)(
-        lambda group, *rest: locate(*group, *rest, room=size * max_spikes),
+        lambda group, *rest: locate(size * max_spikes, *group, *rest),
         *lax.stop_gradient(((groups, history), incoming, *span)),
     )
     rule = with_tangents if forward_mode else differentiable

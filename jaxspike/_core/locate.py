@@ -73,7 +73,7 @@ class Activity(NamedTuple):
 
 
 def locate(
-    neurons: Neuron, history: Events, incoming: Events, start: Array, until: Array, room: int
+    room: int, neurons: Neuron, history: Events, incoming: Events, start: Array, until: Array
 ) -> tuple[Events, Array]:
     """The group's `history` followed by its spikes up to `until`, and whether they overflowed."""
     size, dtype = len(neurons.threshold), until.dtype
@@ -99,7 +99,7 @@ def locate(
             place = neurons.pathways[0].of_all_lanes(count)
             return (
                 activity.fire(neurons, index),
-                put(log, place, log._make((found.min(), index))),
+                put(log, place, type(log)(found.min(), index)),
                 count + 1,
             )
 
@@ -114,4 +114,4 @@ def locate(
             jnp.int32(history.capacity),
         ),
     )
-    return put(log, log.capacity, log._make((jnp.inf, 0))), count > log.capacity
+    return put(log, log.capacity, type(log)(jnp.array(jnp.inf), jnp.array(0))), count > log.capacity

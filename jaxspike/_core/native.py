@@ -22,9 +22,11 @@ from jax.interpreters import ad, batching, mlir
 
 LANES = "lanes"
 _TESTED = (0, 10, 2), (0, 13)  # the mark is no promise of XLA's, so other releases run unmarked
-_UNREACHABLE = ("scatter", "sort", "top_k", "dot_", "conv_", "fft", "callback", "debug", "ffi")
-_UNREACHABLE += ("random", "threefry", "cum", "reduce_window", "cholesky", "triangular", "lu")
-_UNREACHABLE += ("qr", "geqrf", "eig", "svd", "schur", "psum", "all_", "custom_linear_solve")
+_UNREACHABLE = (  # beginnings of the names of operations
+    *("scatter", "sort", "top_k", "dot_", "conv_", "fft", "cum", "reduce_window"),
+    *("debug", "ffi", "random", "threefry", "psum", "all_", "custom_linear_solve"),
+    *("cholesky", "triangular", "lu", "qr", "geqrf", "eig", "svd", "schur"),
+)
 
 # By default XLA hands larger ones to a library, which a marked call cannot reach.
 _largest_reduction: ContextVar[float] = ContextVar("largest_reduction", default=4095)
@@ -63,7 +65,9 @@ def _bind(function: Callable[..., Any], arguments: tuple, size: int | None) -> A
     mapped = tuple(place < count for place in range(len(leaves)))
     axes = () if size is None else (_Axis(size, mapped),)
     operands = [jnp.asarray(leaf) for leaf in leaves]
-    return _bind_flat(lambda *x: function(*structure.unflatten(x)), operands, mapped, axes)
+    return _bind_flat(
+        lambda *x: function(*jax.tree.unflatten(structure, x)), operands, mapped, axes
+    )
 
 
 def _bind_flat(
@@ -77,7 +81,23 @@ def _bind_flat(
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*items)
     axes = tuple(_Axis(size, (False,) * len(traced.consts) + mapped) for size, mapped in axes)
     results = _each_p.bind(*traced.consts, *operands, body=_Body(traced), axes=axes)
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), varying_like(results, operands))
+
+
+def varying_like(values: Any, others: Any) -> Any:
+    """Under `shard_map`, `values` typed as differing between devices if any of `others` does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return values
+    either = jnp.stack([jnp.any(jnp.ravel(x)[:1] == 0) for x in jax.tree.leaves(others)]).any()
+    return jax.tree.map(lambda x: jnp.where(either, x, x), values)
+
+
+def lower_plainly(
+    function: Callable[..., Any], context: Any, *operands: Any, **parameters: Any
+) -> Any:
+    """Without the types of `shard_map`, as the body was traced."""
+    plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
+    return mlir.lower_fun(function)(context.replace(avals_in=plain), *operands, **parameters)
 
 
 class _Body:
@@ -119,7 +139,7 @@ def _looped(*operands: Array, body: _Body, axes: Sequence[_Axis]) -> Any:
 
 def _marked(*operands: Array, body: _Body, axes: Sequence[_Axis]) -> Any:
     @jax.jit
-    def call(*operands: Array) -> tuple[Array, Any]:
+    def call(*operands: Array) -> tuple:
         marker = sum(x.ravel()[0].real.astype(jnp.float32) for x in operands)
         return marker, _looped(*operands, body=body, axes=axes)
 
@@ -136,8 +156,7 @@ def _lower_for_cpu(context: Any, *operands: Any, body: _Body, axes: Sequence[_Ax
     mark = mark and is_plain and _is_self_contained(body.jaxpr)
     token = _in_marked_call.set(mark or _in_marked_call.get())
     try:
-        lower = mlir.lower_fun(_marked if mark else _looped, multiple_results=True)
-        return lower(context, *operands, body=body, axes=axes)
+        return lower_plainly(_marked if mark else _looped, context, *operands, body=body, axes=axes)
     finally:
         _in_marked_call.reset(token)
 
@@ -148,7 +167,10 @@ def _is_self_contained(jaxpr: Jaxpr) -> bool:
         name, parameters = equation.primitive.name, equation.params
         if name.startswith(_UNREACHABLE) or "callback" in name:
             return False
-        if name.startswith("reduce") and equation.invars[0].aval.size > _largest_reduction.get():
+        if (
+            name.startswith("reduce")
+            and math.prod(np.shape(equation.invars[0].aval)) > _largest_reduction.get()
+        ):
             return False
         inner = parameters.get("branches") or parameters.values()
         if parameters.get("branches_platforms"):
@@ -213,7 +235,7 @@ _each_p.def_impl(lambda *operands, **parameters: _vectorised(*operands, **parame
 _each_p.def_abstract_eval(_results)
 ad.primitive_jvps[_each_p] = _differentiate
 batching.primitive_batchers[_each_p] = _batch
-mlir.register_lowering(_each_p, mlir.lower_fun(_vectorised, multiple_results=True))
+mlir.register_lowering(_each_p, partial(lower_plainly, _vectorised))
 mlir.register_lowering(_each_p, _lower_for_cpu, platform="cpu")
 
 
@@ -229,6 +251,10 @@ def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
             "xla_cpu_prefer_vector_width": 512,
         }
         tuning["xla_cpu_experimental_ynn_fusion_type"] = ""
+        flags = os.environ.get("XLA_FLAGS", "")
+        tuning = {
+            name: value for name, value in tuning.items() if name not in flags or "ynn" in name
+        }
         is_tuned = jax.default_backend() == "cpu" and _may_mark()
         return jax.jit(function, compiler_options=tuning, **options) if is_tuned else plain
 

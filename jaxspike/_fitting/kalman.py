@@ -1,9 +1,9 @@
 """The Kalman step on weights and delays, followed by the threshold that scores best."""
 
 from itertools import pairwise
+from typing import Any
 
 from .._kalman import kalman
-from .._network import Network
 from .calibrate import best_threshold
 from .paper import initial_network
 from .problem import Fitted, Problem
@@ -12,9 +12,12 @@ _FACTORS = (0.7, 0.8, 0.9, 0.95, 1.0, 1.05, 1.1, 1.2, 1.35, 1.5, 1.75, 2.0)
 
 
 def fit_kalman(problem: Problem) -> Fitted:
-    options = {"checkpoint": problem.checkpoint("kalman"), "progress": problem.progress}
+    options: dict[str, Any] = {
+        "checkpoint": problem.checkpoint("kalman"),
+        "progress": problem.progress,
+    }
     if problem.hidden:
-        options |= {"prior_variance": 0.1, "outliers": 10.0}  # type: ignore[dict-item]
+        options |= {"prior_variance": 0.1, "outliers": 10.0}
     start = initial_network(problem)
     result = kalman(
         start,
@@ -23,8 +26,8 @@ def fit_kalman(problem: Problem) -> Fitted:
         train=("weights", "delays"),
         process_noise=1e-6,
         **options,
-    )  # type: ignore[arg-type]
-    network: Network = best_threshold(result.network, problem.inputs, problem, _FACTORS)[0]
+    )
+    network = best_threshold(result.network, problem.inputs, problem, _FACTORS)[0]
     return Fitted(network, list(range(len(problem.inputs))), result.updates)
 
 

@@ -53,7 +53,7 @@ def fit_likelihood(problem: Problem) -> Fitted:
         restored = saved.restore(blank)
         fits.append(_fit_neuron(problem.inputs, train) if restored is blank else restored)
         saved.store(fits[-1])
-    neurons = _Neuron(*map(np.array, zip(*fits)))
+    neurons = jax.tree.map(lambda *values: np.array(values), *fits)
     sources = np.repeat(np.arange(len(problem.inputs)), len(_TAUS)).tolist()
     channels = [problem.inputs[source] for source in sources]
 

@@ -35,7 +35,7 @@ class Checkpoint:
             if header["identity"] != self.identity:
                 raise ValueError("it is from a run with other data or settings")
             leaves = [arrays[str(place)][()] for place in range(len(arrays))]
-            return jax.tree.structure(fresh).unflatten(leaves)
+            return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 
     def store(self, state: Any, every: float = 0.0) -> None:
         """Writes at most once in `every` seconds."""

@@ -24,7 +24,8 @@ def to_nir(network: Network, path: str | os.PathLike | None = None) -> Any:
     nir = optional("nir")
     require_inputs(network)
     nodes = {"input": nir.Input(np.array([network.layers[0].weights.shape[1]]))}
-    edges, before = [], "input"
+    edges: list[tuple[str, str]] = []
+    before = "input"
     for index, layer in enumerate(network.layers):
         name = f"layer{index}"
         try:

@@ -71,7 +71,8 @@ class _Graph:
         feeding = [source for source, target in self.edges if target == ends[1][0]]
         if len(feeding) != 1 or self.kind(feeding[0]) not in _NEURONS:
             raise self.refusal(ends[1][0], "it must follow one layer of spiking neurons directly")
-        name, chain = feeding[0], {}
+        name = feeding[0]
+        chain: dict[str, _Signal] = {}
         while name != ends[0][0]:
             signal = self.entering(name, ())
             before = set(signal.sources) - {name}

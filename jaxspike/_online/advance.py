@@ -75,7 +75,7 @@ def _advance(
         layer._replace(
             activity=layer.activity.shift(until),
             log=layer.log._replace(times=layer.log.times - until),
-            ledger=layer.ledger.restart(state._layers[index - 1].ledger.count),
+            ledger=layer.ledger.restart(state._layers[index - 1].ledger.fired),
         )
         for index, layer in enumerate(state._layers)
     ]

@@ -24,14 +24,14 @@ class Row(NamedTuple):
     by_weights: tuple[Array, ...]  # of its neuron, by projection
     by_own: Array  # by the times in its layer's log
     by_source: Array | None  # by those in the log of the layer before; input times are given
-    source_count: Array  # the `count` of the layer before
+    source_count: Array  # `fired` of the layer before
 
 
 class Ledger(NamedTuple):
     """A ring of rows, one for each place in the log."""
 
     rows: Row
-    count: Array  # spikes in this stretch; the oldest row is at this place of the ring
+    fired: Array  # spikes in this stretch; the oldest row is at this place of the ring
 
     @classmethod
     def empty(cls, weights: tuple[Array, ...], size: int, source_size: int | None) -> "Ledger":
@@ -65,7 +65,7 @@ class Ledger(NamedTuple):
             None if by_source is None else by_source[: seen.incoming.capacity],
             source_count,
         )
-        return Ledger(put(self.rows, self._place(0), row), self.count + 1)
+        return Ledger(put(self.rows, self._place(0), row), self.fired + 1)
 
     def chain(
         self, log: Events, first: Array, by_spikes: Array, source_count: Array, weights: tuple
@@ -107,4 +107,4 @@ class Ledger(NamedTuple):
         return Ledger(rows._replace(source_count=rows.source_count - source_count), jnp.int32(0))
 
     def _place(self, in_log: Array | int) -> Array:
-        return lax.rem(self.count + in_log, jnp.int32(len(self.rows.source_count)))
+        return lax.rem(self.fired + in_log, jnp.int32(len(self.rows.source_count)))

@@ -70,7 +70,7 @@ def _fire(settings: Settings, stretch: Stretch, index: int, state: OnlineState) 
     time, neuron = found.min(), lax.argmin(found, 0, jnp.int32)
     ledger = native(
         lambda ledger, *rest: ledger.record(*rest, settings.simplified),
-        *(layer.ledger, get(neurons, neuron), seen, time, state._layers[index - 1].ledger.count),
+        *(layer.ledger, get(neurons, neuron), seen, time, state._layers[index - 1].ledger.fired),
     )
     forgot = layer.log.times[0] > time - state.network.memory - settings.lag - SLACK
     counts = list(state.spike_counts)

@@ -125,7 +125,8 @@ class OnlineRule:
 def _init(settings: Settings, network: Network, max_inputs: int, max_recent: int) -> OnlineState:
     dtype = float_type(network)
     network = cast(network, dtype)
-    weights, layers, incoming = weights_of(network), [], max_inputs
+    weights, incoming = weights_of(network), max_inputs
+    layers: list[LayerState] = []
     for layer, matrices in zip(network.layers, weights):
         room, never = layer.size * max_recent, jnp.full(layer.size, -jnp.inf, dtype)
         queues = [room if part is layer.recurrent else incoming for part in layer._projections]

@@ -78,7 +78,7 @@ def gradient_at(
             )
             if index in places:
                 by_spikes += take(by_trains, places[index])
-            source_count = layers[index - 1].ledger.count
+            source_count = layers[index - 1].ledger.fired
             by_layer, from_above = layer.ledger.chain(
                 layer.log, firsts[index], by_spikes, source_count, weights[index]
             )

@@ -1,9 +1,8 @@
 """Inputs, witnesses and the measure of disparity."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-import jax
 import numpy as np
 
 from .._checks import require_count, require_positive
@@ -66,13 +65,18 @@ def mape(learner: Network, witness: Network) -> float | np.ndarray:
 
 
 def mape_by_neuron(learner: Network, witness: Network) -> np.ndarray:
-    ours, theirs = (jax.tree.map(np.asarray, weights_of(x)) for x in (learner, witness))
-    shapes = [[w.shape[-2:] for w in jax.tree.leaves(x)] for x in (ours, theirs)]
-    if shapes[0] != shapes[1]:
-        raise ValueError(f"learner has weights of shapes {shapes[0]}, but witness {shapes[1]}")
     layers = []
-    for learnt, true in zip(ours, theirs):
-        learnt, true = (np.concatenate(x, -1).astype(float) for x in (learnt, true))
-        errors = np.abs(learnt / np.where(true == 0, 1, true) - 1) * (true != 0)
-        layers.append(errors.sum(-1) / np.maximum((true != 0).sum(-1), 1))
+    for ours, theirs in zip(_by_neuron(learner), _by_neuron(witness), strict=True):
+        if ours.shape[-2:] != theirs.shape[-2:]:
+            raise ValueError(f"learner has weights {ours.shape[-2:]}, witness {theirs.shape[-2:]}")
+        errors = np.abs(ours / np.where(theirs == 0, 1, theirs) - 1) * (theirs != 0)
+        layers.append(errors.sum(-1) / np.maximum((theirs != 0).sum(-1), 1))
     return np.concatenate(layers, -1)
+
+
+def _by_neuron(network: Network) -> Iterator[np.ndarray]:
+    """For each layer, `[..., neurons, all their weights]`."""
+    for parts in weights_of(network):
+        yield np.concatenate(
+            [np.asarray(x, float).reshape(*parts[0].shape[:-1], -1) for x in parts], -1
+        )

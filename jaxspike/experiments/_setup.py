@@ -47,7 +47,11 @@ class Request:
         self, pairs: Sequence[Pair], rule: OnlineRule, part: str = "", **inputs: Any
     ) -> Pairs:
         file = None if self.checkpoints is None else self.checkpoints / f"{self.name}{part}.npz"
-        options = {"seed": self.seed, "checkpoint": file, "progress": self.progress} | inputs
+        options: dict[str, Any] = {
+            "seed": self.seed,
+            "checkpoint": file,
+            "progress": self.progress,
+        } | inputs
         return train_pairs(
             [x for x, _ in pairs], [x for _, x in pairs], self.updates, rule, **options
         )

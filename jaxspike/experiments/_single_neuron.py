@@ -20,6 +20,8 @@ from ._setup import (
     synapses,
 )
 
+_WEAKEST = 1.9  # the mean excitatory weight of a witness that is run to the end
+
 
 def steady_input(request: Request) -> Report:
     return _from_anywhere(request, "9,283 of 10,000 improve", sinusoidal=False)
@@ -71,6 +73,7 @@ def _pair_at_disparity(kinds: list[tuple], rng: np.random.Generator, disparity: 
     apart = 0.0
     while apart < disparity:
         true, other = signs * rng.uniform(1, 4, (2, 1, len(kinds)))
-        apart = np.abs(other / true - 1).mean()
+        # A large MAPE favours weak witnesses, and one that hardly fires cannot be identified.
+        apart = np.abs(other / true - 1).mean() * (true[true > 0].mean() >= _WEAKEST)
     delays, start = rng.uniform(0.4, 0.9, true.shape), true + (other - true) * disparity / apart
     return Network([Layer(true, delays, psp)]), Network([Layer(start, delays, psp)])

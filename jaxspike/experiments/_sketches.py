@@ -1,20 +1,23 @@
 """What the paper's discussion sketches: recurrence, its chaos, and n-ary terms."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from .._core.native import tuned_jit
 from .._network import Layer, Network, Synapses
 from .._report import Report, new_figure
 from .._simulate import simulate
 from .._spikes import Spikes
+from ..kernels import ExponentialAHP, MacGregor
 from ..terms import Shunting
 from ._protocol import poisson
 from ._setup import Pair, Request, decaying, disturbed, draw_curves
 
-_TRIAL, _WINDOW = 1000.0, 50.0  # ms
+_TRIAL, _WINDOW = 800.0, 50.0  # ms
+_NEURONS = 80
 
 
 def recurrent_learners(request: Request) -> Report:
@@ -29,56 +32,68 @@ def recurrent_learners(request: Request) -> Report:
 
 def shunting_learners(request: Request) -> Report:
     def pair(rng: np.random.Generator, _share: float) -> Pair:
-        shunts = np.zeros((1, 6, 6))
-        shunts[0, :4, 4:] = rng.uniform(5, 15, (4, 2)) * np.repeat(np.eye(2), 2, 0)
+        shunts, strong = np.zeros((1, 6, 6)), MacGregor(0.3, 16.0, 20.0)
+        shunts[0, :4, 4:] = rng.uniform(1.5, 4, (4, 2)) * np.repeat(np.eye(2), 2, 0)
         weights = rng.uniform(3, 7, (1, 6)) * (np.arange(6) < 4)
-        network = Network([Layer(weights, rng.uniform(0.4, 0.9, (1, 6)), terms=[Shunting(shunts)])])
+        network = Network(
+            [
+                Layer(
+                    weights,
+                    rng.uniform(0.4, 0.9, (1, 6)),
+                    terms=[Shunting(shunts, inhibition=strong)],
+                )
+            ]
+        )
         return network, disturbed(network, rng, 0.25)
 
     return _recover(request, pair, "a neuron with shunting inhibition", rate=20.0)
 
 
 def chaos(request: Request) -> Report:
-    """How much the spikes of a recurrent layer move when its first input spike does."""
-
-    @jax.jit
-    def sensitivities(network: Network, inputs: Spikes) -> jax.Array:
-        def spikes(inputs: Spikes) -> jax.Array:
-            return simulate(network, inputs, _TRIAL, max_spikes=512).output.times
-
-        times, pull_back = jax.vjp(spikes, inputs)
-
-        def of_window(start: jax.Array) -> jax.Array:
-            chosen = (times >= start) & (times < start + _WINDOW)
-            (by_inputs,) = pull_back(chosen / jnp.maximum(chosen.sum(), 1.0))
-            return jnp.linalg.norm(jnp.where(inputs.times < _WINDOW, by_inputs.times, 0))
-
-        return jax.lax.map(of_window, jnp.arange(0, _TRIAL, _WINDOW))
-
+    """How far the spikes of a recurrent layer move with its earliest inputs."""
     figure, starts, growth = new_figure(5.5, 4.2), np.arange(0, _TRIAL, _WINDOW), {}
     ax = figure.subplots()
     with jax.enable_x64():
-        for strength in (0.0, 0.5, 2.0):
-            rngs = (np.random.default_rng([request.seed, i]) for i in range(request.pairs))
-            curves = [sensitivities(*_random_network(rng, strength)) for rng in rngs]
-            typical = np.median(curves, 0)
-            ax.semilogy(starts, np.maximum(typical, 1e-12), label=f"feedback of size {strength:g}")
-            growth[f"{strength:g}"] = typical
-    ax.set(xlabel="time of the output spikes (ms)", ylabel="length of the gradient (median)")
+        for name, feedback in (("weak", 2.0), ("strong", 100.0)):
+            rngs = [np.random.default_rng([request.seed, i]) for i in range(request.pairs)]
+            curves = np.array([_sensitivity(rng, feedback, starts) for rng in rngs])
+            growth[name] = np.maximum(np.median(curves, 0), 1e-12)
+            (line,) = ax.semilogy(starts, growth[name], label=f"{name} feedback")
+            ax.semilogy(starts, np.maximum(curves.T, 1e-12), color=line.get_color(), alpha=0.2)
+    ax.set(xlabel="time of the spikes (ms)", ylabel="|∂ spike time / ∂ input times|")
     ax.set(title="Sensitivity to the inputs of the first 50 ms", ylim=(1e-11, None))
     ax.legend()
-    tenfold = 1 / np.polyfit(starts, np.log10(growth["2"]), 1)[0]
+    tenfold = 1 / np.polyfit(starts, np.log10(growth["strong"]), 1)[0]
     summary = f"with strong feedback the gradient grows tenfold every {tenfold:.0f} ms"
-    numbers = {"pairs": request.pairs, "tenfold_ms": tenfold, "gradient_by_feedback": growth}
-    return request.describe(
-        summary, "sensitive dependence is at odds with learning", figure, **numbers
-    )
+    numbers = {"pairs": request.pairs, "tenfold_ms": tenfold, "gradient": growth}
+    return request.describe(summary, "chaos is at odds with learning", figure, **numbers)
 
 
-def _random_network(rng: np.random.Generator, feedback: float) -> tuple[Network, Spikes]:
-    recurrent = Synapses(feedback * rng.normal(-0.1, 1, (20, 20)), rng.uniform(0.4, 0.9, (20, 20)))
-    layer = Layer(rng.uniform(0.5, 2, (20, 10)), recurrent=recurrent)
-    return Network([layer]), Spikes.from_trains(poisson(10, _TRIAL, 30.0, seed=rng), 80)
+def _sensitivity(rng: np.random.Generator, feedback: float, starts: np.ndarray) -> list[float]:
+    """The root mean square derivative of the spikes in each window, along a random direction."""
+    weights = rng.normal(0, 1, (_NEURONS, _NEURONS))
+    weights -= weights.mean(1, keepdims=True) + 0.1  # balanced, with a little more inhibition
+    delays, brief = rng.uniform(0.4, 8, weights.shape), MacGregor(1.5, 3.0, 3.0)
+    parts: Any = {
+        "ahp": ExponentialAHP(200.0, 3.0),
+        "recurrent": Synapses(feedback * weights, delays, brief),
+    }
+    network = Network([Layer(rng.uniform(0.35, 1.4, (_NEURONS, 10)), **parts)], memory=60.0)
+    inputs = Spikes.from_trains(poisson(10, _TRIAL, 30.0, seed=rng), 80).times
+    direction = np.where(inputs < _WINDOW, rng.normal(size=inputs.shape), 0)
+    times, moves = map(np.asarray, _moves(network, inputs, direction))
+    windows = (moves[(times >= start) & (times < start + _WINDOW)] for start in starts)
+    return [np.sqrt((x**2).sum() / max(len(x), 1)) for x in windows]
+
+
+@tuned_jit
+def _moves(network: Network, inputs: jax.Array, direction: jax.Array) -> tuple:
+    def spikes(inputs: jax.Array) -> jax.Array:
+        return simulate(
+            network, Spikes(inputs), _TRIAL, max_spikes=512, forward_mode=True
+        ).output.times
+
+    return jax.jvp(spikes, (inputs,), (direction,))
 
 
 def _recover(request: Request, pair: Callable[..., Pair], what: str, **inputs: float) -> Report:

@@ -141,7 +141,7 @@ def _rule(request: Request) -> OnlineRule:
 
 
 def _log_uniform(rng: np.random.Generator, ends: tuple[float, float], shape: tuple) -> np.ndarray:
-    return np.exp(rng.uniform(*np.log(ends), shape))
+    return np.exp(rng.uniform(np.log(ends[0]), np.log(ends[1]), shape))
 
 
 def _halving(curve: np.ndarray) -> float:

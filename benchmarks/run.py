@@ -1,0 +1,173 @@
+"""Times jaxspike beside its peers and beside itself. Prints a table, and writes JSON.
+
+    python benchmarks/run.py [PART ...] [--out FILE]
+
+Every ratio is the median over rounds in which both sides ran in turn on the same cores. Linux only.
+"""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import workloads
+from sides import Side, Timing, time_in_turn
+
+import jaxspike as js
+
+Rows = Iterator[dict[str, Any]]
+ONLINE = {"pairs": 32, "updates": 10_000}
+
+
+def ours(task: str, workload: dict[str, Any], cores: int = 1) -> Side:
+    return Side("jaxspike", task, workload, cores)
+
+
+def ratio(name: str, over: Timing, under: Timing, **more: Any) -> dict[str, Any]:
+    ratios = over.seconds / under.seconds
+    return {
+        "name": name,
+        "value": np.median(ratios),
+        "range": [ratios.min(), ratios.max()],
+        "seconds": [np.median(x.seconds) for x in (over, under)],
+        "first_call_seconds": [over.first_call, under.first_call],
+    } | more
+
+
+def require_agreement(peer: str, theirs: np.ndarray, mine: np.ndarray, tolerance: float) -> float:
+    """The largest difference between two sets of first spikes, in ms."""
+    fired = np.isfinite(mine)
+    difference = np.abs(theirs[fired] - mine[fired]).max()
+    if not difference <= tolerance or np.isfinite(theirs[~fired]).any():
+        raise SystemExit(f"{peer} does not do the same work: spikes differ by {difference:g} ms")
+    return float(difference)
+
+
+def online() -> Rows:
+    if "JAXSPIKE_SHARED" not in os.environ:
+        print("no C baseline: JAXSPIKE_SHARED is not set", file=sys.stderr)
+        return
+    mine, theirs = time_in_turn(ours("online", ONLINE), Side("c", "online", ONLINE))
+    rates = [ONLINE["pairs"] * ONLINE["updates"] / np.median(x.seconds) for x in (theirs, mine)]
+    yield ratio("online rule, speed over the C baseline's", theirs, mine, updates_per_second=rates)
+
+
+def classifier() -> Rows:
+    load = workloads.classifier()
+    peers = [Side(tool, "classifier", load) for tool in ("jaxsnn", "eventax")]
+    mine, forward, *others = time_in_turn(
+        ours("classifier", load), ours("classifier_forward", load), *peers
+    )
+    for peer, theirs, tolerance in zip(peers, others, (0.001, 0.05)):
+        difference = require_agreement(peer.tool, theirs.spikes, mine.spikes, tolerance)
+        yield ratio(
+            f"LIF 5-120-3 gradient, speed over {peer.tool}'s",
+            theirs,
+            mine,
+            spikes_differ_ms=difference,
+        )
+    yield ratio("LIF 5-120-3, gradient over forward pass", mine, forward)
+
+
+def population() -> Rows:
+    load = workloads.population()
+    tasks = ("population", "population_jit", "population_gradient")
+    theirs, mine, jitted, gradient = time_in_turn(
+        Side("nest", "population", load), *(ours(x, load) for x in tasks)
+    )
+    # After a first spike the two differ, because NEST holds the potential for one step.
+    trains = [js.Spikes(x.spikes).to_trains() for x in (theirs, mine)]
+    agreement = {
+        "first_spikes_differ_ms": require_agreement(
+            "NEST", theirs.spikes[:, 0], mine.spikes[:, 0], 0.01
+        ),
+        "spikes": [sum(map(len, x)) for x in trains],
+        "coincidence_within_half_a_ms": np.mean(
+            [js.metrics.coincidence_factor(*x, load["duration"], 0.5) for x in zip(*trains)]
+        ),
+    }
+    yield ratio("100 LIF neurons for 10 s, speed over NEST's", theirs, mine, **agreement)
+    yield ratio("the same inside a plain jax.jit", theirs, jitted)
+    yield ratio("100 LIF neurons, gradient over forward pass", gradient, jitted)
+
+
+def cores() -> Rows:
+    if len(os.sched_getaffinity(0)) > 1:
+        load = ONLINE | {"pairs": 64}
+        yield ratio(
+            "online rule, two cores over one",
+            *time_in_turn(*(ours("online", load, x) for x in (1, 2))),
+        )
+
+
+def scaling() -> Rows:
+    small = {"inputs": 100, "neurons": 10, "duration": 10_000.0}
+    for task, names in (("population", small), ("population_gradient", ["duration"])):
+        loads = [small, *(small | {name: 10 * small[name]} for name in names)]
+        usual, *larger = time_in_turn(
+            *(ours(task, workloads.population(**x)) for x in loads), rounds=3
+        )  # type: ignore[arg-type]
+        for name, timing in zip(names, larger):
+            yield ratio(f"{task}, time for 10 times the {name}", timing, usual)
+    batches = (ours("classifier", workloads.classifier(batch=x)) for x in (640, 64))
+    yield ratio(
+        "classifier gradient, time for 10 times the batch", *time_in_turn(*batches, rounds=3)
+    )
+
+
+def memory() -> Rows:
+    (wide,) = time_in_turn(ours("classifier", workloads.classifier((784, 350, 10))), rounds=1)
+    yield {
+        "name": "784-350-10 gradient, peak MB",
+        "value": wide.peak_mb,
+        "seconds": wide.seconds[0],
+    }
+    for hours in (1, 10):
+        (long,) = time_in_turn(
+            ours("learning", {"sizes": [10, 1], "duration": hours * 3.6e6}), rounds=0
+        )
+        yield {"name": f"learn for {hours} h, MB gained while it runs", "value": long.gained_mb}
+
+
+def compilation() -> Rows:
+    sides = {
+        "simulate": ours("population", workloads.population(duration=100.0)),
+        "learn, 10-1": ours("learning", {"sizes": [10, 1], "duration": 1000.0}),
+        "learn, 5-5-1": ours("learning", {"sizes": [5, 5, 1], "duration": 1000.0}),
+    }
+    for name, side in sides.items():
+        yield {
+            "name": f"first call of {name}, s",
+            "value": time_in_turn(side, rounds=0)[0].first_call,
+        }
+
+
+PARTS = {
+    x.__name__: x for x in (online, classifier, population, cores, scaling, memory, compilation)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("--out", type=Path, default=Path("out/benchmark.json"))
+    options, rows = parser.parse_args(), []
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}")
+    options.out.parent.mkdir(parents=True, exist_ok=True)
+    print(f"{'':56}{'value':>9}  {'range':14}first calls (s)")
+    for part in options.parts or PARTS:
+        for row in PARTS[part]():
+            spread = "{:.2f} to {:.2f}".format(*row["range"]) if "range" in row else ""
+            first = ", ".join(f"{x:.1f}" for x in row.get("first_call_seconds", ()))
+            print(f"{row['name']:56}{row['value']:9.2f}  {spread:14}{first}", flush=True)
+            rows.append(row)
+            options.out.write_text(json.dumps({"jaxspike": js.__version__, "rows": rows}, indent=1))
+
+
+if __name__ == "__main__":
+    main()

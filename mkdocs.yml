@@ -1,0 +1,24 @@
+site_name: jaxspike
+nav:
+  - index.md
+  - concepts.md
+  - training.md
+  - equations.md
+  - paper.md
+  - commands.md
+  - formats.md
+  - performance.md
+  - architecture.md
+  - api.md
+markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            docstring_options: { warnings: false }
