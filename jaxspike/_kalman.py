@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
 from ._checks import power_of_two, require_count, require_positive
-from ._core.native import tuned_jit
+from ._core.cpu import tuned_jit
 from ._io.checkpoint import Checkpoint
 from ._membrane import layer_potential
 from ._network import Network, cast, float_type, require_inputs
@@ -31,7 +31,7 @@ from ._stream import STRETCH
 from ._training import constrain, names_in
 
 _MOST_PARAMETERS = 4096
-_MEASUREMENTS = 64  # desired spikes in one stretch
+_MEASUREMENTS = 24  # desired spikes in one stretch
 
 
 class _Noise(NamedTuple):
@@ -109,7 +109,7 @@ def kalman(
         checkpoint, network, trains, wanted, chosen, noise, prior_variance, keep_sign, len(times)
     )
     done, network, covariance, rooms, curve = saved.restore(
-        (0, network, covariance, np.array([64, 64, 256]), Curve())
+        (0, network, covariance, np.array([64, 64, 64]), Curve())
     )
     with progress_bar("filtering" if progress else None, len(times), "updates", done) as bar:
         while done < len(times):
@@ -126,7 +126,7 @@ def kalman(
                 chosen, keep_sign, int(rooms[2]), network, covariance, initial, stretch, noise
             )
             if int(status) == Status.MAX_SPIKES and rooms[2] < 2**20:
-                rooms[2] *= 4
+                rooms[2] *= 2
                 continue
             raise_on_failure(status)
             bar.update(end - done)

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from ._core.cpu import tuned_jit
 from ._core.events import Events, merge
 from ._core.layers import no_history, run_layer
-from ._core.native import tuned_jit
 from ._network import Network, cast, float_type, require_inputs
 from ._spikes import Spikes, Trains, as_trains
 from ._status import Status, first_failure, network_status
@@ -51,7 +51,7 @@ def predict(
     state = _at_rest(network, **sizes)
 
     def is_at_rest() -> bool:
-        return all_forgotten([x.times for x in state.inputs + state.own], network.memory)
+        return all_forgotten(state.inputs + state.own, network)
 
     pieces: list[Trains] = [[np.empty(0)] for _ in range(network.layers[layer].size)]
     label = "simulating" if progress else None

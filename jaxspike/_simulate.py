@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from ._checks import is_traced, power_of_two, require_count
 from ._core.assemble import chunk_for
+from ._core.cpu import tuned_jit
 from ._core.events import merge
 from ._core.layers import no_history, run_layer
-from ._core.native import tuned_jit
 from ._guard import guard
 from ._network import Network, cast, float_type, require_inputs
 from ._spikes import Spikes, as_spikes, latest_time

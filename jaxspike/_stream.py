@@ -4,7 +4,7 @@ Times stay float64 on the host. The engine sees only short offsets, which float3
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 
 from ._checks import power_of_two
 from ._core.events import PADDING, SLACK, Events
+from ._network import Network
 from ._progress import progress_bar
 from ._spikes import Trains
 from ._status import FULL_BUFFERS, Status, raise_on_failure
@@ -61,8 +62,11 @@ def stretches(
             bar.update(min((origin - start) / 1000, bar.total) - bar.n)
 
 
-def all_forgotten(times: Any, memory: float) -> bool:
-    return all(((x < -memory - SLACK) | (x == np.inf)).all() for x in map(np.asarray, times))
+def all_forgotten(queues: Iterable[Events], network: Network, lag: float = 0.0) -> bool:
+    """Whether no spike of these queues, timed from now, still acts or holds a neuron back."""
+    longest = max(network.memory, *(float(np.max(x.refractory)) for x in network.layers))
+    times = (np.asarray(queue.times) for queue in queues)
+    return all(((x < -longest - lag - SLACK) | (x == np.inf)).all() for x in times)
 
 
 def last_spike(trains: Trains) -> float:

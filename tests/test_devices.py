@@ -13,7 +13,7 @@ from jax.interpreters import mlir
 from test_gradients import error
 
 import jaxspike as js
-from jaxspike._core import native
+from jaxspike._core import cpu, native
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "data_parallel.py"
 
@@ -34,7 +34,7 @@ def test_an_accelerators_program_gives_the_same_results(float64, monkeypatch):
         return "xla_cpu_small_call" in lowered.as_text(), lowered.compile()(networks, inputs)
 
     is_marked, expected = results()
-    assert is_marked == native._may_mark()
+    assert is_marked == cpu.may_mark()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     mlir.register_lowering(native._each_p, mlir.lower_fun(native._vectorised), platform="cpu")
     jax.clear_caches()

@@ -105,6 +105,10 @@ def test_predict_skips_long_gaps_and_grows_its_buffers():
     assert train[-1] - 1e11 == pytest.approx(fired(neuron(), [[0.0]])[0][0], abs=1e-3)
 
 
+def test_a_refractory_period_longer_than_the_memory_ends_in_a_gap():
+    assert len(js.predict(neuron(refractory=20000.0), [[0.0, 15000.0, 1e6]])[0]) == 2
+
+
 def test_a_run_does_not_depend_on_earlier_ones():
     batch = jax.jit(jax.vmap(lambda net, x: js.simulate(net, x, 200.0).output.times))
     networks = stack([mixed_network(seed, (4, 2)) for seed in range(3)])

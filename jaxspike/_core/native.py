@@ -1,36 +1,24 @@
 """Runs the engine's scalar loops well on any device.
 
 The engine is written for one neuron, with real branches. `each` maps it over neurons, and absorbs
-any enclosing `vmap`. On an accelerator that becomes a `vmap`. On a CPU it becomes a loop, marked
-so that XLA compiles all of it into one function and not one kernel an operation.
+any enclosing `vmap`. On an accelerator that becomes a `vmap`. On a CPU it becomes a loop, which
+is compiled as one function; see `cpu`.
 """
 
 import math
-import os
 from collections.abc import Callable, Sequence
-from contextvars import ContextVar
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun, take_current_trace
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-LANES = "lanes"
-_TESTED = (0, 10, 2), (0, 13)  # the mark is no promise of XLA's, so other releases run unmarked
-_UNREACHABLE = (  # beginnings of the names of operations
-    *("scatter", "sort", "top_k", "dot_", "conv_", "fft", "cum", "reduce_window"),
-    *("debug", "ffi", "random", "threefry", "psum", "all_", "custom_linear_solve"),
-    *("cholesky", "triangular", "lu", "qr", "geqrf", "eig", "svd", "schur"),
-)
+from .cpu import marking
 
-# By default XLA hands larger ones to a library, which a marked call cannot reach.
-_largest_reduction: ContextVar[float] = ContextVar("largest_reduction", default=4095)
-_in_marked_call = ContextVar("in_marked_call", default=False)
+LANES = "lanes"
 
 
 class _Axis(NamedTuple):
@@ -137,52 +125,9 @@ def _looped(*operands: Array, body: _Body, axes: Sequence[_Axis]) -> Any:
     return [x.reshape(*sizes, *x.shape[1:]) for x in results]
 
 
-def _marked(*operands: Array, body: _Body, axes: Sequence[_Axis]) -> Any:
-    @jax.jit
-    def call(*operands: Array) -> tuple:
-        marker = sum(x.ravel()[0].real.astype(jnp.float32) for x in operands)
-        return marker, _looped(*operands, body=body, axes=axes)
-
-    # XLA aborts on a marked call with an unused operand. So the marker reads them all, and the
-    # barrier keeps XLA from copying a constant into the call in place of its operand.
-    marker, results = call(*lax.optimization_barrier(operands))
-    set_xla_metadata(marker, xla_cpu_small_call="true", inlineable="false")
-    return results
-
-
 def _lower_for_cpu(context: Any, *operands: Any, body: _Body, axes: Sequence[_Axis]) -> Any:
-    is_plain = all(x.size and jnp.issubdtype(x.dtype, np.generic) for x in context.avals_in)
-    mark = _may_mark() and not _in_marked_call.get()
-    mark = mark and is_plain and _is_self_contained(body.jaxpr)
-    token = _in_marked_call.set(mark or _in_marked_call.get())
-    try:
-        return lower_plainly(_marked if mark else _looped, context, *operands, body=body, axes=axes)
-    finally:
-        _in_marked_call.reset(token)
-
-
-def _is_self_contained(jaxpr: Jaxpr) -> bool:
-    """Whether XLA can compile it without a call to its runtime or to a library."""
-    for equation in jaxpr.eqns:
-        name, parameters = equation.primitive.name, equation.params
-        if name.startswith(_UNREACHABLE) or "callback" in name:
-            return False
-        if (
-            name.startswith("reduce")
-            and math.prod(np.shape(equation.invars[0].aval)) > _largest_reduction.get()
-        ):
-            return False
-        inner = parameters.get("branches") or parameters.values()
-        if parameters.get("branches_platforms"):
-            inner = [
-                x
-                for x, where in zip(inner, parameters["branches_platforms"])
-                if where and "cpu" in where
-            ]
-        inner = [getattr(x, "jaxpr", x) for x in inner]
-        if not all(_is_self_contained(x) for x in inner if hasattr(x, "eqns")):
-            return False
-    return True
+    with marking(partial(_looped, body=body, axes=axes), body.jaxpr, context.avals_in) as function:
+        return lower_plainly(function, context, *operands)
 
 
 def _results(*operands: Any, body: _Body, axes: Sequence[_Axis]) -> list[Any]:
@@ -237,41 +182,3 @@ ad.primitive_jvps[_each_p] = _differentiate
 batching.primitive_batchers[_each_p] = _batch
 mlir.register_lowering(_each_p, partial(lower_plainly, _vectorised))
 mlir.register_lowering(_each_p, _lower_for_cpu, platform="cpu")
-
-
-def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit`, with compiler options that suit the engine. Only an outermost call sets them."""
-    plain = jax.jit(function, **options)
-
-    @cache
-    def compiled() -> Callable[..., Any]:
-        # At its highest level LLVM unrolls the loop over a chunk, and then fails to vectorise it.
-        tuning: dict[str, Any] = {
-            "xla_backend_optimization_level": 2,
-            "xla_cpu_prefer_vector_width": 512,
-        }
-        tuning["xla_cpu_experimental_ynn_fusion_type"] = ""
-        flags = os.environ.get("XLA_FLAGS", "")
-        tuning = {
-            name: value for name, value in tuning.items() if name not in flags or "ynn" in name
-        }
-        is_tuned = jax.default_backend() == "cpu" and _may_mark()
-        return jax.jit(function, compiler_options=tuning, **options) if is_tuned else plain
-
-    def call(*arguments: Any) -> Any:
-        with take_current_trace() as trace:
-            is_outermost = type(trace).__name__ == "EvalTrace"
-        if not is_outermost:
-            return plain(*arguments)
-        token = _largest_reduction.set(math.inf)
-        try:
-            return compiled()(*arguments)
-        finally:
-            _largest_reduction.reset(token)
-
-    return call
-
-
-def _may_mark() -> bool:
-    is_tested = _TESTED[0] <= jax.__version_info__ < _TESTED[1]
-    return os.environ.get("JAXSPIKE_NATIVE", str(int(is_tested))) != "0"

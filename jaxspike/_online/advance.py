@@ -1,5 +1,6 @@
 """One stretch of the online rule: joins new spikes to the history, runs, and keeps the tail."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -51,7 +52,7 @@ def _advance(
     neurons = (neurons[0].spread(queues[0], "delays", "kernel", "landmarks"), *neurons[1:])
     stretch = Stretch(neurons, *queues, state._desired.capacity + added, until)
 
-    def on_inputs(layer: LayerState, change) -> LayerState:  # type: ignore[no-untyped-def]
+    def on_inputs(layer: LayerState, change: Callable[[Array], Array]) -> LayerState:
         stamps = zip(layer.stamps, neurons[0].pathways)
         return layer._replace(
             stamps=tuple(x if pathway.is_own else change(x) for x, pathway in stamps)

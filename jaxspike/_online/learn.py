@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
-from .._core.native import tuned_jit
+from .._core.cpu import tuned_jit
 from .._io.checkpoint import Checkpoint
 from .._network import Network, float_type, require_inputs
 from .._spikes import Spikes, as_trains
@@ -89,8 +89,8 @@ def learn(
     raise_on_failure(state.status)
 
     def is_at_rest() -> bool:
-        times = [x.times for x in (state._inputs, state._desired, *(x.log for x in state._layers))]
-        return all_forgotten(times, network.memory + rule.lag)
+        queues = state._inputs, state._desired, *(layer.log for layer in state._layers)
+        return all_forgotten(queues, network, rule.lag)
 
     saved = Checkpoint(checkpoint, network, trains, wanted, end, state.optimizer_state)
     fresh = -np.inf, state, sizes, Curve(), _SilenceWatch(*np.zeros((3, len(wanted))))

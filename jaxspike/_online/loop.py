@@ -105,10 +105,8 @@ def _update(settings: Settings, stretch: Stretch, now: Array, state: OnlineState
         waiting = layer.waiting
         if any(at == index for at, _ in settings.supervised):
             is_next = ~served & (_waiting_spike(layer, waiting).times + settings.lag <= now)
-            waiting, served = (
-                _skip_untaught(settings, index, layer, waiting - is_next),
-                served | is_next,
-            )
+            waiting = _skip_untaught(settings, index, layer, waiting - is_next)
+            served |= is_next
         activity = layer.activity.rewind(jnp.stack(changes).min(0))
         state = _with_layer(state, index, activity=activity, waiting=waiting, stamps=stamps)
 
@@ -183,8 +181,7 @@ def _is_taught(settings: Settings, index: int, layer: LayerState, neuron: Array)
 
 def _skip_untaught(settings: Settings, index: int, layer: LayerState, waiting: Array) -> Array:
     def is_untaught(waiting: Array) -> Array:
-        return (waiting > 0) & ~_is_taught(
-            settings, index, layer, _waiting_spike(layer, waiting).sources
-        )
+        neuron = _waiting_spike(layer, waiting).sources
+        return (waiting > 0) & ~_is_taught(settings, index, layer, neuron)
 
     return lax.while_loop(is_untaught, lambda waiting: waiting - 1, waiting)

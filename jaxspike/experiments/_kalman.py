@@ -16,11 +16,12 @@ from .._report import Report, new_figure
 from .._spikes import Trains
 from ._pairs import CONVERGED
 from ._protocol import mape, poisson
-from ._setup import Request
+from ._setup import Request, disturbed
 from ._single_neuron import independent_pair
 from ._two_layers import two_layer_pair
 
 _CLOSE = 0.01  # MAPE
+_JITTER = 0.1  # the MAPE of a restart from the first start
 _ROUND, _ROUNDS = 1000, 4  # updates between two looks at the miss, and looks before a restart
 # Through hidden layers, a large process noise searches, and a large `outliers` sets aside the
 # desired spikes for which a hidden spike is missing. A perfect fit stays put under any noise.
@@ -136,7 +137,8 @@ def _with_restarts(
     """Stops when the desired spikes are explained. It never looks at the witness's weights."""
     best, network, updates = (np.inf, learner), learner, 0
     for turn in range(max(most // _ROUND, 1)):
-        network = network if turn % _ROUNDS else learner
+        if turn and not turn % _ROUNDS:
+            network = disturbed(learner, np.random.default_rng([*seed, turn, 1]), _JITTER)
         search = _SEARCHES[turn // _ROUNDS % len(_SEARCHES)]
         noise: Any = dict(zip(("process_noise", "measurement_noise", "outliers"), search))
         recording = _recording(witness, _ROUND, [*seed, turn])

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .._checks import require_count, require_positive
-from .._core.native import tuned_jit
+from .._core.cpu import tuned_jit
 from .._io.checkpoint import Checkpoint
 from .._network import Network, require_inputs, weights_of, with_weights
 from .._online.rule import OnlineRule

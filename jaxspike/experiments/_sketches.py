@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.native import tuned_jit
+from .._core.cpu import tuned_jit
 from .._network import Layer, Network, Synapses
 from .._report import Report, new_figure
 from .._simulate import simulate
