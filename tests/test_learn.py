@@ -147,18 +147,17 @@ def test_a_witness_driven_by_a_retinal_cell_is_recovered(shared):
     (retina,) = js.read_spikes(f"{file}:retina", "s")
     length = retina[-1] / 10
     stretches = [retina[retina // length == index] % length for index in range(10)]
-    # Each pass deals the stretches to other inputs, and shifts them against each other.
-    rng = np.random.default_rng(0)
-    passes = [
-        [
-            (x + rng.uniform(0, length)) % length + turn * length
-            for x in rng.permutation(np.array(stretches, object))
-        ]
-        for turn in range(100)
+    # They are played 25 times, each time to other inputs and with other shifts.
+    shifts = np.random.default_rng(1).uniform(0, length, (10, 25))
+    inputs = [
+        np.concatenate(
+            [(stretches[(i + k) % 10] + x) % length + k * length for k, x in enumerate(row)]
+        )
+        for i, row in enumerate(shifts)
     ]
-    inputs = [np.concatenate(parts) for parts in zip(*passes)]
-    target, start = (witness(weights=(0.35, 1.4), seed=seed) for seed in (1, 2))
-    network = js.Network([js.Layer(start.layers[0].weights, target.layers[0].delays)])
+    target = witness(seed=11)
+    network = js.Network([js.Layer(witness(seed=12).layers[0].weights, target.layers[0].delays)])
+    target, network = (js.scale_to_rate(x, inputs, 20000.0, 8.0) for x in (target, network))
     assert mape(network, target) > 0.3
     result = js.learn(network, inputs, js.predict(target, inputs), None, js.capped_step(0.005))
     assert mape(result.network, target) < 0.05

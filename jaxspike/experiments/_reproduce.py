@@ -27,7 +27,7 @@ EXPERIMENTS = {
     "2d": _Experiment(_single_neuron.mixed_to_the_end, 50, 50, 150_000),
     "3": _Experiment(_two_layers.excitatory, 50, 50, 100_000),
     "4": _Experiment(_two_layers.failures_at_a_low_rate, 50, 50, 100_000),
-    "5": _Experiment(_two_layers.with_inhibition, 20, 50, 40_000),
+    "5": _Experiment(_two_layers.with_inhibition, 12, 50, 40_000),
     "recurrent": _Experiment(_sketches.recurrent_learners, 10, 50, 30_000),
     "shunting": _Experiment(_sketches.shunting_learners, 10, 50, 20_000),
     "chaos": _Experiment(_sketches.chaos, 3, 25, 1),

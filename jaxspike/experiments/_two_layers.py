@@ -7,8 +7,11 @@ import numpy as np
 
 from .._network import Layer, Network
 from .._online.rule import OnlineRule
+from .._online.steps import capped_step
+from .._predict import predict
 from .._report import Report, new_figure
 from ._pairs import CONVERGED, Pairs
+from ._protocol import poisson
 from ._setup import (
     EXCITATORY,
     INHIBITORY,
@@ -78,43 +81,25 @@ def failures_at_a_low_rate(request: Request) -> Report:
 
 
 def with_inhibition(request: Request) -> Report:
-    figure, results, halving = new_figure(9, 4), [], []
+    figure, rule, results, more = new_figure(9, 4), OnlineRule(capped_step(0.015)), [], ""
+    hidden: dict[str, dict] = {}
     for ax, scale in zip(figure.subplots(1, 2, sharey=True), (1.0, _REMEDY)):
-        pairs = request.draw(partial(_mixed_pair, scale))
-        results.append(request.train(pairs, _rule(request), f"-times-{scale:g}"))
-        errors, times = results[-1].mape_by_neuron, {}
+        title = f"inhibitory PSPs times {scale:g}"
+        results.append(
+            request.train(request.draw(partial(_mixed_pair, scale)), rule, f"-{scale:g}")
+        )
+        hidden[title] = {}
         for kind, neurons in (("excitatory", slice(3)), ("inhibitory", slice(3, 5))):
-            typical = np.median(errors[:, :, neurons], (0, 2))
-            draw_curves(
-                ax,
-                typical[None],
-                request.updates,
-                f"inhibitory PSPs times {scale:g}",
-                label=f"{kind} hidden neurons",
-                linewidth=1.5,
-            )
-            times[kind] = {
-                "updates_to_halve": _halving(typical) * request.updates,
-                "final_mape": typical[-1],
-            }
-        ax.set_ylabel("median MAPE")
+            typical = np.median(results[-1].mape_by_neuron[:, :, neurons], (0, 2))
+            draw_curves(ax, typical[None], request.updates, title, label=f"{kind} hidden neurons")
+            halving = _halving(typical) * request.updates
+            hidden[title][kind] = {"updates_to_halve": halving, "final_mape": typical[-1]}
+            when = "never halves" if np.isnan(halving) else f"halves in {halving:,.0f} updates"
+            more += f"\n  {title}: the {kind} hidden MAPE {when}, and ends at {typical[-1]:.3f}"
+        ax.set(ylabel="median MAPE", ylim=(0, 0.15))
         ax.legend()
-        halving.append(times)
-    slower = [
-        x["inhibitory"]["updates_to_halve"] / x["excitatory"]["updates_to_halve"] for x in halving
-    ]
-    more = (
-        f"; inhibitory hidden neurons take {slower[0]:.1f} times as long to halve their MAPE, "
-        f"and {slower[1]:.1f} times with PSPs {_REMEDY:g} times as large"
-    )
-    numbers = {"slowdown": slower[0], "slowdown_with_remedy": slower[1], "hidden": halving[0]}
-    numbers |= {
-        "hidden_with_remedy": halving[1],
-        "converged_with_remedy": results[1].converged.sum(),
-    }
-    return request.report(
-        results[0], "inhibitory hidden neurons converge slower", figure, more, **numbers
-    )
+    paper = "inhibitory hidden neurons converge slower"
+    return request.report(results[0], paper, figure, more, hidden=hidden)
 
 
 def two_layer_pair(rng: np.random.Generator, share: float) -> Pair:
@@ -124,11 +109,23 @@ def two_layer_pair(rng: np.random.Generator, share: float) -> Pair:
 
 
 def _mixed_pair(inhibition: float, rng: np.random.Generator, _share: float) -> Pair:
-    psp, signs = synapses(_MIXED)
-    hidden = signs * _log_uniform(rng, (3.0, 10.0), (5, 5))
-    output = np.where(signs > 0, 1, -inhibition) * _log_uniform(rng, (2.0, 5.0), (1, 5))
-    witness = Network(Layer(x, rng.uniform(0.4, 0.9, x.shape), psp) for x in (hidden, output))
-    return witness, disturbed(witness, rng, 0.1)
+    """Draws until every neuron fires, even under the remedy: so both runs get the same pairs."""
+    (psp, signs), inputs = synapses(_MIXED), poisson(5, 10_000.0, sinusoidal=True, seed=rng)
+
+    def build(factor: float) -> Network:
+        matrices = signs * hidden, np.where(signs > 0, 1, -factor) * output
+        return Network(Layer(x, delay, psp) for x, delay in zip(matrices, (delays[:5], delays[5:])))
+
+    fewest = 0
+    while fewest < 30:
+        hidden, output = np.split(
+            _log_uniform(rng, (3.0, 7.0), (6, 5)) / np.where(signs > 0, 1, 2), [5]
+        )
+        delays = rng.uniform(0.4, 0.9, (6, 5))
+        fewest = min(
+            len(x) for layer in (0, 1) for x in predict(build(_REMEDY), inputs, layer=layer)
+        )
+    return build(inhibition), disturbed(build(inhibition), rng, 0.1)
 
 
 @lru_cache(maxsize=1)  # `all` runs 3 and then 4
