@@ -32,6 +32,8 @@ def read(tmp_path_factory):
         "neuron,time\n" + SWAPPED,
         " Spike Time , Unit ID \n" + ROWS.replace(",", " , "),
         "Recording of 3 May, cell 2\n\n" + TABLE,
+        "time,neuron\nms,\n" + ROWS,
+        TABLE.replace("1.5", "１．５"),
         "Session 12\n" + ROWS,
         "My own spikes\n" + ROWS.replace(",", " "),
         "Exported; do not edit,\n,\n" + TABLE,
@@ -92,7 +94,9 @@ def test_one_train(read):
         assert len(read(content)) == 1
 
 
-@pytest.mark.parametrize("ids", [("1", "2"), ("7", "30"), ("n2", "n10"), ("=1+1", "left, deep")])
+@pytest.mark.parametrize(
+    "ids", [("1", "2"), ("7", "30"), ("n2", "n10"), ("#1", "#b"), ("=1+1", "left, deep")]
+)
 def test_labels_are_kept(read, ids, tmp_path):
     js.write_spikes(tmp_path / "out.csv", js.Recording(TRAINS, ids))
     written = (tmp_path / "out.csv").read_text()
@@ -111,6 +115,11 @@ def test_labels_are_kept(read, ids, tmp_path):
         (TABLE + "oops,1\n", "line 7: 'oops'"),
         (TABLE + "44.5\n", "line 7 has no neuron"),
         (TABLE + "nan,1\n", "line 7 has no time"),
+        (TABLE + "#DIV/0!,1\n", "line 7: '#DIV/0!'"),
+        ("neuron,time\na,oops\nb,1.5\n", "line 2: 'oops'"),
+        ("neuron,time\nleft,1.5\nLeft,2.5\n", "may be one neuron"),
+        ("neuron,time\nleft,1.5\nTotal,1.5\n", "summary"),
+        (",time\n" + SWAPPED, "names the neuron"),
         (TABLE + "inf,1\n", "infinite"),
         ("time (min),neuron\n" + ROWS, "not in s, ms or us"),
         ("time,voltage\n" + ROWS, "names the neuron"),

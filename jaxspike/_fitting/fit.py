@@ -149,7 +149,7 @@ def _summary(numbers: dict[str, Any]) -> str:
         return "undefined" if np.isnan(numbers[name]) else f"{numbers[name]:.3f}"
 
     return (
-        f"rule {numbers['rule']}, {numbers['updates']} updates on the spikes before "
+        f"rule {numbers['rule']}, fitted on the spikes before "
         f"{numbers['split_ms'] / 1000:.1f} s\n"
         f"coincidence factor, fitted part            {score('train_gamma')}\n"
         f"coincidence factor, held out               {score('holdout_gamma')}\n"

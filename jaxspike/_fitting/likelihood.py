@@ -71,7 +71,7 @@ def fit_likelihood(problem: Problem) -> Fitted:
         layer = Layer(weights / threshold[:, None], np.reshape(neurons.delay, (-1, 1)), psp, ahp)
         factors = 1 + _CUTS[:, None] / threshold
         candidates.append(best_threshold(Network([layer], _MEMORY), channels, problem, factors))
-    return Fitted(max(candidates, key=lambda x: x[1].mean())[0], sources, _NEWTON_STEPS)
+    return Fitted(max(candidates, key=lambda x: x[1].mean())[0], sources, None)
 
 
 def is_small_enough(problem: Problem) -> bool:

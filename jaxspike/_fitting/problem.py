@@ -29,7 +29,7 @@ class Problem(NamedTuple):
 class Fitted(NamedTuple):
     network: Network
     sources: list[int]  # the input train that drives each channel of the network
-    updates: int
+    updates: int | None  # None for a rule that sees all the spikes at once
 
 
 def between(trains: Trains, start: float, end: float) -> Trains:

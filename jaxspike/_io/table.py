@@ -1,6 +1,7 @@
 """Text tables: one spike a row, one train a column, or one train a line."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ _NEURONS = (  # the more specific first
 def read_table(path: Path, name: str | None, layout: str | None) -> Found:
     if path.stat().st_size > _LARGEST:
         raise ValueError("it is over the limit of 1 GiB for text: store it in a binary format")
-    text = parse(path.read_bytes())
+    text = parse(path.read_bytes(), _names_time_and_neuron)
     header = text.header or split(text.comment, text.separator)
     if text.separator == "," and len(header) == 1 and _is_time(header[0]):
         text = _as_one_column(text)
@@ -64,6 +65,11 @@ class _Table:
     def first_cell(self, column: int) -> str:
         return next(iter(self.cells[self.columns == column]), "")
 
+    def counts_rows(self, column: int) -> bool:
+        """As the first column that pandas or R writes does."""
+        cells = self.cells[self.columns == column]
+        return all(map(str.isdigit, cells)) and bool((np.diff(cells.astype(float)) == 1).all())
+
     def events(self, time: int, neuron: int | None) -> Found:
         in_time = self.columns == time
         times = self.numbers(in_time)
@@ -74,7 +80,8 @@ class _Table:
         self._require(self.rows[in_neuron], "neuron")
         codes: dict[str, int] = {}
         index = np.array([codes.setdefault(cell, len(codes)) for cell in self.cells[in_neuron]])
-        names = np.array([re.sub(r"^'(?=[=+\-@'])", "", name) for name in codes], object)
+        _require_distinct(codes)
+        names = np.array([re.sub(r"^'(?=[=+\-@'#])", "", name) for name in codes], object)
         return group_by_neuron(times, index, names)
 
     def _require(self, rows: NDArray, what: str) -> None:
@@ -98,7 +105,8 @@ def _with_header(table: _Table, header: list[str], layout: str | None) -> Found:
         times, neuron = [LAYOUTS.index(layout)], 1 - LAYOUTS.index(layout)
     if layout != "columns" and len(times) == 1:
         others = [place for place in named if place != times[0]]
-        if neuron is None and others:
+        unnamed = set(range(table.width)) - set(named)
+        if neuron is None and (others or not all(map(table.counts_rows, unnamed))):
             raise ValueError(f"no column of {header} names the neuron: call that column neuron")
         return table.events(times[0], neuron)._replace(unit=unit_of_heading(header[times[0]]))
     if layout != "columns" and neuron is not None:
@@ -117,8 +125,7 @@ def _one_train_a_column(
             if (ids == np.round(ids)).all() and len(np.unique(ids)) < len(ids):
                 raise ambiguous([*LAYOUTS[:2], "columns"])
     for place in set(range(len(header))) - set(named):
-        # A first column without a heading may count the rows, as pandas writes it.
-        if len(trains[place]) and (place or (np.diff(trains[0]) != 1).any()):
+        if len(trains[place]) and (place or not table.counts_rows(0)):
             raise ValueError(f"column {place + 1} has times but no heading")
     units = {unit_named((words_of(header[place]) or [""])[-1]) for place in named}
     if len(units - {None}) > 1:
@@ -159,6 +166,20 @@ def _as_one_column(text: Text) -> Text:
         return text
     cells = [",".join(row).rstrip(",") for row in rows]
     return text._replace(cells=cells, widths=np.ones_like(text.widths))
+
+
+def _require_distinct(labels: Iterable[str]) -> None:
+    seen: dict[str, str] = {}
+    for label in labels:
+        key = label.casefold().rstrip(".")
+        if key in ("total", "sum", "mean", "average"):
+            raise ValueError(f"its row {label!r} looks like a summary, not a spike: remove it")
+        if seen.setdefault(key, label) != label and not is_number(label):
+            raise ValueError(f"{seen[key]!r} and {label!r} may be one neuron: rename one of them")
+
+
+def _names_time_and_neuron(row: list[str]) -> bool:
+    return any(map(_is_time, row)) and _neuron_column(row) is not None
 
 
 def _is_time(heading: str) -> bool:

@@ -3,11 +3,16 @@
 import codecs
 import csv
 import re
+import unicodedata
+import warnings
+from collections.abc import Callable
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .units import unit_named
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?inf", re.IGNORECASE)
+_NOT_A_COMMENT = re.compile(r'#N/A|#[A-Z/0]+[!?]|#\d+"?[,;\t]')  # a spreadsheet's error, or an id
 _BLANKS = frozenset(["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "NULL"])
 
 
@@ -30,8 +36,9 @@ class Text(NamedTuple):
     comment: str  # the last comment above the table, which may be its header
 
 
-def parse(data: bytes) -> Text:
-    lines = _decode(data).replace("\r\n", "\n").replace("\r", "\n").split("\n")
+def parse(data: bytes, is_header: Callable[[list[str]], bool]) -> Text:
+    text, is_unicode = _decode(data)
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     if not lines[-1]:
         lines.pop()
     kept, comment = _without_comments(lines)
@@ -41,12 +48,29 @@ def parse(data: bytes) -> Text:
     separator = _separator(filled or [line for line in lines if line.strip()][:200])
 
     first = next((i for i, line in enumerate(lines) if _is_data(split(line, separator))), None)
-    above = [row for line in lines[:first] if any(row := split(line, separator))]
+    start = len(lines) if first is None else first
+    above = {i: row for i, line in enumerate(lines[:start]) if any(row := split(line, separator))}
     if first is None and len(above) > 3:
         raise ValueError("no line of it holds a spike time")
-    start = (len(lines) if first is None else first) if above else 0
+    header, start = _header(above, start, is_header) if above else (None, 0)
     cells, widths = _cells(lines[start:], separator)
-    return Text(cells, widths, kept[start:] + 1, above[-1] if above else None, separator, comment)
+    if not is_unicode and not "".join(cells).isascii():
+        warnings.warn(
+            "the table is not UTF-8, so its labels are read as Windows-1252", stacklevel=2
+        )
+    return Text(cells, widths, kept[start:] + 1, header, separator, comment)
+
+
+def _header(
+    above: dict[int, list[str]], start: int, is_header: Callable[[list[str]], bool]
+) -> tuple[list[str], int]:
+    """The headings, and where the data begin. A spoilt first row must not pass for a heading."""
+    rows = list(above.values())
+    if len(rows) > 1 and len(rows[-1]) == len(rows[-2]) and any(map(unit_named, rows[-1])):
+        units = (f" ({cell})" if unit_named(cell) else "" for cell in rows[-1])
+        return [heading + unit for heading, unit in zip(rows[-2], units)], start
+    certain = [place for place, row in above.items() if is_header(row)]
+    return (above[certain[-1]], certain[-1] + 1) if certain else (rows[-1], start)
 
 
 def split(line: str, separator: str | None) -> list[str]:
@@ -56,11 +80,17 @@ def split(line: str, separator: str | None) -> list[str]:
         return [quoted or bare for quoted, bare in found]
     if '"' not in line:
         return [cell.strip() for cell in line.split(separator)]
+    return [cell.strip() for cell in _quoted([line], separator)[0]]
+
+
+def _quoted(lines: list[str], separator: str) -> list[tuple[str, ...]]:
     try:
-        row = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        rows = list(map(tuple, csv.reader(lines, delimiter=separator, skipinitialspace=True)))
     except csv.Error as error:
         raise ValueError(f"a quoted cell cannot be read: {error}") from error
-    return [cell.strip() for cell in row]
+    if len(rows) < len(lines):
+        raise ValueError("a quoted cell runs over several lines")
+    return rows
 
 
 def is_number(cell: str) -> bool:
@@ -93,7 +123,7 @@ def to_numbers(cells: list[str], lines: NDArray) -> NDArray:
     return values
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes) -> tuple[str, bool]:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     start = data[:400]
     if encoding == "utf-8-sig" and start.count(0) > len(start) / 3:
@@ -103,11 +133,12 @@ def _decode(data: bytes) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8-sig":
             raise ValueError(f"it is cut off, or is not {encoding} text") from error
-        text = data.decode("cp1252", errors="replace")
+        text, encoding = data.decode("cp1252", errors="replace"), "cp1252"
     text = text.rstrip("\x1a")
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
         raise ValueError("it is neither text nor a known format of spike file")
-    return text.replace("\ufeff", "").replace("\u2212", "-").replace("\xa0", " ")
+    text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u2212", "-")
+    return text, encoding != "cp1252"
 
 
 def _without_comments(lines: list[str]) -> tuple[NDArray, str]:
@@ -115,7 +146,7 @@ def _without_comments(lines: list[str]) -> tuple[NDArray, str]:
     keep, comment = np.ones(len(lines), bool), ""
     for index in [i for i, line in enumerate(lines) if "#" in line or "sep=" in line]:
         line = lines[index].lstrip(' \t"')
-        if not line.startswith(("#", "sep=")) or line.startswith("#N/A"):
+        if not line.startswith(("#", "sep=")) or _NOT_A_COMMENT.match(line):
             lines[index] = re.sub(r'\s+#\s[^"]*$', "", lines[index])
             continue
         keep[index] = False
@@ -136,7 +167,7 @@ def _separator(lines: list[str]) -> str | None:
     wordless = [line for line in numeric if not re.search(r"[a-df-zA-DF-Z]", line)]
     sample = wordless if 2 * len(wordless) >= len(numeric) else numeric[len(numeric) // 4 :]
     for mark in "\t;|":
-        if any(mark in line for line in sample):
+        if 2 * sum(mark in line for line in sample) > sum("," in line for line in sample):
             return mark
     spaced_decimals = any(re.search(r"\d +-?\d", line) for line in wordless)
     return "," if any("," in line for line in sample) and not spaced_decimals else None
@@ -153,7 +184,7 @@ def _is_data(row: list[str]) -> bool:
 def _cells(lines: list[str], separator: str | None) -> tuple[list[str], NDArray]:
     joined = (separator or " ").join(lines)
     if '"' in joined:
-        rows = [split(line, separator) for line in lines]
+        rows = [split(x, None) for x in lines] if separator is None else _quoted(lines, separator)
         return list(chain.from_iterable(rows)), np.array([len(row) for row in rows], int)
     if separator is None:
         return joined.split(), np.array([len(line.split()) for line in lines], int)
