@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+gc.set_threshold(100_000)  # tracing makes many objects, and few cycles
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -139,8 +139,8 @@ def _untrained(learner: Network) -> Trained:
 
 def _block_size(count: int, updates: int) -> int:
     devices = jax.device_count()
-    most = max(_BLOCK // updates, 4) if jax.default_backend() == "cpu" else 16384
-    return devices * min(most, -(-count // devices))
+    most = _BLOCK // updates if jax.default_backend() == "cpu" else 16384
+    return devices * max(min(most, -(-count // devices)), 4)
 
 
 def _run_block(
