@@ -77,6 +77,7 @@ def failures_at_a_low_rate(request: Request) -> Report:
     )
     before.set_ylim(0, 1.05 * max(first.mape.max(), result.mape.max()))
     more = f"; {(~result.converged).sum()} still do not"
+    more += f", and {(result.updates < request.updates).sum()} hardly fired and were stopped short"
     return request.report(result, paper, figure, more, failures=failures)
 
 
