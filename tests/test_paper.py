@@ -103,7 +103,7 @@ def test_single_neurons_improve_and_a_stopped_run_resumes(tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize(
-    ("name", "updates"), [("2d", 30_000), ("recurrent", 10_000), ("shunting", 8_000)]
+    ("name", "updates"), [("2d", 30_000), ("recurrent", 10_000), ("shunting", 15_000)]
 )
 def test_learners_recover_their_witnesses(name, updates):
     assert experiments.reproduce(name, pairs=2, updates=updates).numbers["converged"] == 2
