@@ -80,7 +80,7 @@ def population() -> Rows:
         Side("nest", "population", load), *(ours(x, load) for x in tasks)
     )
     # After a first spike the two differ, because NEST holds the potential for one step.
-    trains = [js.Spikes(x.spikes).to_trains() for x in (theirs, mine)]
+    trains = [[row[row < np.inf] for row in x.spikes] for x in (theirs, mine)]
     agreement = {
         "first_spikes_differ_ms": require_agreement(
             "NEST", theirs.spikes[:, 0], mine.spikes[:, 0], 0.01
