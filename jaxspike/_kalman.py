@@ -18,6 +18,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
 from ._checks import power_of_two, require_count, require_positive
+from ._core.arrays import where
 from ._core.cpu import tuned_jit
 from ._io.checkpoint import Checkpoint
 from ._membrane import layer_potential
@@ -25,9 +26,9 @@ from ._network import Network, cast, float_type, require_inputs
 from ._online.learn import Curve, LearningResult
 from ._progress import progress_bar
 from ._simulate import simulate
-from ._spikes import Spikes, Trains, as_trains, pad
+from ._spikes import Spikes, as_trains, between, pad
 from ._status import Status, raise_on_failure
-from ._stream import STRETCH
+from ._stream import STRETCH, in_order
 from ._training import constrain, names_in
 
 _MOST_PARAMETERS = 4096
@@ -101,10 +102,8 @@ def kalman(
     )
     covariance = require_positive(prior_variance, "prior_variance") * np.eye(size, dtype=dtype)
 
-    order = np.argsort(np.concatenate(wanted), kind="stable")
-    order = order[: None if max_updates is None else require_count(max_updates, "max_updates")]
-    times = np.concatenate(wanted)[order]
-    neurons = np.repeat(np.arange(len(wanted), dtype=np.int32), [len(x) for x in wanted])[order]
+    most = None if max_updates is None else require_count(max_updates, "max_updates")
+    times, neurons = (np.asarray(x[:most]) for x in in_order(wanted))
     saved = Checkpoint(
         checkpoint, network, trains, wanted, chosen, noise, prior_variance, keep_sign, len(times)
     )
@@ -115,7 +114,7 @@ def kalman(
         while done < len(times):
             end = min(done + _MEASUREMENTS, times.searchsorted(times[done] + STRETCH))
             span = times[done] - len(network.layers) * network.memory, times[end - 1]
-            pieces = [_cut(x, span, times[done]) for x in (trains, wanted)]
+            pieces = [[t - times[done] for t in between(x, *span)] for x in (trains, wanted)]
             rooms[:2] = [
                 max(room, power_of_two(max(map(len, x)))) for room, x in zip(rooms, pieces)
             ]
@@ -135,10 +134,6 @@ def kalman(
             if callback is not None:
                 callback(network, int(done))
     return LearningResult(network, int(done), False, curve.rows())
-
-
-def _cut(trains: Trains, span: tuple[float, float], origin: float) -> Trains:
-    return [train[slice(*train.searchsorted(span))] - origin for train in trains]
 
 
 @partial(tuned_jit, static_argnums=(0, 1, 2))
@@ -187,9 +182,7 @@ def _filter(
         variance = (slope * gain).sum() + noise.measurement + noise.outliers * error**2
         updated = values - gain * (error / variance), widened - gain[:, None] * gain / variance
         counts &= jnp.isfinite(variance)  # a grazing hidden spike says nothing that is of use
-        return jax.tree.map(partial(jnp.where, counts), updated, state), jnp.where(
-            counts, error**2, 0
-        )
+        return where(counts, updated, state), jnp.where(counts, error**2, 0)
 
     linearised = jax.vmap(jax.value_and_grad(miss, has_aux=True), (None, 0, 0))
     (misses, status), slopes = linearised(start, times, stretch.neurons)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from ._core.assemble import TUNED_CHUNK
 from ._core.cpu import tuned_jit
 from ._core.events import Events, merge
 from ._core.layers import no_history, run_layer
@@ -16,8 +17,6 @@ from ._network import Network, cast, float_type, require_inputs
 from ._spikes import Spikes, Trains, as_trains
 from ._status import Status, first_failure, network_status
 from ._stream import all_forgotten, guess_max_inputs, last_spike, stretches, with_room
-
-_CHUNK = 32  # the best for `tuned_jit`
 
 
 def predict(
@@ -93,7 +92,7 @@ def play(state: Playback, network: Network, inputs: Events, duration: Array) -> 
     checks: list[tuple] = [(state.status != Status.OK, state.status)]
     for layer, earlier, own, spikes in zip(network.layers, *state[:3]):
         queue = earlier.then(inputs)
-        fired = run_layer(layer, memory, own, queue, span, spikes.shape[1], _CHUNK)
+        fired = run_layer(layer, memory, own, queue, span, spikes.shape[1], TUNED_CHUNK)
         earlier, _, lost_input = queue.history(earlier.capacity, duration, memory)
         own, _, lost_own = jax.vmap(Events.history, (0, None, None, None))(
             fired.logs, own.capacity, duration, memory

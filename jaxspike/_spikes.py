@@ -105,6 +105,11 @@ def pad(trains: Trains, capacity: int) -> NDArray[np.float64]:
     return times
 
 
+def between(trains: Trains, start: float, end: float) -> Trains:
+    """The spikes of sorted trains from `start` until before `end`."""
+    return [train[train.searchsorted(start) : train.searchsorted(end)] for train in trains]
+
+
 def as_trains(trains: Spikes | Iterable[ArrayLike], name: str) -> Trains:
     """Checked, sorted float64 trains."""
     checked = []

@@ -14,7 +14,7 @@ from ._checks import power_of_two
 from ._core.events import PADDING, SLACK, Events
 from ._network import Network
 from ._progress import progress_bar
-from ._spikes import Trains
+from ._spikes import Trains, between
 from ._status import FULL_BUFFERS, Status, raise_on_failure
 
 STRETCH = 4096.0  # ms
@@ -52,7 +52,9 @@ def stretches(
             stop = min(origin + STRETCH, end)
             if stop == origin:
                 raise ValueError(f"a time of {origin:g} ms is too large to resolve: check its unit")
-            arriving, wanted = _cut(inputs, origin, stop), _cut(desired, origin, stop)
+            arriving, wanted = (
+                in_order(between(x, origin, stop), origin) for x in (inputs, desired)
+            )
             counts = [len(events.times) for events in (arriving, wanted)]
             capacities = [max(old, power_of_two(new)) for old, new in zip(capacities, counts)]
             queues = (_padded(x, size, dtype) for x, size in zip((arriving, wanted), capacities))
@@ -111,10 +113,10 @@ def _next_spike(trains: Trains, earliest: float, end: float) -> float:
     return min([end, *(float(train[0]) for train in following if len(train))])
 
 
-def _cut(trains: Trains, origin: float, stop: float) -> Events:
-    pieces = [train[train.searchsorted(origin) : train.searchsorted(stop)] for train in trains]
-    times = np.concatenate([[], *pieces]) - origin
-    sources = np.repeat(np.arange(len(trains), dtype=np.int32), [len(x) for x in pieces])
+def in_order(trains: Trains, origin: float = 0.0) -> Events:
+    """All spikes as one NumPy queue, timed from `origin`, without padding."""
+    times = np.concatenate([[], *trains]) - origin
+    sources = np.repeat(np.arange(len(trains), dtype=np.int32), [len(x) for x in trains])
     order = np.argsort(times, kind="stable")
     return Events(times[order], sources[order])  # type: ignore[arg-type]
 

@@ -11,6 +11,7 @@ from .._network import Layer
 from .events import PADDING, SLACK
 from .potential import Neuron, Pathway
 
+TUNED_CHUNK = 32  # the best for streams, which run under `tuned_jit`
 _FEW = 8  # spikes; a CPU takes this many faster one by one
 
 

@@ -16,13 +16,13 @@ from .._io.recording import Recording, as_recording
 from .._online.learn import SilenceWarning
 from .._predict import predict
 from .._report import Report
-from .._spikes import Spikes, Trains
+from .._spikes import Spikes, Trains, between
 from .._stream import last_spike
 from .figure import draw_fit
 from .kalman import fit_kalman, is_few_enough
 from .likelihood import fit_likelihood, is_small_enough
 from .paper import fit_paper
-from .problem import Fitted, Problem, between, gammas
+from .problem import Fitted, Problem, gammas
 from .relay import commonest_lag, relay
 
 RULES = {"likelihood": fit_likelihood, "kalman": fit_kalman, "paper": fit_paper}

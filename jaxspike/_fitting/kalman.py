@@ -33,5 +33,4 @@ def fit_kalman(problem: Problem) -> Fitted:
 
 def is_few_enough(problem: Problem) -> bool:
     """Whether the filter, whose cost is the square of the parameters, would be quick."""
-    sizes = [len(problem.inputs), *problem.hidden, len(problem.desired)]
-    return sum(pre * post for pre, post in pairwise(sizes)) <= 256
+    return sum(pre * post for pre, post in pairwise(problem.sizes)) <= 256

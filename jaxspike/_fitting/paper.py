@@ -8,7 +8,8 @@ from .._initialise import scale_to_rate
 from .._network import Layer, Network
 from .._online.learn import learn
 from .._online.steps import capped_step
-from .problem import Fitted, Problem, between
+from .._spikes import between
+from .problem import Fitted, Problem
 from .relay import commonest_lag
 
 _RISE = 2.0  # ms from the arrival of a PSP to the spike that it typically causes
@@ -34,7 +35,7 @@ def fit_paper(problem: Problem) -> Fitted:
 def initial_network(problem: Problem) -> Network:
     """Random excitatory layers, each scaled to fire about as often as the desired trains."""
     rng = np.random.default_rng(problem.seed)
-    sizes = [len(problem.inputs), *problem.hidden, len(problem.desired)]
+    sizes = problem.sizes
     lag = commonest_lag(problem.inputs, problem.desired)
     delay = max(lag / (len(sizes) - 1) - _RISE, 0.1)
     pooled = np.sort(np.concatenate(problem.inputs))

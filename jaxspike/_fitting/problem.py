@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._network import Network
-from .._spikes import Trains
+from .._spikes import Trains, between
 from ..metrics import coincidence_factor
 
 
@@ -22,6 +22,11 @@ class Problem(NamedTuple):
     progress: bool
     checkpoints: Path | None
 
+    @property
+    def sizes(self) -> list[int]:
+        """The number of inputs, then of neurons in each layer."""
+        return [len(self.inputs), *self.hidden, len(self.desired)]
+
     def checkpoint(self, name: str) -> Path | None:
         return None if self.checkpoints is None else self.checkpoints / f"{name}.npz"
 
@@ -30,10 +35,6 @@ class Fitted(NamedTuple):
     network: Network
     sources: list[int]  # the input train that drives each channel of the network
     updates: int | None  # None for a rule that sees all the spikes at once
-
-
-def between(trains: Trains, start: float, end: float) -> Trains:
-    return [train[(train >= start) & (train < end)] for train in trains]
 
 
 def gammas(predicted: Trains, recorded: Trains, start: float, end: float) -> list[float]:

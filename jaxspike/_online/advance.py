@@ -6,7 +6,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.assemble import assemble
+from .._core.assemble import TUNED_CHUNK, assemble
 from .._core.events import PADDING, Events
 from .._core.native import native
 from .._spikes import latest_time
@@ -14,8 +14,6 @@ from .._status import Status, first_failure
 from .loop import Stretch, run
 from .state import LayerState, OnlineState
 from .update import Settings
-
-_CHUNK = 32  # the best for `tuned_jit`
 
 
 def advance(
@@ -34,7 +32,7 @@ def advance(
         (outside(inputs), Status.BAD_INPUTS),
         (outside(desired), Status.BAD_DESIRED),
     )
-    neurons = tuple(assemble(x, memory, _CHUNK, together=True) for x in state.network.layers)
+    neurons = tuple(assemble(x, memory, TUNED_CHUNK, together=True) for x in state.network.layers)
     state = replace(state, status=status, error=jnp.zeros_like(state.error))
     return native(lambda *x: _advance(settings, *x), state, neurons, inputs, desired, until)
 
