@@ -2,27 +2,27 @@
 
 from . import analytic, experiments, kernels, losses, metrics, plot, terms
 from ._fitting.fit import fit
-from ._gradcheck import check_gradient
-from ._initialise import encode_latency, scale_to_rate
 from ._io.model import Model
 from ._io.nir_export import to_nir
 from ._io.nir_import import from_nir
 from ._io.read import read_spikes
 from ._io.recording import Recording, to_neo
 from ._io.write import write_spikes
-from ._kalman import kalman
-from ._membrane import potential, shortfall
-from ._network import Layer, Network, Synapses
-from ._online.learn import SilenceWarning, learn
-from ._online.rule import OnlineRule
-from ._online.steps import capped_step
-from ._parallel import sharded_vmap
-from ._predict import predict
-from ._simulate import Run, simulate
-from ._spikes import Spikes
-from ._status import Status
-from ._training import trainable
+from ._model.network import Layer, Network, Synapses
+from ._model.spikes import Spikes
+from ._model.status import Status
+from ._running.membrane import potential, shortfall
+from ._running.predict import predict
+from ._running.simulate import Run, simulate
+from ._training.gradcheck import check_gradient
+from ._training.initialise import encode_latency, scale_to_rate
+from ._training.kalman import kalman
+from ._training.online.learn import SilenceWarning, learn
+from ._training.online.rule import OnlineRule
+from ._training.online.steps import capped_step
+from ._training.trainable import trainable
 from ._version import __version__
+from ._xla.sharding import sharded_vmap
 
 __all__ = [
     "Layer",

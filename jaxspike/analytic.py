@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._network import Layer, Network
-from ._simulate import simulate
-from ._spikes import Spikes, Trains, as_trains
+from ._model.network import Layer, Network
+from ._model.spikes import Spikes, Trains, as_trains
+from ._running.simulate import simulate
 from .kernels import ExponentialAHP, MacGregor
 
 __all__ = ["error_gradient", "gradient"]

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._checks import require_positive
-from ._spikes import as_trains
+from ._common.checks import require_positive
+from ._model.spikes import as_trains
 
 __all__ = ["coincidence_factor", "victor_purpura"]
 

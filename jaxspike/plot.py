@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._membrane import potential as potential_of
-from ._network import Network
-from ._online.learn import LearningResult
-from ._simulate import simulate
-from ._spikes import Spikes, as_trains
+from ._model.network import Network
+from ._model.spikes import Spikes, as_trains
+from ._running.membrane import potential as potential_of
+from ._running.simulate import simulate
+from ._training.online.learn import LearningResult
 
 __all__ = ["learning_curve", "potential", "raster"]
 

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from test_kernels import pulse
 
 import jaxspike as js
-from jaxspike._core import layers
+from jaxspike._engine.window import layers
 
 
 def lif_network(hidden=3):

@@ -13,7 +13,7 @@ from jax.interpreters import mlir
 from test_gradients import error
 
 import jaxspike as js
-from jaxspike._core import cpu, native
+from jaxspike._xla import cpu, native
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "data_parallel.py"
 

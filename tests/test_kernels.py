@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import jaxspike as js
-from jaxspike._core import bounds
-from jaxspike._core.potential import Tuples
+from jaxspike._engine.window import bounds
+from jaxspike._engine.window.potential import Tuples
 
 K = js.kernels
 

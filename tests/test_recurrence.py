@@ -6,7 +6,7 @@ from helpers import assert_close, assert_trains, flat, mixed_network, spikes, tr
 from test_learn import STEP, capped
 
 import jaxspike as js
-from jaxspike._network import weights_of
+from jaxspike._model.network import weights_of
 
 
 def with_feedback(seed, size=3.0):

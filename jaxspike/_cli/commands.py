@@ -12,13 +12,13 @@ from typing import Any
 
 from .. import experiments
 from .._fitting.fit import fit as fit_recording
-from .._gradcheck import check_gradient
 from .._io.model import Model
 from .._io.read import read_spikes
 from .._io.recording import Recording
+from .._io.report import Report
 from .._io.write import write_spikes
-from .._report import Report
-from .._spikes import between
+from .._model.spikes import between
+from .._training.gradcheck import check_gradient
 from ..experiments._reproduce import EXPERIMENTS
 
 Result = tuple[dict[str, Any], str]

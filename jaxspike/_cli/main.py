@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from .._report import as_json
+from .._io.report import as_json
 from .parser import build_parser
 
 

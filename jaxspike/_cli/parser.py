@@ -5,9 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
+from .._common.units import MILLISECONDS
 from .._fitting.fit import RULES
 from .._io.layouts import LAYOUTS
-from .._io.units import MILLISECONDS
 from .._version import __version__
 from ..experiments._reproduce import EXPERIMENTS
 from . import commands

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._network import Network
-from .._predict import predict
-from .._spikes import Trains
+from .._model.network import Network
+from .._model.spikes import Trains
+from .._running.predict import predict
 from .problem import Problem, gammas
 
 

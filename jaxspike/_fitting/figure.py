@@ -7,8 +7,8 @@ import numpy as np
 from .. import plot
 from .._io.model import Model
 from .._io.recording import Recording
-from .._report import new_figure
-from .._spikes import Trains
+from .._io.report import new_figure
+from .._model.spikes import Trains
 
 _SHOWN_NEURONS, _SHOWN_SPIKES, _SHOWN_INPUTS = 4, 40, 10
 

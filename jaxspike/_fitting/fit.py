@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import require_count
+from .._common.checks import require_count
 from .._io.model import Model
 from .._io.recording import Recording, as_recording
-from .._online.learn import SilenceWarning
-from .._predict import predict
-from .._report import Report
-from .._spikes import Spikes, Trains, between
-from .._stream import last_spike
+from .._io.report import Report
+from .._model.spikes import Spikes, Trains, between
+from .._running.predict import predict
+from .._running.stream import last_spike
+from .._training.online.learn import SilenceWarning
 from .figure import draw_fit
 from .kalman import fit_kalman, is_few_enough
 from .likelihood import fit_likelihood, is_small_enough

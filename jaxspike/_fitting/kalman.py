@@ -3,7 +3,7 @@
 from itertools import pairwise
 from typing import Any
 
-from .._kalman import kalman
+from .._training.kalman import kalman
 from .calibrate import best_threshold
 from .paper import initial_network
 from .problem import Fitted, Problem

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import expit
 
 from .._io.checkpoint import Checkpoint
-from .._network import Layer, Network
-from .._spikes import Trains
+from .._model.network import Layer, Network
+from .._model.spikes import Trains
 from ..kernels import Alpha, ExponentialAHP
 from ..kernels._base import Kernel
 from .calibrate import best_threshold

@@ -4,11 +4,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._initialise import scale_to_rate
-from .._network import Layer, Network
-from .._online.learn import learn
-from .._online.steps import capped_step
-from .._spikes import between
+from .._model.network import Layer, Network
+from .._model.spikes import between
+from .._training.initialise import scale_to_rate
+from .._training.online.learn import learn
+from .._training.online.steps import capped_step
 from .problem import Fitted, Problem
 from .relay import commonest_lag
 

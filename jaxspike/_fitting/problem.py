@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._network import Network
-from .._spikes import Trains, between
+from .._model.network import Network
+from .._model.spikes import Trains, between
 from ..metrics import coincidence_factor
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._spikes import Trains
+from .._model.spikes import Trains
 
 _BIN, _LONGEST = 0.1, 15.0  # ms
 

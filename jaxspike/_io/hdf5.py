@@ -6,8 +6,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from .._common.units import unit_named
 from .recording import Found, group_by_neuron, label_of, require_few_trains, select
-from .units import unit_named
 from .variables import choose, numbers, of_array, require_few_spikes
 
 

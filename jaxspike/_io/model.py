@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import kernels
-from .._foreign import trains_and_labels
-from .._network import Layer, Network, Synapses, require_inputs
-from .._predict import predict
-from .._spikes import Spikes, Trains
+from .._common.foreign import trains_and_labels
+from .._model.network import Layer, Network, Synapses, require_inputs
+from .._model.spikes import Spikes, Trains
+from .._running.predict import predict
 from ..terms import Shunting
 from .archive import pack, unpack
 from .errors import blaming

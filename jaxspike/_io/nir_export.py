@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._foreign import optional
-from .._network import Layer, Network, Synapses, require_inputs
+from .._common.foreign import optional
+from .._model.network import Layer, Network, Synapses, require_inputs
 from ..kernels import Alpha, DoubleExponential, ExponentialAHP
 from .write import write_atomically
 

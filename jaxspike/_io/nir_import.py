@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import require_positive
-from .._foreign import optional
-from .._network import Layer, Network, Synapses
+from .._common.checks import require_positive
+from .._common.foreign import optional
+from .._model.network import Layer, Network, Synapses
 from ..kernels import DoubleExponential, Pulse, Reset
 from .errors import blaming
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._foreign import in_milliseconds, trains_and_labels
+from .._common.foreign import in_milliseconds, trains_and_labels
+from .._common.units import MILLISECONDS, settle_unit
 from .arrays import read_npy, read_npz, read_phy
 from .errors import blaming
 from .hdf5 import read_hdf5
@@ -15,7 +16,6 @@ from .layouts import LAYOUTS
 from .matlab import read_matlab, read_matlab_hdf5
 from .recording import Found, Recording
 from .table import read_table
-from .units import MILLISECONDS, settle_unit
 
 Reader = Callable[[Path, str | None, str | None], Found]
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._foreign import optional, trains_and_labels
-from .._spikes import as_trains
+from .._common.foreign import optional, trains_and_labels
+from .._model.spikes import as_trains
 
 MOST_TRAINS = 1_000_000
 

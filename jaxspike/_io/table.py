@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from .._common.units import unit_named, unit_of_heading, words_of
 from .layouts import LAYOUTS, Grid, ambiguous, arrange, detect
 from .recording import Found, group_by_neuron, select, split_by_index
 from .text import Text, is_number, parse, split, to_numbers
-from .units import unit_named, unit_of_heading, words_of
 
 _LARGEST = 2**30  # bytes; parsing takes about twenty times the size of the file
 _TIME = re.compile(r"t|ts|(spike)?time(stamp)?s?(ms|us)?")

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .units import unit_named
+from .._common.units import unit_named
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from .._spikes import Spikes
+from .._model.spikes import Spikes
 from .recording import as_recording
 
 

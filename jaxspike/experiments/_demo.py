@@ -4,11 +4,11 @@ import numpy as np
 import optax
 
 from .. import plot
-from .._network import Network
-from .._online.learn import learn
-from .._online.steps import capped_step
-from .._predict import predict
-from .._report import Report, new_figure
+from .._io.report import Report, new_figure
+from .._model.network import Network
+from .._running.predict import predict
+from .._training.online.learn import learn
+from .._training.online.steps import capped_step
 from ._protocol import mape, poisson
 from ._single_neuron import independent_pair
 

@@ -5,8 +5,8 @@ from itertools import pairwise
 import jax
 import numpy as np
 
-from .._report import Report, new_figure
-from .._spikes import Spikes
+from .._io.report import Report, new_figure
+from .._model.spikes import Spikes
 from ..losses import impact_error
 from ._setup import Request
 

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._kalman import kalman
-from .._network import Layer, Network, weights_of, with_weights
-from .._online.rule import OnlineRule
-from .._predict import predict
-from .._progress import progress_bar
-from .._report import Report, new_figure
-from .._spikes import Trains
+from .._common.progress import progress_bar
+from .._io.report import Report, new_figure
+from .._model.network import Layer, Network, weights_of, with_weights
+from .._model.spikes import Trains
+from .._running.predict import predict
+from .._training.kalman import kalman
+from .._training.online.rule import OnlineRule
 from ._pairs import CONVERGED
 from ._protocol import mape, poisson
 from ._setup import Request, disturbed

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._checks import power_of_two
-from .._core.arrays import put
-from .._core.events import Events, merge
-from .._core.native import native
-from .._network import Network, Weights, weights_of
-from .._online.advance import advance
-from .._online.rule import OnlineRule
-from .._predict import at_rest, play
-from .._status import Status, first_failure
+from .._common.checks import power_of_two
+from .._engine.queue import Queue, merge
+from .._model.network import Network, Weights, weights_of
+from .._model.status import Status, first_failure
+from .._running.predict import at_rest, play
+from .._training.online.advance import advance
+from .._training.online.rule import OnlineRule
+from .._xla.arrays import put
+from .._xla.native import native
 from ._protocol import MODULATION
 
 SNAPSHOTS = 50
@@ -79,7 +79,7 @@ def _train(
     return Trained(jax.tree.map(_fill_forward, snapshots), state.updates, status)
 
 
-def _poisson(key: Array, channels: int, protocol: Protocol, duration: Array) -> Events:
+def _poisson(key: Array, channels: int, protocol: Protocol, duration: Array) -> Queue:
     """The trains of `poisson`, drawn on the device as one queue."""
     # With evenly spread phases the total rate is constant, and only its shares swing.
     by_channel = protocol.rate / 1000 * (0.5 if protocol.sinusoidal and channels > 1 else 1)
@@ -88,7 +88,7 @@ def _poisson(key: Array, channels: int, protocol: Protocol, duration: Array) -> 
     gaps, choices = jax.random.uniform(key, (2, room), duration.dtype)
     times = jnp.cumsum(-jnp.log1p(-gaps)) / (channels * by_channel)
     if not protocol.sinusoidal:
-        return Events.of(
+        return Queue.of(
             jnp.where(times < duration, times, jnp.inf), (choices * channels).astype(jnp.int32)
         )
     angle, phases = (
@@ -102,7 +102,7 @@ def _poisson(key: Array, channels: int, protocol: Protocol, duration: Array) -> 
         + jnp.cos(angle) * jnp.sin(phases).cumsum(0)
     )
     sources = jnp.sum(shares[:-1] <= choices * channels, 0, dtype=jnp.int32)
-    return Events.of(jnp.where(times < duration, times, jnp.inf), sources)
+    return Queue.of(jnp.where(times < duration, times, jnp.inf), sources)
 
 
 def _fill_forward(snapshots: Array) -> Array:

@@ -10,14 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._checks import require_count, require_positive
-from .._core.cpu import tuned_jit
+from .._common.checks import require_count, require_positive
+from .._common.progress import progress_bar
 from .._io.checkpoint import Checkpoint
-from .._network import Network, require_inputs, weights_of, with_weights
-from .._online.rule import OnlineRule
-from .._parallel import sharded_vmap
-from .._progress import progress_bar
-from .._status import FULL_BUFFERS, Status, raise_on_failure
+from .._model.network import Network, require_inputs, weights_of, with_weights
+from .._model.status import FULL_BUFFERS, Status, raise_on_failure
+from .._training.online.rule import OnlineRule
+from .._xla.cpu import tuned_jit
+from .._xla.sharding import sharded_vmap
 from ._pair import SNAPSHOTS, Protocol, Trained, train_pair
 from ._protocol import mape_by_neuron
 

@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._checks import require_count, require_positive
-from .._network import Layer, Network, weights_of
-from .._spikes import Trains
+from .._common.checks import require_count, require_positive
+from .._model.network import Layer, Network, weights_of
+from .._model.spikes import Trains
 
 Seed = int | Sequence[int] | np.random.Generator
 

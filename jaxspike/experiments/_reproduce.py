@@ -5,8 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from .._checks import require_count
-from .._report import Report
+from .._common.checks import require_count
+from .._io.report import Report
 from . import _error_shapes, _kalman, _single_neuron, _sketches, _two_layers
 from ._setup import Request
 

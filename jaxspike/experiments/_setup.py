@@ -9,10 +9,10 @@ import jax
 import numpy as np
 import optax
 
-from .._network import Network, weights_of, with_weights
-from .._online.rule import OnlineRule
-from .._online.steps import capped_step
-from .._report import Report
+from .._io.report import Report
+from .._model.network import Network, weights_of, with_weights
+from .._training.online.rule import OnlineRule
+from .._training.online.steps import capped_step
 from ..kernels import MacGregor
 from ._pairs import CONVERGED, Pairs, train_pairs
 

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from .._network import Layer, Network, weights_of, with_weights
-from .._online.rule import OnlineRule
-from .._report import Report, new_figure
+from .._io.report import Report, new_figure
+from .._model.network import Layer, Network, weights_of, with_weights
+from .._training.online.rule import OnlineRule
 from ._protocol import witness
 from ._setup import (
     EXCITATORY,

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.cpu import tuned_jit
-from .._network import Layer, Network, Synapses
-from .._report import Report, new_figure
-from .._simulate import simulate
-from .._spikes import Spikes
+from .._io.report import Report, new_figure
+from .._model.network import Layer, Network, Synapses
+from .._model.spikes import Spikes
+from .._running.simulate import simulate
+from .._xla.cpu import tuned_jit
 from ..kernels import ExponentialAHP, MacGregor
 from ..terms import Shunting
 from ._protocol import poisson

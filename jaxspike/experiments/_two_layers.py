@@ -5,11 +5,11 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from .._network import Layer, Network
-from .._online.rule import OnlineRule
-from .._online.steps import capped_step
-from .._predict import predict
-from .._report import Report, new_figure
+from .._io.report import Report, new_figure
+from .._model.network import Layer, Network
+from .._running.predict import predict
+from .._training.online.rule import OnlineRule
+from .._training.online.steps import capped_step
 from ._pairs import CONVERGED, Pairs
 from ._protocol import poisson
 from ._setup import (

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._checks import require_broadcast, within
+from .._common.checks import require_broadcast, within
 
 _JUMP = 1e18  # stands for the infinite slope of a jump; a zero weight must still give zero
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from .._checks import is_traced, parameter
+from .._common.checks import is_traced, parameter
 from ._base import Kernel, Landmark, Landmarks
 
 _ONSET = 1e-9  # ms; stands for age zero, where a formula may divide by it

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .._checks import parameter
+from .._common.checks import parameter
 from ._base import Kernel, Landmark, Landmarks
 
 

@@ -2,8 +2,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import is_traced
-from .._spikes import Spikes, as_spikes
+from .._common.checks import is_traced
+from .._model.spikes import Spikes, as_spikes
 
 
 def first_spike_cross_entropy(

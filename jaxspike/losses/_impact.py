@@ -3,8 +3,8 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._checks import is_traced, require_positive
-from .._spikes import Spikes, as_pair
+from .._common.checks import is_traced, require_positive
+from .._model.spikes import Spikes, as_pair
 
 _NEWBORN = 1e-9  # ms; a younger spike is not there yet, or its gradient would overflow float32
 

@@ -1,8 +1,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._checks import is_traced, require_positive
-from .._spikes import Spikes, as_pair
+from .._common.checks import is_traced, require_positive
+from .._model.spikes import Spikes, as_pair
 
 
 def van_rossum(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .._checks import parameter
+from .._common.checks import parameter
 from ..kernels import MacGregor
 from ..kernels._base import Kernel, require_kernel
 from ._base import Interaction, Range

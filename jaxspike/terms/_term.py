@@ -5,7 +5,7 @@ import equinox as eqx
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .._checks import parameter, require_positive
+from .._common.checks import parameter, require_positive
 from ._base import Interaction, Range
 
 

@@ -1,0 +1,1 @@
+"""Checks, units and progress bars, for every other part."""

@@ -1,1 +1,0 @@
-"""The numerical engine: one potential, one spike search and one implicit rule."""

@@ -1,0 +1,1 @@
+"""Finds spikes, and gives them their gradient."""

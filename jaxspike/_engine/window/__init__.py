@@ -1,0 +1,1 @@
+"""The window form: the potential as a sum over the spikes that still act."""

@@ -1,0 +1,66 @@
+"""Turns a layer into the engine's neurons: one `Neuron` whose arrays have a row for each."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._model.network import Layer
+from ..queue import PADDING, SLACK
+from .potential import Neuron, Pathway
+
+TUNED_CHUNK = 32  # the best for streams, which run under `tuned_jit`
+_FEW = 8  # spikes; a CPU takes this many faster one by one
+
+
+def assemble(
+    layer: Layer, memory: float, chunk: int, together: bool, in_lanes: bool = False
+) -> Neuron:
+    """Neurons that run `together` share one queue of their own spikes; others have one each.
+
+    A CPU evaluates `chunk` inputs at once. That sets the speed, not the result.
+    """
+    size, on_cpu = layer.size, jax.default_backend() == "cpu"
+
+    def rows(constants: Any) -> Any:
+        def of_leaf(leaf: Array) -> Array:
+            return jnp.broadcast_to(leaf, (size, jnp.atleast_2d(leaf).shape[1]))
+
+        return jax.tree.map(of_leaf, constants)
+
+    def pathway(weights: Array, delays: Array, kernel: Any, is_own: bool, chunk: int) -> Pathway:
+        fixed, longest = lax.stop_gradient((kernel, delays.max()))
+        landmarks = fixed._landmarks()
+        reach = jnp.minimum(fixed._reach(landmarks).max() + longest, memory).astype(weights.dtype)
+        if not (on_cpu or in_lanes or weights.ndim > 2 or (is_own and not together)):
+            chunk = min(8 * chunk, PADDING)
+        times = jnp.full(size, reach + SLACK), jnp.full(size, longest + SLACK)
+        arrays = weights, delays, rows(kernel), rows(landmarks), *times
+        return Pathway(*arrays, None, is_own, weights.ndim - 1, chunk, in_lanes)
+
+    pathways = [pathway(layer.weights, layer.delays, layer.psp, False, chunk)]
+    if (recurrent := layer.recurrent) is not None:
+        pathways.append(
+            pathway(recurrent.weights, recurrent.delays, recurrent.psp, True, 32 if size > 1 else 1)
+        )
+    for term in layer.terms:
+        shape = eqx.tree_at(lambda term: term.weights, term, None)
+        side = {2: 32, 3: 16, 4: 8}.get(term.weights.ndim, 4)
+        pathways.append(pathway(term.weights, layer.delays, shape, False, side))
+
+    zeros = jnp.zeros((size, 1), layer.weights.dtype)
+    mine = jnp.eye(size, dtype=zeros.dtype) if together else zeros + 1
+    by_neuron = jax.tree.map(lambda leaf: leaf.reshape(-1, 1), layer.ahp)
+    ahp = pathway(mine, zeros, by_neuron, True, 32 if together and size > _FEW else 1)
+    threshold, refractory = (jnp.broadcast_to(x, size) for x in (layer.threshold, layer.refractory))
+    # The spike that began a refractory period must be in reach when that ends.
+    reach = jnp.maximum(ahp.reach, lax.stop_gradient(refractory) + SLACK)
+    pathways.append(eqx.tree_at(lambda x: x.reach, ahp, reach))
+    return Neuron(tuple(pathways), threshold, refractory, memory)
+
+
+def chunk_for(capacity: int) -> int:
+    """For a queue with this much room. Under a plain `jit`, XLA vectorises long chunks only."""
+    return 1 if capacity <= _FEW else 64

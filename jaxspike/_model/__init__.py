@@ -1,0 +1,1 @@
+"""Spikes, layers, networks and status codes: data only."""

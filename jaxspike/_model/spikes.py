@@ -1,0 +1,140 @@
+"""Spike trains: ragged NumPy lists on the host, one padded array under JAX."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike, NDArray
+
+from .._common.checks import as_floats, is_traced, require_count
+from .._common.foreign import in_milliseconds, trains_and_labels
+
+Trains = list[NDArray[np.float64]]
+
+TIME_ACCURACY = 0.01  # ms
+
+
+def latest_time(dtype: Any) -> float:
+    """The magnitude from which neighbouring floats are more than TIME_ACCURACY apart."""
+    return float(2 ** np.ceil(np.log2(TIME_ACCURACY / float(jnp.finfo(dtype).eps))))
+
+
+def require_precision(times: ArrayLike, dtype: Any, name: str) -> None:
+    magnitudes = np.abs(np.asarray(times, float))
+    largest = magnitudes.max(initial=0, where=np.isfinite(magnitudes))
+    if largest > latest_time(dtype):
+        raise ValueError(
+            f"{name}: {np.dtype(dtype)} cannot hold {largest:g} ms to {TIME_ACCURACY} ms. "
+            "Pass plain trains to jaxspike.predict or jaxspike.learn, which stream any length, "
+            "or subtract the start time, or enable jax_enable_x64"
+        )
+
+
+class Spikes(eqx.Module):
+    """One spike train a channel.
+
+    Attributes:
+        times: `[channels, capacity]`, in ms. Each row ascends and is padded with `inf`.
+    """
+
+    times: Array
+
+    def __init__(self, times: ArrayLike) -> None:
+        array = as_floats(in_milliseconds(times), "times")
+        if array.ndim < 2:
+            raise ValueError(f"times must be [channels, capacity], but has shape {array.shape}")
+        if not is_traced(array):
+            if not (array > -np.inf).all():
+                raise ValueError("times must not be NaN or -inf; pad with +inf")
+            require_precision(array, jax.dtypes.canonicalize_dtype(array.dtype), "times")
+            array = np.sort(array, axis=-1)
+        self.times = jnp.asarray(array)
+
+    @classmethod
+    def from_trains(cls, trains: Iterable[ArrayLike], capacity: int | None = None) -> "Spikes":
+        """Pads one list of times (ms, any order) a channel to `capacity` spikes each.
+
+        Instances of a `vmap` batch need the same capacity. The default fits the longest train.
+        """
+        checked = as_trains(trains, "trains")
+        longest = max(len(train) for train in checked)
+        capacity = max(longest, 1) if capacity is None else require_count(capacity, "capacity")
+        if longest > capacity:
+            raise ValueError(f"a train has {longest} spikes: increase capacity from {capacity}")
+        return cls(pad(checked, capacity))
+
+    @property
+    def counts(self) -> Array:
+        """The number of spikes on each channel."""
+        return jnp.isfinite(self.times).sum(-1)
+
+    def to_trains(self) -> Trains:
+        """One sorted float64 NumPy array a channel, without padding."""
+        times = np.asarray(self.times, np.float64)
+        if times.ndim != 2:
+            raise ValueError("these spikes are a batch: pick one first, as in spikes[0]")
+        return [np.sort(row[row != np.inf]) for row in times]
+
+    def __repr__(self) -> str:
+        if is_traced(self.times) or np.ndim(self.times) < 2:
+            return f"Spikes(times={self.times})"
+        *batch, channels, capacity = self.times.shape
+        size = f"{channels} trains, {np.isfinite(self.times).sum()} spikes, capacity {capacity}"
+        return f"Spikes({f'batch {tuple(batch)}, ' if batch else ''}{size})"
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __iter__(self) -> Any:
+        raise TypeError("Spikes is not iterable: use to_trains()")
+
+    def __getitem__(self, index: Any) -> "Spikes":
+        """Selects instances of a batch, or else channels."""
+        rows = np.arange(len(self))[index]
+        return Spikes(jnp.atleast_2d(self.times[rows]))
+
+
+def pad(trains: Trains, capacity: int) -> NDArray[np.float64]:
+    times = np.full((len(trains), capacity), np.inf)
+    for row, train in zip(times, trains):
+        row[: len(train)] = train
+    return times
+
+
+def between(trains: Trains, start: float, end: float) -> Trains:
+    """The spikes of sorted trains from `start` until before `end`."""
+    return [train[train.searchsorted(start) : train.searchsorted(end)] for train in trains]
+
+
+def as_trains(trains: Spikes | Iterable[ArrayLike], name: str) -> Trains:
+    """Checked, sorted float64 trains."""
+    checked = []
+    rows = trains.to_trains() if isinstance(trains, Spikes) else trains_and_labels(trains)[0]
+    if isinstance(rows, str) or not isinstance(rows, Iterable):
+        raise ValueError(f"{name} must be spike trains; read_spikes reads them from a file")
+    for index, train in enumerate(rows):
+        times = np.asarray(as_floats(in_milliseconds(train), f"{name}[{index}]"), np.float64)
+        if times.ndim != 1:
+            raise ValueError(f"{name} must hold one list of times a channel, as in [[1.0, 2.5]]")
+        if not np.isfinite(times).all():
+            raise ValueError(f"{name}[{index}] holds a NaN or infinite time")
+        checked.append(times if (times[1:] >= times[:-1]).all() else np.sort(times))
+    if not checked:
+        raise ValueError(f"{name} has no channels; a channel without spikes is written [[]]")
+    return checked
+
+
+def as_spikes(spikes: Spikes | Iterable[ArrayLike], name: str) -> Spikes:
+    return spikes if isinstance(spikes, Spikes) else Spikes.from_trains(as_trains(spikes, name))
+
+
+def as_pair(output: Any, desired: Any) -> tuple[Spikes, Spikes]:
+    output, desired = as_spikes(output, "output"), as_spikes(desired, "desired")
+    if output.times.shape[:-1] != desired.times.shape[:-1]:
+        shapes = desired.times.shape[:-1], output.times.shape[:-1]
+        raise ValueError("desired has channels {}, but output has {}".format(*shapes))
+    return output, desired

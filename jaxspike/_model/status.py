@@ -1,0 +1,93 @@
+"""How a run ended."""
+
+import enum
+from functools import reduce
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._common.checks import within
+from .network import Network
+
+
+class Status(enum.IntEnum):
+    """The values of `run.status` and `state.status`. Only `OK`, zero, means a whole result."""
+
+    OK = 0
+    MAX_SPIKES = 1
+    MAX_INPUTS = 2
+    MAX_RECENT = 3
+    BAD_INPUTS = 4
+    BAD_DESIRED = 5
+    BAD_DURATION = 6
+    BAD_WEIGHTS = 7
+    BAD_DELAYS = 8
+    BAD_KERNEL = 9
+    BAD_THRESHOLD = 10
+    BAD_REFRACTORY = 11
+    BAD_UPDATE = 12
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to change."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "the run is complete",
+    Status.MAX_SPIKES: "a neuron fired more spikes than its buffer holds: increase max_spikes",
+    Status.MAX_INPUTS: "too many spikes reached a layer within one memory: increase max_inputs",
+    Status.MAX_RECENT: "a train has too many spikes within one memory: increase max_recent",
+    Status.BAD_INPUTS: "inputs holds a time that is NaN, -inf, too large for its float type, "
+    "or outside the stretch being stepped",
+    Status.BAD_DESIRED: "desired holds a time that is NaN or outside the stretch being stepped",
+    Status.BAD_DURATION: "duration must be finite, and small enough for its float type",
+    Status.BAD_WEIGHTS: "weights must be finite",
+    Status.BAD_DELAYS: "delays must be finite and non-negative, and recurrent ones positive",
+    Status.BAD_KERNEL: "a constant of psp or ahp is NaN, infinite or out of its range",
+    Status.BAD_THRESHOLD: "threshold must be finite and positive",
+    Status.BAD_REFRACTORY: "refractory must be finite and non-negative",
+    Status.BAD_UPDATE: "the loss or the optimizer gave a NaN or infinite update",
+}
+
+FULL_BUFFERS = {
+    Status.MAX_SPIKES: "max_spikes",
+    Status.MAX_INPUTS: "max_inputs",
+    Status.MAX_RECENT: "max_recent",
+}
+
+
+def first_failure(*checks: tuple[Array, Status | Array]) -> Array:
+    """The status of the first check that failed."""
+    return reduce(
+        lambda later, check: jnp.where(check[0], jnp.int32(check[1]), later),
+        reversed(checks),
+        jnp.int32(Status.OK),
+    )
+
+
+def network_status(network: Network) -> Array:
+    """Checks the values that constructors could not: traced ones, and an optimiser's."""
+    checks = []
+    for layer in network.layers:
+        checks += [
+            (~within(x.weights, "finite").all(), Status.BAD_WEIGHTS) for x in layer._projections
+        ]
+        checks += [(~term._is_valid(), Status.BAD_KERNEL) for term in layer.terms]
+        if layer.recurrent is not None:
+            checks.append((~within(layer.recurrent.delays, "positive").all(), Status.BAD_DELAYS))
+            checks.append((~layer.recurrent.psp._is_valid(), Status.BAD_KERNEL))
+        checks += [
+            (~within(layer.delays, "non-negative").all(), Status.BAD_DELAYS),
+            (~(layer.psp._is_valid() & layer.ahp._is_valid()), Status.BAD_KERNEL),
+            (~within(layer.threshold, "positive").all(), Status.BAD_THRESHOLD),
+            (~within(layer.refractory, "non-negative").all(), Status.BAD_REFRACTORY),
+        ]
+    return first_failure(*checks)
+
+
+def raise_on_failure(status: Array | np.ndarray) -> None:
+    code = Status(int(np.max(status)))
+    if code != Status.OK:
+        raise (RuntimeError if code in FULL_BUFFERS else ValueError)(code.message)

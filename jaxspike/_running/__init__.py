@@ -1,0 +1,1 @@
+"""Runs a network with fixed weights: trials, streams and potentials."""

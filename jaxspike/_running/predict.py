@@ -1,0 +1,112 @@
+"""The response of a fixed network to a recording of any length."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from .._engine.queue import Queue, merge
+from .._engine.window.assemble import TUNED_CHUNK
+from .._engine.window.layers import no_history, run_layer
+from .._model.network import Network, cast, float_type, require_inputs
+from .._model.spikes import Spikes, Trains, as_trains
+from .._model.status import Status, first_failure, network_status
+from .._xla.cpu import tuned_jit
+from .stream import all_forgotten, guess_max_inputs, last_spike, stretches, with_room
+
+
+def predict(
+    network: Network,
+    inputs: Spikes | Iterable[ArrayLike],
+    duration: float | None = None,
+    *,
+    layer: int = -1,
+    progress: bool = False,
+) -> Trains:
+    """The spikes that `simulate` finds, for a recording of any length and without gradients.
+
+    Time is counted from a moving origin, so float32 stays accurate, and buffers grow as needed.
+
+    Args:
+        network: The network.
+        inputs: One train an input channel, in ms.
+        duration: The time at which to stop. By default, once the last input is forgotten.
+        layer: The layer whose spikes to return.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        One float64 NumPy train a neuron, in ms.
+    """
+    trains = as_trains(inputs, "inputs")
+    require_inputs(network, len(trains))
+    if duration is None:
+        duration = last_spike(trains) + len(network.layers) * network.memory
+    sizes = {"max_inputs": guess_max_inputs(trains, network.memory), "max_recent": 64}
+    sizes["max_spikes"] = 512
+    state = _at_rest(network, **sizes)
+
+    def is_at_rest() -> bool:
+        return all_forgotten(state.inputs + state.own, network)
+
+    pieces: list[Trains] = [[np.empty(0)] for _ in range(network.layers[layer].size)]
+    label = "simulating" if progress else None
+    for stretch in stretches(
+        trains, [], -np.inf, float(duration), float_type(network), is_at_rest, label
+    ):
+        arguments = network, stretch.inputs, stretch.duration
+        state = with_room(_play, state, arguments, sizes, lambda: _at_rest(network, **sizes))
+        for train, row in zip(pieces, np.asarray(state.spikes[layer], np.float64)):
+            train.append(stretch.origin + row[row < np.inf])
+    return [np.concatenate(train) for train in pieces]
+
+
+class Playback(NamedTuple):
+    """A network with fixed weights between two stretches. All but `status` is by layer."""
+
+    inputs: tuple[Queue, ...]
+    own: tuple[Queue, ...]
+    spikes: tuple[Array, ...]  # those of the latest stretch
+    status: Array
+
+
+def at_rest(network: Network, max_inputs: int, max_recent: int, max_spikes: int) -> Playback:
+    network = cast(network, dtype := float_type(network))
+    rooms = [max_inputs, *(layer.size * max_recent for layer in network.layers[:-1])]
+    return Playback(
+        tuple(Queue.none(room, dtype) for room in rooms),
+        tuple(no_history(layer, max_recent) for layer in network.layers),
+        tuple(jnp.full((layer.size, max_spikes), jnp.inf, dtype) for layer in network.layers),
+        network_status(network),
+    )
+
+
+def play(state: Playback, network: Network, inputs: Queue, duration: Array) -> Playback:
+    """Runs one more stretch, whose `inputs` count from time zero."""
+    network, memory = cast(network, float_type(network)), network.memory
+    span = jnp.zeros_like(duration), jnp.where(state.status == Status.OK, duration, -jnp.inf)
+    layers: list[tuple] = []
+    checks: list[tuple] = [(state.status != Status.OK, state.status)]
+    for layer, earlier, own, spikes in zip(network.layers, *state[:3]):
+        queue = earlier.then(inputs)
+        fired = run_layer(layer, memory, own, queue, span, spikes.shape[1], TUNED_CHUNK)
+        earlier, _, lost_input = queue.history(earlier.capacity, duration, memory)
+        own, _, lost_own = jax.vmap(Queue.history, (0, None, None, None))(
+            fired.logs, own.capacity, duration, memory
+        )
+        checks += [
+            (fired.overflowed, Status.MAX_SPIKES),
+            (lost_input, Status.MAX_RECENT if layers else Status.MAX_INPUTS),
+            (lost_own.any(), Status.MAX_RECENT),
+        ]
+        layers.append((earlier, own, fired.times))
+        inputs = merge(fired.times, rows_ascend=True)
+    queues, logs, fresh = zip(*layers)
+    return Playback(queues, logs, fresh, first_failure(*checks))
+
+
+_at_rest = jax.jit(at_rest, static_argnames=("max_inputs", "max_recent", "max_spikes"))
+_play = tuned_jit(play)

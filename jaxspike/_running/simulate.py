@@ -1,0 +1,130 @@
+"""One trial with fixed weights, layer by layer."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from .._common.checks import is_traced, power_of_two, require_count
+from .._engine.queue import merge
+from .._engine.window.assemble import chunk_for
+from .._engine.window.layers import no_history, run_layer
+from .._model.network import Network, cast, float_type, require_inputs
+from .._model.spikes import Spikes, as_spikes, latest_time
+from .._model.status import Status, first_failure, network_status
+from .._xla.cpu import tuned_jit
+from .guard import guard
+
+_MOST_SPIKES = 2**20  # a neuron, for a buffer that grows by itself
+
+
+class Run(eqx.Module):
+    """The result of `simulate`.
+
+    Attributes:
+        layers: The spikes of each layer.
+        status: A `Status` code: zero if the run is complete.
+    """
+
+    layers: tuple[Spikes, ...]
+    status: Array
+
+    @property
+    def output(self) -> Spikes:
+        """The spikes of the last layer."""
+        return self.layers[-1]
+
+
+def simulate(
+    network: Network,
+    inputs: Spikes | Iterable[ArrayLike],
+    duration: float | Array,
+    *,
+    max_spikes: int | Sequence[int] | None = None,
+    throw: bool = True,
+    simplified: bool = False,
+    forward_mode: bool = False,
+) -> Run:
+    """Finds every spike that a network at rest fires before time `duration`.
+
+    The spike times are differentiable by every array of `network` and by `inputs`.
+
+    Args:
+        network: The network.
+        inputs: One train an input channel, in ms. Times before zero count too.
+        duration: The time at which the trial ends, in ms.
+        max_spikes: Room for the spikes of each neuron: one number, or one a layer. By default
+            enough for 200 Hz, and outside `jit` and `vmap` as much more as is needed.
+        throw: Whether a full buffer or an invalid value raises. If not, read `run.status`.
+        simplified: Whether gradients leave out the effect of a neuron's earlier spikes through
+            its AHP (Eq 19, 20). The spikes are the same.
+        forward_mode: Whether to allow `jvp` and `jacfwd`, in place of `grad`. Forward mode over
+            a gradient, as in `jax.hessian`, needs no option.
+    """
+    inputs = as_spikes(inputs, "inputs")
+    if inputs.times.ndim != 2:
+        raise ValueError(f"inputs is a batch {inputs.times.shape}: map over it with jax.vmap")
+    require_inputs(network, len(inputs))
+    known = 2 * network.memory if is_traced(duration) else float(duration)
+    if jnp.ndim(duration) != 0 or not math.isfinite(known):
+        raise ValueError(f"duration must be one finite time, but got {duration}")
+
+    guess = min(power_of_two(16 + known / 5), 2**15)
+    room = _by_layer(guess if max_spikes is None else max_spikes, len(network.layers))
+    while True:
+        run = _run(network, inputs, duration, room, (simplified, forward_mode))
+        can_grow = max_spikes is None and not is_traced(run.status) and room[0] < _MOST_SPIKES
+        if not (can_grow and run.status == Status.MAX_SPIKES):
+            return Run(guard(run.layers, run.status), run.status) if throw else run
+        room = tuple(4 * size for size in room)
+
+
+def _by_layer(max_spikes: int | Sequence[int], layers: int) -> tuple[int, ...]:
+    sizes = max_spikes if isinstance(max_spikes, Sequence) else [max_spikes] * layers
+    if len(sizes) != layers:
+        raise ValueError(f"max_spikes has {len(sizes)} numbers for {layers} layers")
+    return tuple(require_count(size, "max_spikes") for size in sizes)
+
+
+@partial(tuned_jit, static_argnums=(3, 4))
+def _run(
+    network: Network,
+    inputs: Spikes,
+    duration: Array,
+    room: tuple[int, ...],
+    modes: tuple[bool, bool],
+) -> Run:
+    dtype = jnp.result_type(inputs.times, float_type(network))
+    network, times = cast(network, dtype), inputs.times.astype(dtype)
+    duration = lax.stop_gradient(jnp.asarray(duration, dtype))
+    invalid = network_status(network)
+    status = first_failure(
+        (invalid != Status.OK, invalid),
+        (~_is_precise(times), Status.BAD_INPUTS),
+        (~jnp.isfinite(duration), Status.BAD_DURATION),
+    )
+    until = jnp.where(status == Status.OK, duration, -jnp.inf)
+    times = jnp.where(times < until, times, jnp.inf)
+
+    layers = []
+    for layer, max_spikes in zip(network.layers, room):
+        incoming = merge(times)
+        span = incoming.times[0], until
+        options = max_spikes, chunk_for(incoming.capacity), *modes
+        fired = run_layer(layer, network.memory, no_history(layer, 0), incoming, span, *options)
+        times = fired.times
+        layers.append(Spikes(times))
+        status = first_failure(
+            (status != Status.OK, status),
+            (fired.overflowed, Status.MAX_SPIKES),
+            (~_is_precise(times), Status.BAD_DURATION),
+        )
+    return Run(tuple(layers), status)
+
+
+def _is_precise(times: Array) -> Array:
+    return ((jnp.abs(times) <= latest_time(times.dtype)) | (times == jnp.inf)).all()

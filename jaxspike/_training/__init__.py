@@ -1,0 +1,1 @@
+"""Learning rules, initial weights and gradient checks."""

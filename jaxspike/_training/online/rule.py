@@ -1,0 +1,163 @@
+"""The online rule as a pure `init` and `step`."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from ..._common.checks import require_count, require_positive
+from ..._engine.queue import PADDING, Queue, merge
+from ..._engine.window.locate import Activity
+from ..._model.network import Network, cast, float_type, require_inputs, weights_of
+from ..._model.spikes import Spikes
+from ..._model.status import network_status
+from .advance import advance
+from .ledger import Ledger
+from .state import LayerState, OnlineState
+from .steps import capped_step
+from .update import Settings
+
+_PAPERS_STEP = capped_step()
+
+
+@dataclasses.dataclass(frozen=True)
+class OnlineRule:
+    """The paper's online rule (Eq 14 to 16), for use under `jit`, `vmap` and `scan`.
+
+    One optimiser step follows each output or desired spike. It changes the weights of later
+    arrivals only: a spike keeps the weight that was stamped on it when it arrived. `learn` runs
+    this rule over a whole recording.
+
+    Args:
+        optimizer: Any optax optimiser; `capped_step()` by default.
+        loss: `loss(output, desired, now)`, given the `Spikes` within `network.memory` of `now`.
+            Times count from the start of the step. `losses.impact_error` by default.
+        lag: How long after a spike its update is made, in ms.
+        keep_sign: Whether a weight stays on its side of zero, at no less than 1% of its initial
+            size. A weight of zero is then an absent synapse.
+        simplified: Whether to leave out the effect of a neuron's earlier spikes through its AHP
+            (Eq 19, 20).
+        supervise: The `(layer, neuron)` that each desired train is for; any neurons, hidden ones
+            too. Their errors are summed. By default, all of the last layer.
+        max_updates: Stop after this many updates.
+    """
+
+    optimizer: optax.GradientTransformation | None = None
+    _: dataclasses.KW_ONLY
+    loss: Callable[[Spikes, Spikes, Array], Array] | None = None
+    lag: float = 1.0
+    keep_sign: bool = True
+    simplified: bool = False
+    supervise: Sequence[tuple[int, int]] | None = None
+    max_updates: int | None = None
+
+    def __post_init__(self) -> None:
+        require_positive(self.lag, "lag")
+        if self.supervise is not None:
+            if np.ndim(self.supervise) != 2 or np.shape(self.supervise)[1] != 2:
+                raise ValueError("supervise must be a list of (layer, neuron) pairs")
+            object.__setattr__(self, "supervise", tuple(map(tuple, self.supervise)))
+        if self.max_updates is not None:
+            require_count(self.max_updates, "max_updates")
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise ValueError("optimizer must be an optax optimiser, such as optax.adam(1e-3)")
+
+    def init(self, network: Network, *, max_inputs: int = 128, max_recent: int = 64) -> OnlineState:
+        """The state of a network at rest.
+
+        Args:
+            network: The network to train.
+            max_inputs: Room for the input spikes within one `network.memory`, on all channels.
+            max_recent: Room for the spikes of one neuron or desired train within that time.
+        """
+        require_inputs(network)
+        sizes = require_count(max_inputs, "max_inputs"), require_count(max_recent, "max_recent")
+        return _init(self._settings(network), network, *sizes)
+
+    def step(
+        self, state: OnlineState, inputs: Spikes, desired: Spikes, duration: float | Array
+    ) -> OnlineState:
+        """Learns for `duration` ms more. It never raises under `jit`: read `state.status`.
+
+        Times count from the start of this step, and lie in `[0, duration)`. In float32, keep
+        steps to a few seconds.
+        """
+        if not (isinstance(inputs, Spikes) and isinstance(desired, Spikes)):
+            raise ValueError("inputs and desired must be Spikes: see Spikes.from_trains")
+        require_inputs(state.network, len(inputs))
+        self._require_desired(state.network, len(desired))
+        return _step(self._settings(state.network), state, inputs, desired, duration)
+
+    def _settings(self, network: Network) -> Settings:
+        return Settings(
+            self.optimizer or _PAPERS_STEP,
+            self.loss,
+            self.lag,
+            self.keep_sign,
+            self.simplified,
+            self.max_updates,
+            self._supervised(network),
+        )
+
+    def _supervised(self, network: Network) -> tuple[tuple[int, int], ...]:
+        sizes = [layer.size for layer in network.layers]
+        asked = self.supervise or [(-1, neuron) for neuron in range(sizes[-1])]
+        try:
+            pairs = tuple((range(len(sizes))[x], range(sizes[x])[y]) for x, y in asked)
+        except (IndexError, TypeError):
+            raise ValueError(f"supervise names a neuron outside layers of sizes {sizes}") from None
+        if len(set(pairs)) < len(pairs):
+            raise ValueError("supervise names a neuron twice")
+        return pairs
+
+    def _require_desired(self, network: Network, channels: int) -> None:
+        expected = len(self._settings(network).supervised)
+        if channels != expected:
+            raise ValueError(f"desired has {channels} trains for {expected} supervised neurons")
+
+
+@partial(jax.jit, static_argnums=(0, 2, 3))
+def _init(settings: Settings, network: Network, max_inputs: int, max_recent: int) -> OnlineState:
+    dtype = float_type(network)
+    network = cast(network, dtype)
+    weights, incoming = weights_of(network), max_inputs
+    layers: list[LayerState] = []
+    for layer, matrices in zip(network.layers, weights):
+        room, never = layer.size * max_recent, jnp.full(layer.size, -jnp.inf, dtype)
+        queues = [room if part is layer.recurrent else incoming for part in layer._projections]
+        shapes = [(layer.size, x + PADDING, *w.shape[2:]) for x, w in zip(queues, matrices)]
+        state = LayerState(
+            Activity.at(jnp.zeros_like(never), never),
+            Queue.none(room, dtype),
+            jnp.int32(0),
+            tuple(jnp.zeros(shape, dtype) for shape in shapes),
+            Ledger.empty(matrices, room, incoming if layers else None),
+        )
+        layers.append(state)
+        incoming = room
+    return OnlineState(
+        network=network,
+        optimizer_state=settings.optimizer.init(weights),
+        updates=jnp.int32(0),
+        error=jnp.zeros((), dtype),
+        spike_counts=tuple(jnp.zeros(layer.size, jnp.int32) for layer in network.layers),
+        status=network_status(network),
+        _initial=weights,
+        _layers=tuple(layers),
+        _inputs=Queue.none(max_inputs, dtype),
+        _desired=Queue.none(len(settings.supervised) * max_recent, dtype),
+        _waiting=jnp.int32(0),
+        _last_update=jnp.array(-jnp.inf, dtype),
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _step(
+    settings: Settings, state: OnlineState, inputs: Spikes, desired: Spikes, duration: Array
+) -> OnlineState:
+    return advance(settings, state, merge(inputs.times), merge(desired.times), duration)

@@ -1,0 +1,48 @@
+"""The paper's capped step, and the constraint that weights keep their sign."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ..._common.checks import require_positive
+
+_SMALLEST_SHARE = 0.01
+
+
+def capped_step(
+    cap: float = 0.01, rate: float = 1.0, schedule: optax.Schedule | None = None
+) -> optax.GradientTransformation:
+    """The paper's update: gradient descent with the gradient's length capped.
+
+    Unlike `optax.clip_by_global_norm`, it gives a step of the full length for the huge or
+    infinite gradient of a grazing spike.
+
+    Args:
+        cap: The greatest length of the gradient, over the whole network.
+        rate: The learning rate, applied after the cap.
+        schedule: A further factor on the step, as a function of the number of updates.
+    """
+    cap, rate = require_positive(cap, "cap"), require_positive(rate, "rate")
+
+    def clip(gradient: optax.Updates, _params: optax.Params | None) -> optax.Updates:
+        gradient = jax.tree.map(without_infinities, gradient)
+        leaves = jax.tree.leaves(gradient)
+        largest = jnp.stack([jnp.abs(leaf).max() for leaf in leaves]).max()
+        scale = jnp.where(largest > 0, largest, 1)
+        length = jnp.sqrt(sum(((leaf / scale) ** 2).sum() for leaf in leaves))
+        return jax.tree.map(lambda leaf: leaf / scale * jnp.minimum(scale, cap / length), gradient)
+
+    size = rate if schedule is None else lambda count: rate * schedule(count)
+    return optax.chain(optax.stateless(clip), optax.scale_by_learning_rate(size))
+
+
+def without_infinities(gradient: Array) -> Array:
+    """Limits entries to a size whose square, and whose reciprocal, float32 can hold."""
+    return jnp.clip(gradient, -1e18, 1e18)
+
+
+def keep_sign(weights: Array, initial: Array) -> Array:
+    """Stops each weight just short of zero, on the side where it began."""
+    sign = jnp.sign(initial)
+    return sign * jnp.maximum(sign * weights, _SMALLEST_SHARE * jnp.abs(initial))

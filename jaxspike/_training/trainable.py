@@ -1,0 +1,82 @@
+"""Chooses which arrays of a network are trained, and keeps them valid."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from .._model.network import Network
+from .online.steps import keep_sign as on_its_side
+
+_SMALLEST = 1e-3  # for delays, time constants, thresholds and the like
+_FREE = re.compile(r"\.weights$|\.constants\b")
+
+
+def trainable(
+    optimizers: Mapping[str, optax.GradientTransformation], *, keep_sign: bool = False
+) -> optax.GradientTransformation:
+    """An optimiser for a `Network` that trains the arrays named, and keeps them valid.
+
+    After every step, delays, thresholds and the constants of the library's kernels are positive:
+    none falls below 0.001, or below its initial value if that is less. Pass the network to
+    `update` as its third argument.
+
+    Args:
+        optimizers: An optax optimiser for each name. A name is any part of an array's path, such
+            as `"weights"`, `"delays"`, `"threshold"`, `"psp"`, `"tau_syn"` or `"layers[0].delays"`.
+            The first name that matches counts.
+        keep_sign: Whether each weight stays on its side of zero (Dale's law), at no less than 1%
+            of its initial size.
+    """
+    if not isinstance(optimizers, Mapping):
+        raise ValueError('optimizers must map names to optimisers: {"weights": optax.adam(1e-3)}')
+
+    def labels(network: Network) -> Any:
+        names = [name or "" for name in names_in(network, optimizers)]
+        return jax.tree.unflatten(jax.tree.structure(network), names)
+
+    inner = optax.partition({**optimizers, "": optax.set_to_zero()}, labels)
+
+    def init(network: Network) -> Any:
+        return inner.init(network), network
+
+    def update(gradient: Any, state: Any, network: Any = None) -> tuple[Any, Any]:
+        if network is None:
+            raise ValueError("call optimizer.update(gradient, state, network), with the network")
+        step, inner_state = inner.update(gradient, state[0], network)
+        stepped = constrain(optax.apply_updates(network, step), state[1], keep_sign)
+        return jax.tree.map(jnp.subtract, stepped, network), (inner_state, state[1])
+
+    return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
+
+
+def constrain(network: Any, initial: Network, keep_sign: bool) -> Network:
+    def of_leaf(path: Any, value: Array, first: Array) -> Array:
+        name = jax.tree_util.keystr(path)
+        if not _FREE.search(name):
+            return jnp.maximum(value, jnp.minimum(first, jnp.maximum(_SMALLEST, 1e-5 * first)))
+        return on_its_side(value, first) if keep_sign and name.endswith(".weights") else value
+
+    return jax.tree.map_with_path(of_leaf, network, initial)
+
+
+def paths_in(network: Network) -> list[str]:
+    return [jax.tree_util.keystr(path)[1:] for path, _ in jax.tree.leaves_with_path(network)]
+
+
+def names_in(network: Network, names: Iterable[str]) -> list[str | None]:
+    """For each array of the network, the first of the `names` that is a part of its path."""
+    names, paths = [names] if isinstance(names, str) else list(names), paths_in(network)
+
+    def matches(name: str, path: str) -> bool:
+        return bool(name and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", path))
+
+    for name in names or [""]:
+        if not any(matches(name, path) for path in paths):
+            known = sorted({part for path in paths for part in re.findall(r"[a-z]\w*", path)})
+            raise ValueError(f"the network has no array {name!r}; it has {', '.join(known)}")
+    return [next((name for name in names if matches(name, path)), None) for path in paths]
