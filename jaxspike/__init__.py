@@ -8,7 +8,10 @@ from ._io.nir_import import from_nir
 from ._io.read import read_spikes
 from ._io.recording import Recording, to_neo
 from ._io.write import write_spikes
-from ._model.network import Layer, Network, Synapses
+from ._model.events import Events
+from ._model.layer import Layer, Synapses
+from ._model.network import Network
+from ._model.readout import Readout
 from ._model.spikes import Spikes
 from ._model.status import Status
 from ._running.membrane import potential, shortfall
@@ -25,10 +28,12 @@ from ._version import __version__
 from ._xla.sharding import sharded_vmap
 
 __all__ = [
+    "Events",
     "Layer",
     "Model",
     "Network",
     "OnlineRule",
+    "Readout",
     "Recording",
     "Run",
     "SilenceWarning",

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._model.network import Layer, Network
+from ._model.layer import Layer
+from ._model.network import Network
 from ._model.spikes import Spikes, Trains, as_trains
 from ._running.simulate import simulate
 from .kernels import ExponentialAHP, MacGregor

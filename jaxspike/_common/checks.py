@@ -46,6 +46,13 @@ def parameter(value: Any, name: str, domain: Domain = "finite") -> Array:
     return jnp.asarray(held)
 
 
+def require_matrix(value: Any, name: str) -> Array:
+    matrix = parameter(value, name)
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise ValueError(f"{name} must be a [post, pre] matrix, but has shape {matrix.shape}")
+    return matrix
+
+
 def require_broadcast(value: Any, shape: tuple[int, ...], name: str) -> None:
     for leaf in jax.tree.leaves(value):
         sizes = zip(leaf.shape[::-1], shape[::-1])

@@ -1,11 +1,13 @@
 """The spikes of many channels as one queue in order of time."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._xla.arrays import cut, get
+from .._xla.sorting import ascending
 
 PADDING = 128  # the longest chunk; see `potential`
 SLACK = 0.1  # ms that a spike is kept after it stops counting, because it may anchor another
@@ -39,13 +41,14 @@ class Queue(NamedTuple):
         """This history, followed by later events."""
         return type(self)(*(jnp.concatenate([x[: self.capacity], y]) for x, y in zip(self, later)))
 
-    def count_before(self, time: Array | float) -> Array:
-        """How many places hold an earlier time, by bisection."""
+    def count_before(self, time: Array | float, lag: Array | None = None) -> Array:
+        """How many places hold a time that is earlier, even with a `lag`. It bisects."""
 
         def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = bracket
             middle = (low + high) >> 1
-            early = get(self.times, middle) < time
+            held = get(self.times, middle)
+            early = (held if lag is None else held + lag) < time
             return jnp.where(early, middle + 1, low), jnp.where(early, high, middle)
 
         bracket = jnp.int32(0), jnp.int32(self.capacity)
@@ -77,6 +80,18 @@ def merge(times: Array, rows_ascend: bool = False) -> Queue:
         return Queue.of(times[0], jnp.zeros(times.size, jnp.int32))
     order = jnp.argsort(lax.stop_gradient(times).ravel()).astype(jnp.int32)
     return Queue.of(times.ravel()[order], order // times.shape[1])
+
+
+def in_order(times: Array, sources: Array, quickly: bool) -> Queue:
+    """The queue of spikes that come in any order. To sort `quickly` takes longer to compile."""
+    if not quickly:
+        order = jnp.argsort(lax.stop_gradient(times))
+        return Queue.of(times[order], sources[order])
+    order = ascending(times)
+    return Queue.of(
+        times.at[order].get(mode="fill", fill_value=math.inf),
+        sources.at[order].get(mode="fill", fill_value=0),
+    )
 
 
 def split(events: Queue, channels: int, capacity: int) -> tuple[Array, Array]:

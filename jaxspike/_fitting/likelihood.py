@@ -13,7 +13,8 @@ import numpy as np
 from scipy.special import expit
 
 from .._io.checkpoint import Checkpoint
-from .._model.network import Layer, Network
+from .._model.layer import Layer
+from .._model.network import Network
 from .._model.spikes import Trains
 from ..kernels import Alpha, ExponentialAHP
 from ..kernels._base import Kernel

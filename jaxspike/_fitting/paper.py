@@ -4,7 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._model.network import Layer, Network
+from .._model.layer import Layer
+from .._model.network import Network
 from .._model.spikes import between
 from .._training.initialise import scale_to_rate
 from .._training.online.learn import learn

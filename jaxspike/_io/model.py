@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from .. import kernels
 from .._common.foreign import trains_and_labels
-from .._model.network import Layer, Network, Synapses, require_inputs
+from .._model.layer import Layer, Synapses, followers, recognise_lif, tie
+from .._model.network import Network, require_inputs, tied
+from .._model.readout import Readout
 from .._model.spikes import Spikes, Trains
 from .._running.predict import predict
 from ..terms import Shunting
@@ -20,8 +22,8 @@ from .errors import blaming
 from .recording import Recording, as_recording
 from .write import write_atomically
 
-FORMAT_VERSION = 1
-_TYPES = {kind.__name__: kind for kind in (Network, Layer, Synapses, Shunting)}
+FORMAT_VERSION = 2
+_TYPES = {kind.__name__: kind for kind in (Network, Layer, Synapses, Readout, Shunting)}
 _TYPES |= {name: getattr(kernels, name) for name in kernels.__all__ if name != "Custom"}
 
 
@@ -75,12 +77,14 @@ class Model:
         with blaming(path):
             header, arrays = unpack(path, "model", FORMAT_VERSION)
             network = _build(header["network"], arrays)
+            if header["version"] == 1:  # it did not say which layers are LIF
+                network = Network(map(recognise_lif, network.layers), network.memory)
             return cls(network, header["inputs"], header["outputs"], header["info"])
 
     def _to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {}
         header = {"inputs": self.inputs, "outputs": self.outputs, "info": self.info}
-        header["network"] = _describe(self.network, "network", arrays)
+        header["network"] = _describe(tied(self.network), "network", arrays)
         _build(header["network"], arrays)  # refuses values that would not load again
         return pack("model", FORMAT_VERSION, header, arrays)
 
@@ -111,8 +115,11 @@ def _describe(value: Any, name: str, arrays: dict[str, Any]) -> Any:
     kind = type(value).__name__
     if _TYPES.get(kind) is not type(value):
         raise ValueError(f"{name} is a {kind}, whose code a model file cannot hold")
-    fields = (field.name for field in dataclasses.fields(value))
-    return {"type": kind} | {x: _describe(getattr(value, x), f"{name}.{x}", arrays) for x in fields}
+    fields = (x.name for x in dataclasses.fields(value) if not x.name.startswith("_"))
+    parts = {x: _describe(getattr(value, x), f"{name}.{x}", arrays) for x in fields}
+    if isinstance(value, Layer):
+        parts["tied"] = [path for path, kernel in followers(value).items() if kernel._is_implied]
+    return {"type": kind} | parts
 
 
 def _build(description: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -122,5 +129,8 @@ def _build(description: Any, arrays: dict[str, np.ndarray]) -> Any:
         return [_build(item, arrays) for item in description]
     if not isinstance(description, dict):
         return description
-    parts = {key: _build(value, arrays) for key, value in description.items() if key != "type"}
-    return _TYPES[description["type"]](**parts)
+    parts = {
+        key: _build(x, arrays) for key, x in description.items() if key not in ("type", "tied")
+    }
+    built = _TYPES[description["type"]](**parts)
+    return tie(built, *description["tied"]) if "tied" in description else built

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._common.foreign import optional
-from .._model.network import Layer, Network, Synapses, require_inputs
+from .._model.layer import Layer, Synapses
+from .._model.network import Network, require_inputs, tied
 from ..kernels import Alpha, DoubleExponential, ExponentialAHP
 from .write import write_atomically
 
@@ -23,10 +24,12 @@ def to_nir(network: Network, path: str | os.PathLike | None = None) -> Any:
     """
     nir = optional("nir")
     require_inputs(network)
+    if network.readout is not None:
+        raise ValueError("a readout cannot be exported to NIR: export Network(network.layers)")
     nodes = {"input": nir.Input(np.array([network.layers[0].weights.shape[1]]))}
     edges: list[tuple[str, str]] = []
     before = "input"
-    for index, layer in enumerate(network.layers):
+    for index, layer in enumerate(tied(network).layers):
         name = f"layer{index}"
         try:
             nodes[name] = _neurons(nir, layer, network.memory)

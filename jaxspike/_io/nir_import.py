@@ -11,7 +11,8 @@ import numpy as np
 
 from .._common.checks import require_positive
 from .._common.foreign import optional
-from .._model.network import Layer, Network, Synapses
+from .._model.layer import Layer, Synapses, recognise_lif
+from .._model.network import Network
 from ..kernels import DoubleExponential, Pulse, Reset
 from .errors import blaming
 
@@ -173,6 +174,7 @@ class _Graph:
             }
             ahp, recurrent = Reset(threshold - constant("v_reset"), tau), parts.get(True)
             feedback = None if recurrent is None else Synapses(*recurrent)
-            return Layer(*parts[False], ahp, threshold - rest, 0.0, recurrent=feedback)
+            layer = Layer(*parts[False], ahp, threshold - rest, 0.0, recurrent=feedback)
+            return recognise_lif(layer)
         except ValueError as error:
             raise self.refusal(name, str(error)) from error

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,26 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._common.checks import as_floats, is_traced, require_count
 from .._common.foreign import in_milliseconds, trains_and_labels
+from .events import Events
+from .precision import require_times
 
 Trains = list[NDArray[np.float64]]
-
-TIME_ACCURACY = 0.01  # ms
-
-
-def latest_time(dtype: Any) -> float:
-    """The magnitude from which neighbouring floats are more than TIME_ACCURACY apart."""
-    return float(2 ** np.ceil(np.log2(TIME_ACCURACY / float(jnp.finfo(dtype).eps))))
-
-
-def require_precision(times: ArrayLike, dtype: Any, name: str) -> None:
-    magnitudes = np.abs(np.asarray(times, float))
-    largest = magnitudes.max(initial=0, where=np.isfinite(magnitudes))
-    if largest > latest_time(dtype):
-        raise ValueError(
-            f"{name}: {np.dtype(dtype)} cannot hold {largest:g} ms to {TIME_ACCURACY} ms. "
-            "Pass plain trains to jaxspike.predict or jaxspike.learn, which stream any length, "
-            "or subtract the start time, or enable jax_enable_x64"
-        )
 
 
 class Spikes(eqx.Module):
@@ -48,9 +31,7 @@ class Spikes(eqx.Module):
         if array.ndim < 2:
             raise ValueError(f"times must be [channels, capacity], but has shape {array.shape}")
         if not is_traced(array):
-            if not (array > -np.inf).all():
-                raise ValueError("times must not be NaN or -inf; pad with +inf")
-            require_precision(array, jax.dtypes.canonicalize_dtype(array.dtype), "times")
+            require_times(array, "times")
             array = np.sort(array, axis=-1)
         self.times = jnp.asarray(array)
 
@@ -98,6 +79,9 @@ class Spikes(eqx.Module):
         return Spikes(jnp.atleast_2d(self.times[rows]))
 
 
+Inputs = Spikes | Events | Iterable[ArrayLike]
+
+
 def pad(trains: Trains, capacity: int) -> NDArray[np.float64]:
     times = np.full((len(trains), capacity), np.inf)
     for row, train in zip(times, trains):
@@ -110,10 +94,12 @@ def between(trains: Trains, start: float, end: float) -> Trains:
     return [train[train.searchsorted(start) : train.searchsorted(end)] for train in trains]
 
 
-def as_trains(trains: Spikes | Iterable[ArrayLike], name: str) -> Trains:
+def as_trains(trains: Inputs, name: str) -> Trains:
     """Checked, sorted float64 trains."""
     checked = []
-    rows = trains.to_trains() if isinstance(trains, Spikes) else trains_and_labels(trains)[0]
+    rows = (
+        trains.to_trains() if isinstance(trains, Spikes | Events) else trains_and_labels(trains)[0]
+    )
     if isinstance(rows, str) or not isinstance(rows, Iterable):
         raise ValueError(f"{name} must be spike trains; read_spikes reads them from a file")
     for index, train in enumerate(rows):
@@ -128,8 +114,30 @@ def as_trains(trains: Spikes | Iterable[ArrayLike], name: str) -> Trains:
     return checked
 
 
-def as_spikes(spikes: Spikes | Iterable[ArrayLike], name: str) -> Spikes:
+def as_spikes(spikes: Inputs, name: str) -> Spikes:
     return spikes if isinstance(spikes, Spikes) else Spikes.from_trains(as_trains(spikes, name))
+
+
+def as_trial_inputs(inputs: Inputs) -> Spikes | Events:
+    """The inputs of one trial, as a pytree."""
+    trial = inputs if isinstance(inputs, Events) else as_spikes(inputs, "inputs")
+    if is_batch(trial):
+        raise ValueError(f"inputs is a batch {trial.times.shape}: map over it with jax.vmap")
+    return trial
+
+
+def is_batch(inputs: Inputs) -> bool:
+    axes = 1 if isinstance(inputs, Events) else 2
+    return isinstance(inputs, Spikes | Events) and inputs.times.ndim != axes
+
+
+def as_events(spikes: Spikes | Events) -> Events:
+    """Of one trial."""
+    if isinstance(spikes, Events):
+        return spikes
+    channels, capacity = spikes.times.shape
+    sources = jnp.arange(channels * capacity, dtype=jnp.int32) // capacity
+    return Events(spikes.times.ravel(), sources, channels)
 
 
 def as_pair(output: Any, desired: Any) -> tuple[Spikes, Spikes]:

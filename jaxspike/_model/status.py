@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._common.checks import within
-from .network import Network
+from .network import Network, tied
 
 
 class Status(enum.IntEnum):
@@ -40,12 +40,12 @@ _MESSAGES = {
     Status.MAX_INPUTS: "too many spikes reached a layer within one memory: increase max_inputs",
     Status.MAX_RECENT: "a train has too many spikes within one memory: increase max_recent",
     Status.BAD_INPUTS: "inputs holds a time that is NaN, -inf, too large for its float type, "
-    "or outside the stretch being stepped",
+    "or outside the stretch being stepped; or a source that is no channel",
     Status.BAD_DESIRED: "desired holds a time that is NaN or outside the stretch being stepped",
     Status.BAD_DURATION: "duration must be finite, and small enough for its float type",
     Status.BAD_WEIGHTS: "weights must be finite",
     Status.BAD_DELAYS: "delays must be finite and non-negative, and recurrent ones positive",
-    Status.BAD_KERNEL: "a constant of psp or ahp is NaN, infinite or out of its range",
+    Status.BAD_KERNEL: "a constant of psp, ahp or readout is NaN, infinite or out of its range",
     Status.BAD_THRESHOLD: "threshold must be finite and positive",
     Status.BAD_REFRACTORY: "refractory must be finite and non-negative",
     Status.BAD_UPDATE: "the loss or the optimizer gave a NaN or infinite update",
@@ -70,7 +70,7 @@ def first_failure(*checks: tuple[Array, Status | Array]) -> Array:
 def network_status(network: Network) -> Array:
     """Checks the values that constructors could not: traced ones, and an optimiser's."""
     checks = []
-    for layer in network.layers:
+    for layer in tied(network).layers:
         checks += [
             (~within(x.weights, "finite").all(), Status.BAD_WEIGHTS) for x in layer._projections
         ]
@@ -84,6 +84,10 @@ def network_status(network: Network) -> Array:
             (~within(layer.threshold, "positive").all(), Status.BAD_THRESHOLD),
             (~within(layer.refractory, "non-negative").all(), Status.BAD_REFRACTORY),
         ]
+    if (readout := network.readout) is not None:
+        checks.append((~within(readout.weights, "finite").all(), Status.BAD_WEIGHTS))
+        taus = readout.tau_mem, readout.tau_syn
+        checks += [(~within(tau, "positive").all(), Status.BAD_KERNEL) for tau in taus]
     return first_failure(*checks)
 
 

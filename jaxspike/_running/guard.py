@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from .._common.checks import is_traced
 from .._model.status import Status, raise_on_failure
+from .._xla.batches import largest_in_batch
 from .._xla.native import lower_plainly
 
 
@@ -23,19 +23,8 @@ def guard(times: Any, status: Array) -> Any:
     if not is_traced(status):
         raise_on_failure(status)
         return times
-    failed = (status != Status.OK) & (_raise_p.bind(_worst(status)) != Status.OK)
+    failed = (status != Status.OK) & (_raise_p.bind(largest_in_batch(status)) != Status.OK)
     return jax.tree.map(lambda x: x * jnp.where(failed, jnp.nan, 1), times)
-
-
-@custom_vmap
-def _worst(statuses: Array) -> Array:
-    """The largest, over every enclosing `vmap` too."""
-    return statuses.max()
-
-
-@_worst.def_vmap
-def _over_the_batch(_size: int, _batched: Any, statuses: Array) -> tuple[Array, bool]:
-    return _worst(statuses), False
 
 
 def _raise(status: Any) -> Any:

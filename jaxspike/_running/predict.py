@@ -1,27 +1,25 @@
 """The response of a fixed network to a recording of any length."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
+from .._engine.layers import no_history, run_layer, with_finite_memory
 from .._engine.queue import Queue, merge
 from .._engine.window.assemble import TUNED_CHUNK
-from .._engine.window.layers import no_history, run_layer
 from .._model.network import Network, cast, float_type, require_inputs
-from .._model.spikes import Spikes, Trains, as_trains
-from .._model.status import Status, first_failure, network_status
+from .._model.spikes import Inputs, Trains, as_trains
+from .._model.status import Status, first_failure, network_status, raise_on_failure
 from .._xla.cpu import tuned_jit
 from .stream import all_forgotten, guess_max_inputs, last_spike, stretches, with_room
 
 
 def predict(
     network: Network,
-    inputs: Spikes | Iterable[ArrayLike],
+    inputs: Inputs,
     duration: float | None = None,
     *,
     layer: int = -1,
@@ -43,6 +41,8 @@ def predict(
     """
     trains = as_trains(inputs, "inputs")
     require_inputs(network, len(trains))
+    raise_on_failure(_status(network))
+    network = with_finite_memory(network)
     if duration is None:
         duration = last_spike(trains) + len(network.layers) * network.memory
     sizes = {"max_inputs": guess_max_inputs(trains, network.memory), "max_recent": 64}
@@ -109,4 +109,5 @@ def play(state: Playback, network: Network, inputs: Queue, duration: Array) -> P
 
 
 _at_rest = jax.jit(at_rest, static_argnames=("max_inputs", "max_recent", "max_spikes"))
+_status = jax.jit(network_status)
 _play = tuned_jit(play)

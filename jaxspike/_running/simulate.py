@@ -1,23 +1,24 @@
 """One trial with fixed weights, layer by layer."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
-from numpy.typing import ArrayLike
 
 from .._common.checks import is_traced, power_of_two, require_count
-from .._engine.queue import merge
+from .._engine.layers import no_history, queue_for, run_layer
 from .._engine.window.assemble import chunk_for
-from .._engine.window.layers import no_history, run_layer
+from .._model.events import Events
 from .._model.network import Network, cast, float_type, require_inputs
-from .._model.spikes import Spikes, as_spikes, latest_time
+from .._model.precision import latest_time
+from .._model.spikes import Inputs, Spikes, as_events, as_trial_inputs
 from .._model.status import Status, first_failure, network_status
 from .._xla.cpu import tuned_jit
 from .guard import guard
+from .readout import ReadoutPotential
 
 _MOST_SPIKES = 2**20  # a neuron, for a buffer that grows by itself
 
@@ -28,10 +29,13 @@ class Run(eqx.Module):
     Attributes:
         layers: The spikes of each layer.
         status: A `Status` code: zero if the run is complete.
+        readout: The potentials of the network's `Readout`, if it has one. They have the methods
+            `mean`, `max` and `at`.
     """
 
     layers: tuple[Spikes, ...]
     status: Array
+    readout: ReadoutPotential | None = None
 
     @property
     def output(self) -> Spikes:
@@ -41,7 +45,7 @@ class Run(eqx.Module):
 
 def simulate(
     network: Network,
-    inputs: Spikes | Iterable[ArrayLike],
+    inputs: Inputs,
     duration: float | Array,
     *,
     max_spikes: int | Sequence[int] | None = None,
@@ -55,7 +59,7 @@ def simulate(
 
     Args:
         network: The network.
-        inputs: One train an input channel, in ms. Times before zero count too.
+        inputs: One train an input channel in ms, or one trial of `Events`. Times before zero count too.
         duration: The time at which the trial ends, in ms.
         max_spikes: Room for the spikes of each neuron: one number, or one a layer. By default
             enough for 200 Hz, and outside `jit` and `vmap` as much more as is needed.
@@ -65,11 +69,9 @@ def simulate(
         forward_mode: Whether to allow `jvp` and `jacfwd`, in place of `grad`. Forward mode over
             a gradient, as in `jax.hessian`, needs no option.
     """
-    inputs = as_spikes(inputs, "inputs")
-    if inputs.times.ndim != 2:
-        raise ValueError(f"inputs is a batch {inputs.times.shape}: map over it with jax.vmap")
+    inputs = as_trial_inputs(inputs)
     require_inputs(network, len(inputs))
-    known = 2 * network.memory if is_traced(duration) else float(duration)
+    known = _assumed_duration(network) if is_traced(duration) else float(duration)
     if jnp.ndim(duration) != 0 or not math.isfinite(known):
         raise ValueError(f"duration must be one finite time, but got {duration}")
 
@@ -79,8 +81,16 @@ def simulate(
         run = _run(network, inputs, duration, room, (simplified, forward_mode))
         can_grow = max_spikes is None and not is_traced(run.status) and room[0] < _MOST_SPIKES
         if not (can_grow and run.status == Status.MAX_SPIKES):
-            return Run(guard(run.layers, run.status), run.status) if throw else run
+            break
         room = tuple(4 * size for size in room)
+    layers = guard(run.layers, run.status) if throw else run.layers
+    if network.readout is None:
+        return Run(layers, run.status)
+    return Run(layers, run.status, ReadoutPotential._of(network.readout, layers[-1], duration))
+
+
+def _assumed_duration(network: Network) -> float:
+    return 2 * network.memory if network.memory < math.inf else 1000.0
 
 
 def _by_layer(max_spikes: int | Sequence[int], layers: int) -> tuple[int, ...]:
@@ -93,35 +103,40 @@ def _by_layer(max_spikes: int | Sequence[int], layers: int) -> tuple[int, ...]:
 @partial(tuned_jit, static_argnums=(3, 4))
 def _run(
     network: Network,
-    inputs: Spikes,
+    inputs: Spikes | Events,
     duration: Array,
     room: tuple[int, ...],
     modes: tuple[bool, bool],
 ) -> Run:
     dtype = jnp.result_type(inputs.times, float_type(network))
-    network, times = cast(network, dtype), inputs.times.astype(dtype)
+    network, events = cast(network, dtype), as_events(inputs)
+    times = events.times.astype(dtype)
+    has_source = (times == jnp.inf) | ((events.sources >= 0) & (events.sources < events.channels))
     duration = lax.stop_gradient(jnp.asarray(duration, dtype))
     invalid = network_status(network)
     status = first_failure(
         (invalid != Status.OK, invalid),
-        (~_is_precise(times), Status.BAD_INPUTS),
+        (~(_is_precise(times) & has_source.all()), Status.BAD_INPUTS),
         (~jnp.isfinite(duration), Status.BAD_DURATION),
     )
     until = jnp.where(status == Status.OK, duration, -jnp.inf)
-    times = jnp.where(times < until, times, jnp.inf)
+    counts = times < until
+    events = Events(
+        jnp.where(counts, times, jnp.inf), jnp.where(counts, events.sources, 0), events.channels
+    )
 
     layers = []
     for layer, max_spikes in zip(network.layers, room):
-        incoming = merge(times)
+        incoming = queue_for(layer, events)
         span = incoming.times[0], until
         options = max_spikes, chunk_for(incoming.capacity), *modes
         fired = run_layer(layer, network.memory, no_history(layer, 0), incoming, span, *options)
-        times = fired.times
-        layers.append(Spikes(times))
+        layers.append(Spikes(fired.times))
+        events = as_events(layers[-1])
         status = first_failure(
             (status != Status.OK, status),
             (fired.overflowed, Status.MAX_SPIKES),
-            (~_is_precise(times), Status.BAD_DURATION),
+            (~_is_precise(fired.times), Status.BAD_DURATION),
         )
     return Run(tuple(layers), status)
 

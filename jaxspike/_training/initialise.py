@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._common.checks import as_floats, is_traced, power_of_two, require_positive
-from .._model.network import Layer, Network, require_inputs
+from .._model.layer import Layer
+from .._model.network import Network, require_inputs
 from .._model.spikes import Spikes, Trains, as_trains
 from .._running.predict import predict
 from .._running.simulate import simulate

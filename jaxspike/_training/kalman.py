@@ -19,11 +19,11 @@ from numpy.typing import ArrayLike
 
 from .._common.checks import power_of_two, require_count, require_positive
 from .._common.progress import progress_bar
+from .._engine.layers import layer_potential
 from .._io.checkpoint import Checkpoint
-from .._model.network import Network, cast, float_type, require_inputs
+from .._model.network import Network, cast, float_type, require_finite_memory, require_inputs
 from .._model.spikes import Spikes, as_trains, between, pad
 from .._model.status import Status, raise_on_failure
-from .._running.membrane import layer_potential
 from .._running.simulate import simulate
 from .._running.stream import STRETCH, in_order
 from .._xla.arrays import where
@@ -89,6 +89,7 @@ def kalman(
     """
     trains, wanted = as_trains(inputs, "inputs"), as_trains(desired, "desired")
     require_inputs(network, len(trains))
+    require_finite_memory(network)
     if len(wanted) != network.layers[-1].size:
         raise ValueError(f"desired has {len(wanted)} trains for {network.layers[-1].size} neurons")
     initial = network = cast(network, dtype := float_type(network))
@@ -169,7 +170,9 @@ def _filter(
                 throw=False,
             )
             spikes, status = run.output.times, run.status
-        potentials = layer_potential(last, network.memory, spikes, stretch.desired, time[None])
+        potentials = layer_potential(
+            last, network.memory, Spikes(spikes), stretch.desired, time[None]
+        )
         return (potentials[:, 0] - last.threshold)[neuron], status
 
     def update(

@@ -1,6 +1,7 @@
 """Chooses which arrays of a network are trained, and keeps them valid."""
 
 import re
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from .._model.network import Network
+from .._model.network import Network, tied
+from ..kernels._base import Kernel
 from .online.steps import keep_sign as on_its_side
 
 _SMALLEST = 1e-3  # for delays, time constants, thresholds and the like
@@ -61,7 +63,8 @@ def constrain(network: Any, initial: Network, keep_sign: bool) -> Network:
             return jnp.maximum(value, jnp.minimum(first, jnp.maximum(_SMALLEST, 1e-5 * first)))
         return on_its_side(value, first) if keep_sign and name.endswith(".weights") else value
 
-    return jax.tree.map_with_path(of_leaf, network, initial)
+    valid = jax.tree.map_with_path(of_leaf, network, initial)
+    return jax.tree.map(lambda new, old: new if new.shape == old.shape else old, tied(valid), valid)
 
 
 def paths_in(network: Network) -> list[str]:
@@ -75,8 +78,18 @@ def names_in(network: Network, names: Iterable[str]) -> list[str | None]:
     def matches(name: str, path: str) -> bool:
         return bool(name and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", path))
 
+    parts = jax.tree.leaves_with_path(network, is_leaf=lambda x: isinstance(x, Kernel))
+    copies = tuple(
+        jax.tree_util.keystr(path)[1:] for path, x in parts if getattr(x, "_is_implied", False)
+    )
     for name in names or [""]:
         if not any(matches(name, path) for path in paths):
             known = sorted({part for path in paths for part in re.findall(r"[a-z]\w*", path)})
             raise ValueError(f"the network has no array {name!r}; it has {', '.join(known)}")
+        if all(path.startswith(copies) for path in paths if matches(name, path)):
+            warnings.warn(
+                f"{name!r} has no effect: a LIF layer's reset and feedback follow its threshold "
+                "and psp. Name those, or build a Layer with kernels of its own",
+                stacklevel=2,
+            )
     return [next((name for name in names if matches(name, path)), None) for path in paths]

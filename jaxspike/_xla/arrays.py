@@ -86,6 +86,10 @@ def larger(first: Array, second: Array | float) -> Array:
     return jnp.where(first > second, first, second)
 
 
+def smaller(first: Array, second: Array | float) -> Array:
+    return jnp.where(first < second, first, second)
+
+
 def when(condition: Array, function: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """`cond` would copy the buffers that it passes through, and run both sides under `vmap`."""
     return lax.while_loop(

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._common.progress import progress_bar
 from .._io.report import Report, new_figure
-from .._model.network import Layer, Network, weights_of, with_weights
+from .._model.layer import Layer
+from .._model.network import Network, weights_of, with_weights
 from .._model.spikes import Trains
 from .._running.predict import predict
 from .._training.kalman import kalman

@@ -6,7 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from .._common.checks import require_count, require_positive
-from .._model.network import Layer, Network, weights_of
+from .._model.layer import Layer
+from .._model.network import Network, weights_of
 from .._model.spikes import Trains
 
 Seed = int | Sequence[int] | np.random.Generator

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from .._io.report import Report, new_figure
-from .._model.network import Layer, Network, weights_of, with_weights
+from .._model.layer import Layer
+from .._model.network import Network, weights_of, with_weights
 from .._training.online.rule import OnlineRule
 from ._protocol import witness
 from ._setup import (

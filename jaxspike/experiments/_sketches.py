@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from .._io.report import Report, new_figure
-from .._model.network import Layer, Network, Synapses
+from .._model.layer import Layer, Synapses
+from .._model.network import Network
 from .._model.spikes import Spikes
 from .._running.simulate import simulate
 from .._xla.cpu import tuned_jit

@@ -6,7 +6,8 @@ from functools import lru_cache, partial
 import numpy as np
 
 from .._io.report import Report, new_figure
-from .._model.network import Layer, Network
+from .._model.layer import Layer
+from .._model.network import Network
 from .._running.predict import predict
 from .._training.online.rule import OnlineRule
 from .._training.online.steps import capped_step

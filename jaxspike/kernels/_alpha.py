@@ -22,6 +22,9 @@ class Alpha(Kernel):
         scaled = age * (1 / self.tau)
         return scaled * jnp.exp(-scaled)
 
+    def _time_constants(self) -> tuple[Array, Array]:
+        return self.tau, self.tau
+
     def _landmarks(self) -> Landmarks:
         bends = self._bend_at(0 * self.tau), self._bend_at(2 * self.tau)
         return Landmarks((self._peak_at(self.tau),), bends)

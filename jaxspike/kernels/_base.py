@@ -1,9 +1,10 @@
 """What every kernel provides."""
 
 import abc
+import copy
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -35,6 +36,9 @@ class Landmarks(NamedTuple):
 class Kernel(eqx.Module):
     """The response to one spike, as a function of its age in ms."""
 
+    # Whether the library chose this kernel. In a LIF layer it then follows the layer's constants.
+    _is_implied: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
+
     @abc.abstractmethod
     def _shape(self, age: Array) -> Array:
         """The response at positive ages."""
@@ -47,6 +51,15 @@ class Kernel(eqx.Module):
         age = jnp.asarray(age)
         started = (age > 0) & (age < jnp.inf)
         return jnp.where(started, self._shape(jnp.where(started, age, 1.0)), 0.0)
+
+    def _implied(self, is_implied: bool = True) -> Self:
+        marked = copy.copy(self)
+        object.__setattr__(marked, "_is_implied", is_implied)
+        return marked
+
+    def _time_constants(self) -> tuple[Array, Array] | None:
+        """`tau_mem` and `tau_syn`, if this is the PSP of a leaky membrane with a leaky current."""
+        return None
 
     def _is_valid(self) -> Array:
         return jnp.array([within(x, "positive").all() for x in jax.tree.leaves(self)]).all()

@@ -29,6 +29,9 @@ class DoubleExponential(Kernel):
         self.tau_mem = parameter(tau_mem, "tau_mem", "positive")
         self.tau_syn = parameter(tau_syn, "tau_syn", "positive")
 
+    def _time_constants(self) -> tuple[Array, Array]:
+        return self.tau_mem, self.tau_syn
+
     def _rates(self) -> tuple[Array, Array]:
         """The slower rate of decay, and by how much the other exceeds it."""
         membrane, synapse = 1 / self.tau_mem, 1 / self.tau_syn

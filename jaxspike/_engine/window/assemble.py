@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._model.network import Layer
+from ..._model.layer import Layer
 from ..queue import PADDING, SLACK
 from .potential import Neuron, Pathway
 
@@ -22,6 +22,7 @@ def assemble(
 
     A CPU evaluates `chunk` inputs at once. That sets the speed, not the result.
     """
+    layer = layer._tied()
     size, on_cpu = layer.size, jax.default_backend() == "cpu"
 
     def rows(constants: Any) -> Any:

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._model.network import Layer
+from ..._model.layer import Layer
 from ..._xla.native import each, side_by_side, varying_like
+from ..implicit import differentiable
 from ..queue import OwnQueue, Queue, split
-from .adjoint import differentiable
 from .assemble import assemble
+from .derivatives import Causes, WindowForm
 from .locate import locate
-from .tangent import with_tangents
+from .potential import Neuron
 
 _FEW, _MANY = 32, 32  # spikes and neurons, with which a layer runs in lanes
 
@@ -47,20 +48,28 @@ def run_layer(
     size = layer.size // count
     is_small = max(incoming.capacity, max_spikes) <= _FEW and not (history.capacity or layer.terms)
     in_lanes = is_small and count >= _MANY
-    neurons = assemble(layer, memory, 1 if in_lanes else chunk, size > 1, in_lanes)
-    groups = jax.tree.map(lambda x: x.reshape(count, size, *x.shape[1:]), neurons)
+    groups = in_groups(layer, memory, 1 if in_lanes else chunk, in_lanes)
     groups, incoming = varying_like((groups, incoming), (groups, incoming))
     logs, overflowed = (side_by_side if in_lanes else each)(
         lambda group, *rest: locate(size * max_spikes, *group, *rest),
         *lax.stop_gradient(((groups, history), incoming, *span)),
     )
-    rule = with_tangents if forward_mode else differentiable
-    times = logs.times if history.capacity else rule(simplified, logs, groups, incoming)
+    times = logs.times
+    if not history.capacity:
+        causes = Causes(groups, incoming, logs)
+        times = differentiable(WindowForm(simplified), forward_mode, times, causes)
     new = Queue(*(x[:, history.capacity : logs.capacity] for x in (times, logs.sources)))
     if size == 1:
         return Fired(new.times, overflowed.any(), logs)
     times, counts = split(Queue(new.times[0], new.sources[0]), size, max_spikes)
     return Fired(times, overflowed.any() | (counts > max_spikes).any(), logs)
+
+
+def in_groups(layer: Layer, memory: float, chunk: int, in_lanes: bool = False) -> Neuron:
+    """The layer's neurons, `[groups, neurons of a group]`."""
+    count = _count_groups(layer)
+    neurons = assemble(layer, memory, chunk, count < layer.size, in_lanes)
+    return jax.tree.map(lambda x: x.reshape(count, layer.size // count, *x.shape[1:]), neurons)
 
 
 def _count_groups(layer: Layer) -> int:

@@ -13,9 +13,10 @@ from jax import Array, lax
 
 from ..._xla.arrays import get, put, when
 from ..._xla.native import each
+from ..clock import after
 from ..queue import Queue
 from .potential import Neuron, Seen
-from .search import Search, ready_after, seek
+from .search import Search, seek
 
 LEAD = 1.0  # ms that a neuron searches past a spike which may turn it back
 RUN_AHEAD = 50.0  # ms that it searches past the slowest such neuron
@@ -54,7 +55,7 @@ class Activity(NamedTuple):
 
     def fire(self, neurons: Neuron, index: Array) -> "Activity":
         time = get(self.search.clock, index)
-        ready = ready_after(time, get(neurons.refractory, index))
+        ready = after(time, get(neurons.refractory, index))
         fired = put(self, index, Activity.at(ready, ready))
         for pathway in neurons.pathways[:-1]:
             if pathway.is_own:
@@ -109,7 +110,7 @@ def locate(
         lambda carry: (carry[0].search.clock.min() < until) & (carry[2] <= log.capacity),
         advance,
         (
-            Activity.at(start, ready_after(latest, neurons.refractory)),
+            Activity.at(start, after(latest, neurons.refractory)),
             log,
             jnp.int32(history.capacity),
         ),

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._xla.arrays import get, larger
+from ..clock import resolution
 from ..queue import has_come
 from . import bounds
 from .potential import Chunk, Neuron, Seen, Tuples
@@ -24,16 +25,6 @@ _FIRST_TRIAL = 3.0  # ms; like every choice of trial, it affects the cost and no
 class Search(NamedTuple):
     clock: Array  # no spike is due before this time
     found: Array  # whether the neuron fires at its clock
-
-
-def resolution(time: Array) -> Array:
-    """The shortest step, about one float, which guarantees that the search ends."""
-    return jnp.finfo(time.dtype).eps * (0.55 * jnp.abs(time) + 32)
-
-
-def ready_after(spike: Array, refractory: Array) -> Array:
-    """When a neuron may fire again."""
-    return jnp.where(spike > -jnp.inf, spike + jnp.maximum(refractory, resolution(spike)), spike)
 
 
 class _Walk(NamedTuple):

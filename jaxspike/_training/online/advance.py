@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ..._engine.queue import PADDING, Queue
 from ..._engine.window.assemble import TUNED_CHUNK, assemble
-from ..._model.spikes import latest_time
+from ..._model.precision import latest_time
 from ..._model.status import Status, first_failure
 from ..._xla.native import native
 from .loop import Stretch, run

@@ -12,7 +12,7 @@ import optax
 from numpy.typing import ArrayLike
 
 from ..._io.checkpoint import Checkpoint
-from ..._model.network import Network, float_type, require_inputs
+from ..._model.network import Network, float_type, require_finite_memory, require_inputs
 from ..._model.spikes import Spikes, as_trains
 from ..._model.status import raise_on_failure
 from ..._running.stream import all_forgotten, guess_max_inputs, last_spike, stretches, with_room
@@ -81,6 +81,7 @@ def learn(
     rule = OnlineRule(optimizer, **options)
     trains, wanted = as_trains(inputs, "inputs"), as_trains(desired, "desired")
     require_inputs(network, len(trains))
+    require_finite_memory(network)
     rule._require_desired(network, len(wanted))
     settings = rule._settings(network)
     end = last_spike(trains + wanted) + 2 * rule.lag if duration is None else float(duration)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._engine.queue import Queue
-from ..._engine.window.implicit import Totals, pull_back
+from ..._engine.window.perturbation import Totals, pull_back
 from ..._engine.window.potential import Neuron, Seen
 from ..._xla.arrays import add_from, get, put, when
 from .steps import without_infinities

@@ -13,7 +13,14 @@ from jax import Array
 from ..._common.checks import require_count, require_positive
 from ..._engine.queue import PADDING, Queue, merge
 from ..._engine.window.locate import Activity
-from ..._model.network import Network, cast, float_type, require_inputs, weights_of
+from ..._model.network import (
+    Network,
+    cast,
+    float_type,
+    require_finite_memory,
+    require_inputs,
+    weights_of,
+)
 from ..._model.spikes import Spikes
 from ..._model.status import network_status
 from .advance import advance
@@ -76,6 +83,7 @@ class OnlineRule:
             max_recent: Room for the spikes of one neuron or desired train within that time.
         """
         require_inputs(network)
+        require_finite_memory(network)
         sizes = require_count(max_inputs, "max_inputs"), require_count(max_recent, "max_recent")
         return _init(self._settings(network), network, *sizes)
 

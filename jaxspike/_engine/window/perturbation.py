@@ -1,8 +1,4 @@
-"""The implicit rule (Eq 11): how one spike moves when anything that caused it moves.
-
-A spike at `t` solves `F(t, θ) = 0`, so `dt = -(∂F/∂θ) dθ / (∂F/∂t)`. Usually `F` is the potential
-less the threshold. A spike that overshoots the threshold is tied to an instant instead: the end
-of the refractory period, or a jump where a response begins or is forgotten.
+"""How one spike moves when anything that caused it moves (Eq 11); see `implicit`.
 
 Earlier spikes count as causes like any other; callers chain them (Eq 12, 13).
 """
@@ -16,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._xla.arrays import add_at, add_from
+from ..clock import resolution
+from ..implicit import time_per_potential
 from .potential import Chunk, Neuron, Pathway, Seen, Tuples
-from .search import resolution
 
 
 class _Conditions(NamedTuple):
@@ -94,10 +91,8 @@ def _factors(neuron: Neuron, seen: Seen, time: Array) -> _Conditions:
     released = slopes.release > 0
     overshoots = potential - neuron.threshold > jnp.abs(slopes.crossing) * _near(time)
     jumped = ~released & overshoots & (slopes.jump > 0)
-    # A grazing spike has no slope. Its gradient is then huge, but finite.
-    rise = jnp.maximum(slopes.crossing, jnp.finfo(time.dtype).eps * neuron.threshold)
     return _Conditions(
-        jnp.where(released | jumped, 0, -1 / rise),
+        jnp.where(released | jumped, 0, time_per_potential(slopes.crossing, neuron.threshold)),
         jnp.where(released, -1 / jnp.maximum(slopes.release, 1), 0),
         jnp.where(jumped, -1 / jnp.maximum(slopes.jump, 1), 0),
     )

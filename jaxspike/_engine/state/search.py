@@ -1,0 +1,133 @@
+"""One neuron's next crossing, given its state and its next few arrivals.
+
+Between two arrivals a parabola bounds the potential, and the clock steps only as far as that stays
+under the threshold. While a LIF potential rises it is concave, so the steps are Newton's.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._xla.arrays import get, larger, smaller, where
+from ..._xla.lanes import on_cpu
+from ..clock import resolution
+from .circuit import Neurons, State, potential
+from .traces import accumulate, add
+
+_STEPS = 5  # on an accelerator. A search that needs more goes on in the next turn.
+
+
+class Cursor(NamedTuple):
+    """A neuron's state at its clock. It holds the arrivals before that time."""
+
+    clock: Array
+    state: State
+    has_ties: Array  # whether it also holds those at that very time
+
+    def awaits(self, time: Array) -> Array:
+        return (time > self.clock) | ((time == self.clock) & ~self.has_ties)
+
+
+class Arrivals(NamedTuple):
+    """All that a cursor awaits before `limit`, in order. The last time is at `limit` or later."""
+
+    times: Array
+    jumps: State
+    limit: Array
+
+
+def search(neuron: Neurons, cursor: Cursor, arrivals: Arrivals, due: Array) -> tuple[Cursor, Array]:
+    """Moves the cursor toward the limit, and says whether it stopped at a spike.
+
+    The neuron is known not to fire before the time `due`.
+    """
+    arrivals = arrivals._replace(times=smaller(arrivals.times, arrivals.limit))
+    return (_one_by_one if on_cpu() else _all_at_once)(neuron, cursor, arrivals, due)
+
+
+def safe_step(neuron: Neurons, state: State) -> Array:
+    """For how long the potential is sure to stay under the threshold, if nothing arrives."""
+    gap, slope = neuron.threshold - potential(state), neuron.slope(state)
+    convexity = neuron.convexity(state)
+    root = jnp.sqrt(slope**2 + 2 * convexity * larger(gap, 0))
+    # Of the two forms of the parabola's root, take the one that does not cancel.
+    over, under = where(slope > 0, (2 * gap, root + slope), (root - slope, convexity))
+    return jnp.where(gap > 0, jnp.where(under > 0, over / under, jnp.inf), 0)
+
+
+def _is_clear(neuron: Neurons, state: State, start: Array, end: Array, due: Array) -> Array:
+    """Whether there is surely no spike from `start` until before `end`."""
+    length = end - start
+    rise = length * (neuron.slope(state) + neuron.convexity(state) * length / 2)
+    return (potential(state) + larger(rise, 0) < neuron.threshold) | (end <= larger(start, due))
+
+
+def _fires(neuron: Neurons, clock: Array, state: State, end: Array, due: Array) -> Array:
+    within_rounding = larger(neuron.slope(state), 0) * resolution(clock) / 2
+    return (potential(state) + within_rounding >= neuron.threshold) & (due <= clock) & (clock < end)
+
+
+def _step(neuron: Neurons, clock: Array, state: State, end: Array, due: Array) -> tuple:
+    """One safe step toward `end`, before which nothing arrives."""
+    reached = clock + larger(safe_step(neuron, state), resolution(clock))
+    reached = smaller(jnp.where(clock < due, due, reached), end)
+    return reached, neuron.advance(state, reached - clock)
+
+
+def _one_by_one(
+    neuron: Neurons, cursor: Cursor, arrivals: Arrivals, due: Array
+) -> tuple[Cursor, Array]:
+    """For a CPU, which can stop as soon as it has the answer."""
+    times, jumps, limit = arrivals
+    Walk = tuple[Array, Array, State]  # the next arrival, the clock and the state
+
+    def can_pass(walk: Walk) -> Array:
+        index, clock, state = walk
+        time = get(times, index)
+        return (time < limit) & _is_clear(neuron, state, clock, time, due)
+
+    def pass_arrival(walk: Walk) -> Walk:
+        index, clock, state = walk
+        time = get(times, index)
+        return index + 1, time, add(neuron.advance(state, time - clock), get(jumps, index))
+
+    def is_open(walk: Walk) -> Array:
+        index, clock, state = walk
+        time = get(times, index)
+        return (clock < limit) & ~_fires(neuron, clock, state, time, due)
+
+    def approach(walk: Walk) -> Walk:
+        index, clock, state = lax.while_loop(can_pass, pass_arrival, walk)
+        time = get(times, index)
+        return index, *lax.while_loop(
+            lambda x: (x[0] < time) & ~_fires(neuron, *x, time, due),
+            lambda x: _step(neuron, *x, time, due),
+            (clock, state),
+        )
+
+    _, clock, state = lax.while_loop(is_open, approach, (jnp.int32(0), cursor.clock, cursor.state))
+    return Cursor(clock, state, clock < limit), clock < limit
+
+
+def _all_at_once(
+    neuron: Neurons, cursor: Cursor, arrivals: Arrivals, due: Array
+) -> tuple[Cursor, Array]:
+    """For an accelerator: the state after every arrival, then steps in the first unclear gap."""
+    times, jumps, limit = arrivals
+    ends = larger(times, cursor.clock)
+    starts = jnp.append(cursor.clock, ends[:-1])
+    jumps = jax.tree.map(
+        lambda now, later: jnp.append(now, jnp.where(times < limit, later, 0)[:-1]),
+        cursor.state,
+        jumps,
+    )
+    states = tuple(accumulate(leak, starts, x) for leak, x in zip(neuron.leaks, jumps))
+    is_unclear = ~_is_clear(neuron, states, starts, ends, due)
+    index = jnp.argmax(is_unclear | (ends >= limit))
+    clock, state, end = get((starts, states, ends), index)
+    for _ in range(_STEPS):
+        stepped = _step(neuron, clock, state, end, due)
+        clock, state = where(_fires(neuron, clock, state, end, due), (clock, state), stepped)
+    return Cursor(clock, state, clock < end), _fires(neuron, clock, state, end, due)

@@ -1,0 +1,44 @@
+"""Which times a float type can hold."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._common.checks import as_floats, is_traced, within
+
+TIME_ACCURACY = 0.01  # ms
+
+
+def latest_time(dtype: Any) -> float:
+    """The magnitude from which neighbouring floats are more than TIME_ACCURACY apart."""
+    return float(2 ** np.ceil(np.log2(TIME_ACCURACY / float(jnp.finfo(dtype).eps))))
+
+
+def require_precision(times: ArrayLike, dtype: Any, name: str) -> None:
+    magnitudes = np.abs(np.asarray(times, float))
+    largest = magnitudes.max(initial=0, where=np.isfinite(magnitudes))
+    if largest > latest_time(dtype):
+        raise ValueError(
+            f"{name}: {np.dtype(dtype)} cannot hold {largest:g} ms to {TIME_ACCURACY} ms. "
+            "Pass plain trains to jaxspike.predict or jaxspike.learn, which stream any length, "
+            "or subtract the start time, or enable jax_enable_x64"
+        )
+
+
+def require_times(times: NDArray, name: str) -> None:
+    """For an array that `inf` pads."""
+    if not (times > -np.inf).all():
+        raise ValueError(f"{name} must not be NaN or -inf; pad with +inf")
+    require_precision(times, jax.dtypes.canonicalize_dtype(times.dtype), name)
+
+
+def as_sample_times(times: ArrayLike, dtype: Any) -> Any:
+    array = as_floats(times, "times")
+    if array.ndim != 1 or not array.size or not (is_traced(array) or within(array, "finite").all()):
+        raise ValueError("times must be a list of finite times")
+    if not is_traced(array):
+        require_precision(array, dtype, "times")
+    return array

@@ -1,0 +1,126 @@
+"""Work on several places of an array at once: a few dozen on an accelerator, and one on a CPU.
+
+An accelerator gathers and scatters. On a CPU that would call XLA's runtime, and cost a loop its
+mark; see `cpu`. There the same functions slice and update in place.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .arrays import add_from, cut, get, put, smaller, when
+from .batches import repeat
+
+_SCANNED = 64  # places that a CPU looks at together
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def width(on_accelerator: int) -> int:
+    return 1 if on_cpu() else on_accelerator
+
+
+def gather(tree: Any, places: Array) -> Any:
+    """Rows of every leaf. A scalar stands for all its rows."""
+
+    def of_leaf(leaf: Array) -> Array:
+        if not leaf.ndim:
+            return leaf
+        if places.size == 1:
+            return get(leaf, places.reshape(())).reshape(places.shape + leaf.shape[1:])
+        return leaf.at[places].get(mode="clip", wrap_negative_indices=False)
+
+    return jax.tree.map(of_leaf, tree)
+
+
+def assign(tree: Any, places: Array, values: Any, where: Array) -> Any:
+    """Sets distinct places of every leaf, in the lanes `where` this is wanted."""
+
+    def of_leaf(leaf: Array, value: Array) -> Array:
+        if len(places) == 1:
+            return put(leaf, places[0], jnp.where(where, value, gather(leaf, places))[0])
+        return leaf.at[jnp.where(where, places, len(leaf))].set(value, mode="drop")
+
+    return jax.tree.map(of_leaf, tree, values)
+
+
+def add_rows(tables: Any, places: Array, rows: Any) -> Any:
+    """Adds to some rows of every leaf. Places may repeat."""
+    if len(places) > 1 and not on_cpu():
+        return jax.tree.map(
+            lambda x, y: x.at[places].add(y, mode="clip", wrap_negative_indices=False), tables, rows
+        )
+
+    def add_one(index: Array | int, tables: Any) -> Any:
+        place = get(places, index)
+        return jax.tree.map(lambda x, y: add_from(x, place, cut(y, index, 1)), tables, rows)
+
+    if len(places) == 1:
+        return add_one(0, tables)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(places)), add_one, tables)
+
+
+def map_lanes(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`vmap`. One lane alone keeps its real branches."""
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.vmap(function)(*arguments)
+    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], arguments)))
+
+
+def if_needed(condition: Array, function: Callable[[Any], Any], carry: Any) -> Any:
+    """Skips a `function` that would change nothing, where a branch is cheap."""
+    return when(condition, function, carry) if on_cpu() else function(carry)
+
+
+def if_any(condition: Array, function: Callable[[Any], Any], carry: Any) -> Any:
+    """`if_needed` for rare work, which an accelerator skips too unless some instance needs it."""
+    return repeat(
+        lambda state: state[0],
+        lambda state: (jnp.array(False), function(state[1])),
+        (condition, carry),
+    )[1]
+
+
+def first_where(test: Callable[[Array], Array], values: Array, start: Array, count: int) -> Array:
+    """The first `count` places whose values pass the `test`, and then `len(values)`.
+
+    None may lie before `start`.
+    """
+    size = len(values)
+    if count > 1:
+        ranks = jnp.cumsum(test(values), dtype=jnp.int32)
+        return (ranks <= jnp.arange(count, dtype=jnp.int32)[:, None]).sum(1, dtype=jnp.int32)
+    block = min(size, _SCANNED)
+
+    def scan(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = jnp.minimum(state[0], size - block)
+        places = first + jnp.arange(block, dtype=jnp.int32)
+        return first + block, jnp.where(test(cut(values, first, block)), places, size).min()
+
+    state = start, jnp.int32(size)
+    return lax.while_loop(lambda x: (x[0] < size) & (x[1] == size), scan, state)[1][None]
+
+
+def total(values: Array) -> Array:
+    """The sum over the last axis."""
+    return _in_halves(jnp.add, values) if on_cpu() else values.sum(-1)
+
+
+def least(values: Array) -> Array:
+    """The minimum over the last axis."""
+    return _in_halves(smaller, values) if on_cpu() else values.min(-1)
+
+
+def _in_halves(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    """XLA vectorises this, where it would take a plain reduction of floats one by one."""
+    odd_ones = []
+    while (size := values.shape[-1]) > 1:
+        odd_ones += [values[..., -1]] * (size % 2)
+        values = combine(values[..., : size // 2], values[..., size // 2 : size // 2 * 2])
+    return reduce(combine, odd_ones, values[..., 0])
