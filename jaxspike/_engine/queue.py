@@ -1,13 +1,12 @@
 """The spikes of many channels as one queue in order of time."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._xla.arrays import cut, get
-from .._xla.sorting import ascending
+from .._xla.arrays import cut, first_from, get
+from .._xla.sorting import sort_times
 
 PADDING = 128  # the longest chunk; see `potential`
 SLACK = 0.1  # ms that a spike is kept after it stops counting, because it may anchor another
@@ -43,16 +42,12 @@ class Queue(NamedTuple):
 
     def count_before(self, time: Array | float, lag: Array | None = None) -> Array:
         """How many places hold a time that is earlier, even with a `lag`. It bisects."""
-
-        def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = bracket
-            middle = (low + high) >> 1
-            held = get(self.times, middle)
-            early = (held if lag is None else held + lag) < time
-            return jnp.where(early, middle + 1, low), jnp.where(early, high, middle)
-
-        bracket = jnp.int32(0), jnp.int32(self.capacity)
-        return lax.while_loop(lambda bracket: bracket[0] < bracket[1], halve, bracket)[0]
+        return first_from(
+            self.times,
+            jnp.int32(0),
+            jnp.int32(self.capacity),
+            lambda held: ~((held if lag is None else held + lag) < time),
+        )
 
     def skip_to(self, time: Array, place: Array) -> Array:
         """`count_before`, from a `place` that is known to be close before it."""
@@ -87,11 +82,7 @@ def in_order(times: Array, sources: Array, quickly: bool) -> Queue:
     if not quickly:
         order = jnp.argsort(lax.stop_gradient(times))
         return Queue.of(times[order], sources[order])
-    order = ascending(times)
-    return Queue.of(
-        times.at[order].get(mode="fill", fill_value=math.inf),
-        sources.at[order].get(mode="fill", fill_value=0),
-    )
+    return Queue(*sort_times(times, sources, PADDING))
 
 
 def split(events: Queue, channels: int, capacity: int) -> tuple[Array, Array]:

@@ -81,6 +81,18 @@ def add_at(table: Array, indices: Array, values: Array) -> Array:
     return added.reshape(table.shape)
 
 
+def first_from(values: Array, low: Array, high: Array, test: Callable[[Array], Array]) -> Array:
+    """Bisects for the first place whose value passes a `test` that later ones pass too."""
+
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) >> 1
+        passes = test(get(values, middle))
+        return jnp.where(passes, low, middle + 1), jnp.where(passes, middle, high)
+
+    return lax.while_loop(lambda bracket: bracket[0] < bracket[1], halve, (low, high))[0]
+
+
 def larger(first: Array, second: Array | float) -> Array:
     """`jnp.maximum` in one instruction: it need not pass on a NaN in `first`."""
     return jnp.where(first > second, first, second)

@@ -5,17 +5,18 @@ mark; see `cpu`. There the same functions slice and update in place.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import add_from, cut, get, put, smaller, when
+from .arrays import add_from, cut, get, put, when
 from .batches import repeat
 
-_SCANNED = 64  # places that a CPU looks at together
+_VECTOR = 32  # partial results of a reduction
+_BLOCK = 1024  # values that XLA reduces without calling a library
 
 
 def on_cpu() -> bool:
@@ -96,31 +97,30 @@ def first_where(test: Callable[[Array], Array], values: Array, start: Array, cou
     if count > 1:
         ranks = jnp.cumsum(test(values), dtype=jnp.int32)
         return (ranks <= jnp.arange(count, dtype=jnp.int32)[:, None]).sum(1, dtype=jnp.int32)
-    block = min(size, _SCANNED)
-
-    def scan(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        first = jnp.minimum(state[0], size - block)
-        places = first + jnp.arange(block, dtype=jnp.int32)
-        return first + block, jnp.where(test(cut(values, first, block)), places, size).min()
-
-    state = start, jnp.int32(size)
-    return lax.while_loop(lambda x: (x[0] < size) & (x[1] == size), scan, state)[1][None]
+    return lax.while_loop(
+        lambda place: (place < size) & ~test(get(values, place)), lambda place: place + 1, start
+    )[None]
 
 
 def total(values: Array) -> Array:
     """The sum over the last axis."""
-    return _in_halves(jnp.add, values) if on_cpu() else values.sum(-1)
+    return _reduce(jnp.sum, 0, values)
 
 
 def least(values: Array) -> Array:
     """The minimum over the last axis."""
-    return _in_halves(smaller, values) if on_cpu() else values.min(-1)
+    return _reduce(jnp.min, jnp.inf, values)
 
 
-def _in_halves(combine: Callable[[Array, Array], Array], values: Array) -> Array:
-    """XLA vectorises this, where it would take a plain reduction of floats one by one."""
-    odd_ones = []
-    while (size := values.shape[-1]) > 1:
-        odd_ones += [values[..., -1]] * (size % 2)
-        values = combine(values[..., : size // 2], values[..., size // 2 : size // 2 * 2])
-    return reduce(combine, odd_ones, values[..., 0])
+def _reduce(reduction: Callable[[Array, int], Array], neutral: float, values: Array) -> Array:
+    """In two steps, which a CPU vectorises. It would take a plain reduction one by one."""
+    *outer, size = values.shape
+    if not on_cpu() or size <= _VECTOR:
+        return reduction(values, -1)
+    step = _BLOCK if size > _BLOCK else _VECTOR
+    padding = [(0, 0)] * len(outer) + [(0, -size % step)]
+    blocks = jnp.pad(values, padding, constant_values=neutral).reshape(*outer, -1, step)
+    if size > _BLOCK:
+        parts = lax.map(partial(_reduce, reduction, neutral), jnp.moveaxis(blocks, -2, 0))
+        return _reduce(reduction, neutral, jnp.moveaxis(parts, 0, -1))
+    return reduction(lax.optimization_barrier(reduction(blocks, -2)), -1)

@@ -1,90 +1,112 @@
 """Sorting by time. XLA's own sort is slow on a CPU, and would cost a loop its mark; see `cpu`."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import cut, get, paste, put
+from .arrays import get, larger, paste, put, smaller
 from .batches import choose, repeat
-from .lanes import on_cpu
+from .lanes import first_where, on_cpu
 from .native import native
 
-_PATIENCE = 16  # moves an element, after which XLA's sort is the faster
+Entries = tuple[Array, Array]  # times, and an integer for each
 
 
-def ascending(times: Array) -> Array:
-    """The places of the times in a stable order. Those of `inf` become `len(times)`."""
-    times = lax.stop_gradient(times)
-    places = jnp.arange(len(times), dtype=jnp.int32)
-    places = jnp.where(times < jnp.inf, places, len(times))
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def sort_times(times: Array, tags: Array, padding: int) -> Entries:
+    """The finite times in order, and then `inf` for the others and `padding` more; their tags."""
+    return native(partial(sort_in_loop, padding=padding), times, tags)
 
-    def by_xla() -> Array:
-        return lax.sort((times, places), num_keys=1)[1]
 
-    def by_buckets() -> Array:
-        order, gave_up = native(_bucket_sort, times)
-        return choose(gave_up, by_xla, lambda: order)
+@sort_times.defjvp
+def _with_tangents(padding: int, primals: Entries, tangents: Entries) -> tuple[Entries, Entries]:
+    (times, tags), size = primals, len(primals[0])
+    ordered, places = sort_times(times, jnp.arange(size, dtype=jnp.int32), padding)
+    tangent = jnp.where(ordered < jnp.inf, tangents[0][places], 0)
+    return (ordered, tags[places]), (tangent, jnp.zeros(len(places), jax.dtypes.float0))
 
+
+def sort_in_loop(times: Array, tags: Array, padding: int) -> Entries:
+    """`sort_times`, for use inside `native`."""
+    if on_cpu():
+        return _by_buckets(times, tags, padding)
     is_unsorted = ~(times[1:] >= times[:-1]).all()
-    return choose(is_unsorted, by_buckets if on_cpu() else by_xla, lambda: places)
+    times, tags = choose(is_unsorted, lambda: by_time((times, tags)), lambda: (times, tags))
+    return jnp.pad(times, (0, padding), constant_values=jnp.inf), jnp.pad(tags, (0, padding))
 
 
-def _bucket_sort(times: Array) -> tuple[Array, Array]:
-    """Linear in the number of finite times, unless they crowd together: then it gives up."""
-    size, endless = len(times), jnp.array(jnp.inf, times.dtype)
-
-    def collect(state: tuple) -> tuple:
-        place, count, places, low, high = state
-        time = get(times, place)
-        limits = jnp.where(time < low, time, low), jnp.where(time > high, time, high)
-        return next_finite(place + 1), count + 1, put(places, count, place), *limits
+def _by_buckets(times: Array, tags: Array, padding: int) -> Entries:
+    """Evenly spread times take linear time, and crowded ones that of Shell's sort."""
+    size, zero, endless = len(times), jnp.int32(0), jnp.array(jnp.inf, times.dtype)
+    blank = jnp.full(size + padding, endless), jnp.zeros(size + padding, tags.dtype)
 
     def next_finite(place: Array) -> Array:
-        return lax.while_loop(is_padding, lambda x: x + 1, place)
+        return first_where(lambda x: x < endless, times, place, 1)[0]
 
-    def is_padding(place: Array) -> Array:
-        return (place < size) & ~(get(times, place) < endless)
+    def collect(state: tuple) -> tuple:
+        place, count, entries, low, high, is_sorted = state
+        time, tag = get((times, tags), place)
+        limits = smaller(time, low), larger(time, high), is_sorted & (time >= high)
+        return next_finite(place + 1), count + 1, put(entries, count, (time, tag)), *limits
 
-    zero, unused = jnp.int32(0), jnp.full(size, size, jnp.int32)
-    state = next_finite(zero), zero, unused, endless, -endless
-    _, count, places, low, high = lax.while_loop(lambda x: x[0] < size, collect, state)
+    state = next_finite(zero), zero, blank, endless, -endless, jnp.array(True)
+    _, count, found, low, high, is_sorted = lax.while_loop(lambda x: x[0] < size, collect, state)
     scale = count / jnp.where(high > low, high - low, 1)
 
     def bucket_of(index: Array) -> Array:
-        bucket = ((get(times, get(places, index)) - low) * scale).astype(jnp.int32)
-        return jnp.clip(bucket, 0, count - 1)
+        return jnp.clip(((get(found[0], index) - low) * scale).astype(jnp.int32), 0, count - 1)
 
     def count_in(index: Array, sizes: Array) -> Array:
-        return put(sizes, bucket_of(index), get(sizes, bucket_of(index)) + 1)
+        bucket = bucket_of(index)
+        return put(sizes, bucket, get(sizes, bucket) + 1)
 
-    def accumulate(bucket: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        ends, end = state[0], state[1] + get(state[0], bucket)
-        return put(ends, bucket, state[1]), end
-
-    def distribute(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (starts, order), bucket = state, bucket_of(index)
-        start = get(starts, bucket)
-        return put(starts, bucket, start + 1), put(order, start, get(places, index))
-
-    def sink(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        index, order, moves = state
-        place = get(order, index)
-        gap, order = lax.while_loop(
-            lambda x: (x[0] > 0) & (get(times, get(x[1], x[0] - 1)) > get(times, place)),
-            lambda x: (x[0] - 1, put(x[1], x[0], get(x[1], x[0] - 1))),
-            (index, order),
+    def accumulate(bucket: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        starts, end, largest = state
+        return (
+            put(starts, bucket, end),
+            end + get(sizes, bucket),
+            larger(largest, get(sizes, bucket)),
         )
-        return index + 1, put(order, gap, place), moves + index - gap
 
-    sizes = lax.fori_loop(zero, count, count_in, jnp.zeros(size, jnp.int32))
-    starts, _ = lax.fori_loop(zero, count, accumulate, (sizes, zero))
-    _, order = lax.fori_loop(zero, count, distribute, (starts, unused))
-    done, order, _ = lax.while_loop(
-        lambda x: (x[0] < count) & (x[2] // _PATIENCE <= count + 256), sink, (zero, order, zero)
-    )
-    return order, done < count
+    def distribute(index: Array, state: tuple[Array, Entries]) -> tuple[Array, Entries]:
+        (starts, entries), bucket = state, bucket_of(index)
+        starts = put(starts, bucket, get(starts, bucket) + 1)
+        return starts, put(entries, get(starts, bucket) - 1, get(found, index))
+
+    def sort() -> Entries:
+        nonlocal sizes
+        sizes = lax.fori_loop(zero, count, count_in, sizes)
+        starts, _, largest = lax.fori_loop(
+            zero, count, accumulate, (jnp.zeros_like(sizes), zero, zero)
+        )
+        _, entries = lax.fori_loop(zero, count, distribute, (starts, blank))
+        return _shell_sort(entries, count, largest)
+
+    sizes = jnp.zeros(size, jnp.int32)
+    return lax.cond(is_sorted, lambda: found, sort)
+
+
+def _shell_sort(entries: Entries, count: Array, disorder: Array) -> Entries:
+    """No entry is further than `disorder` from its place."""
+
+    def sink(index: Array, state: tuple[Array, Entries, Entries]) -> tuple[Array, Entries, Entries]:
+        gap, entries, entry = state
+        place, entries = lax.while_loop(
+            lambda x: (x[0] >= gap) & (get(x[1][0], x[0] - gap) > entry[0]),
+            lambda x: (x[0] - gap, put(x[1], x[0], get(x[1], x[0] - gap))),
+            (index, entries),
+        )
+        entries = put(entries, place, entry)
+        return gap, entries, get(entries, index + 1)
+
+    def narrow(state: tuple[Array, Entries]) -> tuple[Array, Entries]:
+        gap, entries = lax.div(state[0] * 3, jnp.int32(8)) | 1, state[1]
+        return lax.fori_loop(gap, count, sink, (gap, entries, get(entries, gap)))[:2]
+
+    return lax.while_loop(lambda x: x[0] > 1, narrow, (larger(disorder >> 2, 2), entries))[1]
 
 
 def by_time(entries: Any) -> Any:
@@ -93,37 +115,33 @@ def by_time(entries: Any) -> Any:
     return jax.tree.unflatten(structure, lax.sort(leaves, num_keys=1))
 
 
-def insert(entries: Any, count: Array, new: Any) -> Any:
-    """Merges `new` into the first `count` entries, which ascend by their first leaf.
+def insert(entries: Any, end: Array, new: Any) -> Any:
+    """Merges `new` into the entries before place `end`, which ascend by their first leaf.
 
-    Both are pytrees of vectors. There must be room behind the entries for all of `new`.
+    Both are pytrees of vectors. There must be room for `new` from `end` on, and the entries must
+    begin with as many that are not later than any of `new`.
     """
     size = len(jax.tree.leaves(new)[0])
-
-    def times(tree: Any) -> Array:
-        return jax.tree.leaves(tree)[0]
 
     def write(entries: Any, start: Array, part: Any) -> Any:
         return jax.tree.map(lambda x, y: paste(x, start, y), entries, part)
 
     def is_early(state: tuple) -> Array:
         place, entries, new = state
-        return (place > 0) & (get(times(entries), place - 1) > times(new)[0])
+        return get(jax.tree.leaves(entries)[0], place - 1) > jax.tree.leaves(new)[0][0]
 
     def step_down(state: tuple) -> tuple:
         """Moves the latest of `new` and of the entries before it to their final places."""
         place, entries, new = state
+        old = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, place - size, size), entries)
         if size == 1:
-            return place - 1, put(entries, place, get(entries, place - 1)), new
-        taken = jnp.where(is_early(state), jnp.minimum(place, size), 0)
-        offsets = jnp.arange(-size, 0, dtype=jnp.int32)
-        old, structure = jax.tree.flatten(jax.tree.map(lambda x: x[place + offsets], entries))
-        old[0] = jnp.where(offsets >= -taken, old[0], -jnp.inf)
-        joined = jax.tree.map(jnp.append, jax.tree.unflatten(structure, old), new)
-        merged = by_time(joined)
-        entries = write(entries, place, jax.tree.map(lambda x: x[size:], merged))
-        return place - taken, entries, jax.tree.map(lambda x: cut(x, size - taken, size), merged)
+            return place - 1, write(entries, place, old), new
+        merged, moves = by_time(jax.tree.map(jnp.append, old, new)), is_early(state)
+        new = jax.tree.map(lambda x, y: jnp.where(moves, x[:size], y), merged, new)
+        later = jax.tree.map(lambda x: x[size:], merged)
+        return place - size * moves, write(entries, place, later), new
 
-    state = count, entries, new if size == 1 else by_time(new)
-    place, entries, new = repeat(is_early, step_down, state)
+    place, entries, new = repeat(
+        is_early, step_down, (end, entries, new if size == 1 else by_time(new))
+    )
     return write(entries, place, new)

@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..._xla.arrays import cut, get, larger
+from ..._xla.arrays import cut, get, larger, smaller
 from ..._xla.batches import choose, repeat
 from ..._xla.lanes import add_rows, gather, if_needed, width
+from ..queue import Queue
+from .circuit import Circuit
+from .routes import Route
 from .traces import Decay, Leak, Trace, add
 
 _NEAR = 64  # spikes that are set against an arrival together
@@ -50,9 +53,7 @@ class Response(NamedTuple):
 
     def decays(self, age: Array) -> list[Decay]:
         changes = (jax.jvp(lambda x: x.decay(age), (self.leak,), (x,))[1] for x in self.changes)
-        decays = [self.leak.decay(age), *changes]
-        # Without the barrier, XLA may compute a shared exponential again for every neuron.
-        return lax.optimization_barrier(decays) if decays[0].transfer.size == 1 else decays
+        return [self.leak.decay(age), *changes]
 
     def back(self, duals: Duals, age: Array) -> Duals:
         (decay, *by_constants), (adjoint, *changes) = self.decays(age), duals
@@ -66,77 +67,87 @@ class Response(NamedTuple):
         return tuple(Trace(multipliers * x.transfer, multipliers * x.voltage) for x in decays)
 
 
-def move_back(
-    response: Response, adjoint: Adjoint, log: Log, multipliers: Array, time: Array, ties: bool
-) -> Adjoint:
-    """Takes in the spikes after `time`, and with `ties` those at it."""
-    size = width(_NEAR)
+class Sweep(NamedTuple):
+    """Reads the adjoint at the arrivals of one route's spikes, from the last to the first."""
 
-    def is_later(times: Array) -> Array:
-        return times >= time if ties else times > time
+    circuit: Circuit
+    route: Route
+    response: Response
+    log: Log
+    multipliers: Array
 
-    def has_more(first: Array) -> Array:
-        return (first > 0) & is_later(get(log.times, first - 1))
+    def read(self, adjoint: Adjoint, spikes: Queue, is_real: Array) -> tuple[Adjoint, Duals]:
+        """The duals are `[spikes, neurons]`, and zero in the rows that are not real.
 
-    def take_in(carry: tuple[Array, Duals]) -> tuple[Array, Duals]:
-        first, duals = carry
-        spikes, is_real = before(log, first, size)
-        counts = is_real & is_later(spikes.times)
-        weights = jnp.where(counts, gather(multipliers, spikes.places), 0)
-        ages = jnp.where(counts, spikes.times - time, 0)
-        duals = add_rows(duals, spikes.neurons, response.of_spikes(spikes.neurons, weights, ages))
-        return first - counts.sum(dtype=jnp.int32), duals
+        For an expiry they take back what the arrival gave to the spikes that have forgotten it.
+        """
+        latest = jnp.where(is_real, spikes.times, -jnp.inf).max()
+        latest = jnp.where(is_real.any(), latest, jnp.finfo(latest.dtype).max / 4)
+        emitted = jnp.where(is_real, spikes.times, latest)
+        adjoint = self._move_back(adjoint, latest + self.route.longest)
+        duals = self._at_arrivals(adjoint, emitted, gather(self.circuit.delays, spikes.sources))
+        return adjoint, jax.tree.map(lambda x: jnp.where(is_real[:, None], x, 0), duals)
 
-    def move(adjoint: Adjoint) -> Adjoint:
-        age = larger(adjoint.time - time, 0)
-        carry = adjoint.first, response.back(adjoint.duals, age)
-        moved = repeat(lambda x: has_more(x[0]), take_in, carry)
-        return Adjoint(jnp.minimum(adjoint.time, time), *moved)
+    def by_arrival(self, adjoint: Trace, sources: Array) -> Array:
+        """The derivative by the time of each arrival."""
+        leak, weights = self.response.leak, gather(self.circuit.weights, sources)
+        return weights * (leak.synapse * adjoint.current - leak.membrane * adjoint.voltage)
 
-    return if_needed(has_more(adjoint.first), move, adjoint)
+    def _multipliers(self, spikes: Log) -> Array:
+        return gather(self.multipliers, spikes.places) * jnp.where(self.route.is_expiry, -1, 1)
+
+    def _move_back(self, adjoint: Adjoint, time: Array) -> Adjoint:
+        """Takes in the spikes after `time`."""
+
+        def has_more(first: Array) -> Array:
+            return (first > 0) & (get(self.log.times, first - 1) > time)
+
+        def take_in(carry: tuple[Array, Duals]) -> tuple[Array, Duals]:
+            first, duals = carry
+            spikes, is_real = before(self.log, first, width(_NEAR))
+            counts = is_real & (spikes.times > time)
+            multipliers = jnp.where(counts, self._multipliers(spikes), 0)
+            ages = jnp.where(counts, spikes.times - time, 0)
+            parts = self.response.of_spikes(spikes.neurons, multipliers, ages)
+            return first - counts.sum(dtype=jnp.int32), add_rows(duals, spikes.neurons, parts)
+
+        def move(adjoint: Adjoint) -> Adjoint:
+            duals = self.response.back(adjoint.duals, larger(adjoint.time - time, 0))
+            moved = repeat(lambda x: has_more(x[0]), take_in, (adjoint.first, duals))
+            return Adjoint(smaller(adjoint.time, time), *moved)
+
+        return if_needed(has_more(adjoint.first), move, adjoint)
+
+    def _at_arrivals(self, adjoint: Adjoint, emitted: Array, delays: Array) -> Duals:
+        """The adjoint holds the spikes after the last arrival. Those nearer are added singly."""
+        since = emitted + self.route.shortest
+
+        def from_far(lags: Array) -> Duals:
+            ages = larger(adjoint.time - (emitted[:, None] + lags), 0)
+            duals = self.response.back(adjoint.duals, ages)
+            return jax.tree.map(lambda x: jnp.broadcast_to(x, delays.shape).T, duals)
+
+        def has_more(first: Array) -> Array:
+            return (first > 0) & (get(self.log.times, first - 1) >= since.min())
+
+        def add_near(carry: tuple[Array, Duals]) -> tuple[Array, Duals]:
+            first, duals = carry
+            spikes, is_real = before(self.log, first, _NEAR)
+            ages = spikes.times[:, None] - (emitted + gather(delays.T, spikes.neurons))
+            counts = is_real[:, None] & (ages > 0) & (spikes.times[:, None] >= since)
+            multipliers = jnp.where(counts, self._multipliers(spikes)[:, None], 0)
+            ages = jnp.where(counts, ages, 0)
+            parts = self.response.of_spikes(spikes.neurons[:, None], multipliers, ages)
+            return larger(first - _NEAR, 0), add_rows(duals, spikes.neurons, parts)
+
+        many = self.circuit.has_many_delays()
+        far = choose(many, lambda: from_far(delays), lambda: from_far(delays[:, :1]))
+        _, duals = repeat(lambda x: has_more(x[0]), add_near, (adjoint.first, far))
+        return jax.tree.map(jnp.transpose, duals)
 
 
-def at_arrivals(
-    response: Response,
-    adjoint: Adjoint,
-    log: Log,
-    multipliers: Array,
-    arrivals: Array,
-    earliest: Array,
-    is_shared: Array,
-    since: Array | None = None,
-) -> Duals:
-    """The adjoint at `arrivals`, `[spikes, neurons]`. It holds all spikes after the last of them.
-
-    Spikes between those and the `earliest` time are added one by one. With `since`, a time for each
-    row, only spikes from then on count. If `is_shared`, all neurons have the same arrivals.
-    """
-
-    def from_far(arrivals: Array) -> Duals:
-        duals = response.back(adjoint.duals, larger(adjoint.time - arrivals, 0))
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), duals)
-
-    def has_more(first: Array) -> Array:
-        return (first > 0) & (get(log.times, first - 1) >= earliest)
-
-    def add_near(carry: tuple[Array, Duals]) -> tuple[Array, Duals]:
-        first, duals = carry
-        spikes, is_real = before(log, first, _NEAR)
-        ages = spikes.times[:, None] - gather(arrivals.T, spikes.neurons)
-        counts = is_real[:, None] & (ages > 0)
-        if since is not None:
-            counts &= spikes.times[:, None] >= since
-        weights = jnp.where(counts, gather(multipliers, spikes.places)[:, None], 0)
-        parts = response.of_spikes(spikes.neurons[:, None], weights, jnp.where(counts, ages, 0))
-        return larger(first - _NEAR, 0), add_rows(duals, spikes.neurons, parts)
-
-    shape = arrivals.shape
-    far = choose(~is_shared, lambda: from_far(arrivals), lambda: from_far(arrivals[:, :1]))
-    carry = adjoint.first, jax.tree.map(jnp.transpose, far)
-    return jax.tree.map(jnp.transpose, repeat(lambda x: has_more(x[0]), add_near, carry)[1])
-
-
-def before(entries: Any, end: Array, size: int) -> tuple[Any, Array]:
-    """`size` entries that hold the last ones before place `end`, and which those are."""
-    start = larger(end - size, 0)
-    return jax.tree.map(lambda x: cut(x, start, size), entries), start + jnp.arange(size) < end
+def before(entries: Any, end: Array, size: int, first: Array | int = 0) -> tuple[Any, Array]:
+    """`size` entries that hold the last ones before place `end`; which lie from `first` to it."""
+    places = larger(end - size, 0) + jnp.arange(size, dtype=jnp.int32)
+    is_real = (first <= places) & (places < end) if size > 1 else jnp.ones(1, bool)
+    return jax.tree.map(lambda x: cut(x, places[0], size), entries), is_real

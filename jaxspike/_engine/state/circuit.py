@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterable
+from functools import reduce
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..._model.layer import Layer, Synapses
 from ..._xla.arrays import larger
 from ...kernels import ExponentialAHP
 from ...kernels._base import Kernel
+from ..queue import Queue
 from .traces import Leak, Trace, by_neuron
 
 State = tuple[Trace, ...]  # one trace for each leak of the neurons
@@ -61,40 +63,58 @@ def _sum(values: Iterable[Array]) -> Array:
     return sum(others, first)
 
 
-class Projection(eqx.Module):
-    """The synapses from the inputs, or from the layer's own neurons. An arrival reads one row."""
-
-    weights: Array  # [pre, post]
-    delays: Array
-    shortest: Array  # delay
-    longest: Array
-    trace: int = eqx.field(static=True)
-
-
 class Circuit(eqx.Module):
+    """Its projections are the synapses from the inputs, and any from its own neurons.
+
+    Sources are numbered through both: the input channels first, and then the neurons.
+    """
+
     neurons: Neurons
-    inward: Projection
-    feedback: Projection | None
+    weights: Array  # [sources, neurons], so that an arrival reads one row
+    delays: Array
+    shortest: Array  # delay of each projection
+    longest: Array
+    traces: tuple[int, ...] = eqx.field(static=True)  # that each projection feeds
+    channels: int = eqx.field(static=True)
     memory: float = eqx.field(static=True)
 
     @property
     def size(self) -> int:
-        return self.inward.weights.shape[1]
+        return self.weights.shape[1]
 
     @property
-    def projections(self) -> tuple[Projection, ...]:
-        return (self.inward,) if self.feedback is None else (self.inward, self.feedback)
+    def is_recurrent(self) -> bool:
+        return len(self.traces) > 1
 
-    def forgets(self, memory: float) -> Array:
-        """Whether cutting responses off at this `memory` changes more than rounding does."""
-        if memory == math.inf:
+    def has_many_delays(self) -> Array:
+        return (self.shortest < self.longest).any()
+
+    def feeding(self, trace: int, sources: Array, values: Array) -> Array:
+        """`values` where their sources feed this trace, and zero elsewhere."""
+        feeds = [x == trace for x in self.traces]
+        if all(feeds) or not any(feeds):
+            return values if all(feeds) else jnp.zeros_like(values)
+        return jnp.where((sources < self.channels) == feeds[0], values, 0)
+
+    def tail(self) -> Array:
+        """The most that is left of a unit PSP when `memory` cuts it off."""
+        ages = larger(self.memory - self.longest, 0)
+        tails = (self.neurons.leaks[x].envelope(age) for x, age in zip(self.traces, ages))
+        return reduce(jnp.maximum, tails)
+
+    def forgets(self) -> Array:
+        """Whether cutting responses off at `memory` changes more than rounding does."""
+        if self.memory == math.inf:
             return jnp.array(False)
-        neurons = self.neurons
-        cut = neurons.drop_after(memory)
-        for x in self.projections:
-            tail = neurons.leaks[x.trace].envelope(larger(memory - x.longest, 0))
-            cut = jnp.maximum(cut, jnp.abs(x.weights).max() * tail)
-        return (cut > 4 * jnp.finfo(cut.dtype).eps * neurons.threshold).any()
+        cut = larger(
+            jnp.abs(self.weights).max() * self.tail(), self.neurons.drop_after(self.memory)
+        )
+        return (cut > 4 * jnp.finfo(cut.dtype).eps * self.neurons.threshold).any()
+
+    def joined(self, incoming: Queue, own: Queue) -> Queue:
+        """The spikes of all sources: one queue after the other."""
+        own = own._replace(sources=own.sources + self.channels)
+        return Queue(*(jnp.concatenate(x) for x in zip(incoming, own)))
 
 
 def has_state_form(layer: Layer) -> bool:
@@ -111,22 +131,26 @@ def synapses_of(layer: Layer) -> list[Synapses]:
 
 def assemble(layer: Layer, memory: float) -> Circuit:
     """Kernels that are tied to the layer's PSP share its trace."""
-    layer, leaks = layer._tied(), [Leak.of_kernel(layer.psp)]
-    is_lif = layer._tau_mem() is not None
+    layer = layer._tied()
+    leaks, is_lif = [Leak.of_kernel(layer.psp)], layer._tau_mem() is not None
 
     def trace_for(kernel: Kernel) -> int:
-        if kernel is layer.psp or (is_lif and kernel._is_implied):
+        if is_lif and kernel._is_implied:
             return 0
         leaks.append(Leak.of_kernel(kernel))
         return len(leaks) - 1
 
-    def projection(synapses: Synapses) -> Projection:
-        delays, trace = synapses.delays, trace_for(synapses.psp)
-        return Projection(synapses.weights.T, delays.T, delays.min(), delays.max(), trace)
-
-    inward = projection(layer)
-    feedback = None if layer.recurrent is None else projection(layer.recurrent)
-    assert isinstance(layer.ahp, ExponentialAHP)
+    parts = synapses_of(layer)
+    traces = (0, *(trace_for(x.psp) for x in parts[1:]))
     reset_trace = trace_for(layer.ahp)
+    assert isinstance(layer.ahp, ExponentialAHP)
     constants = (by_neuron(x) for x in (layer.threshold, layer.refractory, layer.ahp.amplitude))
-    return Circuit(Neurons(tuple(leaks), *constants, reset_trace), inward, feedback, memory)
+    neurons = Neurons(tuple(leaks), *constants, reset_trace)
+    weights = jnp.concatenate([x.weights.T for x in parts])
+    delays = jnp.concatenate([x.delays.T for x in parts])
+    if memory < math.inf:
+        weights = jnp.where(delays < memory, weights, 0)
+    fixed = [lax.stop_gradient(x.delays) for x in parts]
+    shortest, longest = jnp.stack([x.min() for x in fixed]), jnp.stack([x.max() for x in fixed])
+    channels = layer.weights.shape[1]
+    return Circuit(neurons, weights, delays, shortest, longest, traces, channels, memory)

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._model.layer import Layer
-from ..._xla.arrays import put
 from ..._xla.batches import choose, over_whole_batch
 from ..._xla.native import native, varying_like
 from ..clock import after
@@ -15,7 +14,7 @@ from .circuit import Circuit, assemble
 from .derivatives import Causes, StateForm
 from .locate import Spiking, locate
 from .one_delay import SHORTEST_FEEDBACK, OneDelay
-from .routes import state_at
+from .potential import state_at
 from .slab import Moment
 
 
@@ -33,53 +32,50 @@ def run_layer(
 
     Without a `history` of the layer's own earlier spikes, they have gradients.
     """
-    layer = layer._tied()
-    spiking, counts, forgets = _locate(
-        *lax.stop_gradient((assemble(layer, memory), history, incoming, *span)), max_spikes
-    )
+    circuit = assemble(layer, memory)
+    given = lax.stop_gradient((circuit, history, incoming, *span))
+    spiking, counts, forgets = _locate(*given, max_spikes)
     overflowed = (counts > max_spikes).any()
     if history.capacity:
         return spiking.times, overflowed
 
-    def of_batch(layer: Layer, trials: tuple[Spiking, Queue, Array]) -> Array:
-        form, causes = StateForm(memory, simplified), Causes(layer, *trials[1:])
-        return differentiable(form, forward_mode, trials[0], causes).times
+    def of_batch(shared: tuple[Layer, Circuit], trials: tuple[Spiking, Queue, Array]) -> Array:
+        causes = Causes(*shared, *trials[1:])
+        return differentiable(StateForm(simplified), forward_mode, trials[0], causes).times
 
-    layer, trial = varying_like((layer, (spiking, incoming, forgets)), (layer, incoming))
-    return over_whole_batch(of_batch, layer, trial), overflowed
+    arguments = (layer, circuit), (spiking, incoming, forgets)
+    return over_whole_batch(of_batch, *varying_like(arguments, (layer, incoming))), overflowed
 
 
 def _locate(
     circuit: Circuit, history: Queue, incoming: Queue, start: Array, until: Array, room: int
 ) -> tuple[Spiking, Array, Array]:
-    is_run = start < until
-    start, until = jnp.where(is_run, start, 0), jnp.where(is_run, until, 0)
-    forgets = circuit.forgets(circuit.memory)
+    start, until = (jnp.where(start < until, x, 0) for x in (start, until))
+    forgets = circuit.forgets()
     if not history.capacity:
         forgets &= start + circuit.memory < until
-    now = native(_moment, circuit, forgets, history, incoming, start)
+    now = _moment(circuit, history, incoming, start)
 
     def by(post: AnyDelay | OneDelay) -> tuple[Spiking, Array]:
-        return native(lambda *x: locate(*x, room), post, now, history, until)
+        return native(lambda *x: locate(*x, room), post, now, incoming, history, until)
 
-    is_general = forgets | jnp.stack([x.shortest < x.longest for x in circuit.projections]).any()
-    if circuit.feedback is not None:
-        is_general |= circuit.feedback.shortest < SHORTEST_FEEDBACK
-    return *choose(
+    is_general = (
+        forgets | circuit.has_many_delays() | (circuit.shortest[1:] < SHORTEST_FEEDBACK).any()
+    )
+    spiking, counts = choose(
         is_general,
         lambda: by(AnyDelay.of(circuit, forgets, incoming, start, until)),
-        lambda: by(OneDelay.of(circuit, incoming, start)),
-    ), forgets
+        lambda: by(OneDelay.of(circuit)),
+    )
+    return spiking, counts, forgets
 
 
-def _moment(
-    circuit: Circuit, forgets: Array, history: Queue, incoming: Queue, start: Array
-) -> Moment:
+def _moment(circuit: Circuit, history: Queue, incoming: Queue, start: Array) -> Moment:
     never = jnp.full(circuit.size, -jnp.inf, start.dtype)
     if not history.capacity:
         return Moment(start, circuit.neurons.at_rest(circuit.size), never)
-    latest = lax.fori_loop(
-        0, history.capacity, lambda i, x: put(x, history.sources[i], history.times[i]), never
+    latest = never.at[history.sources].max(
+        jnp.where(history.times < jnp.inf, history.times, -jnp.inf)
     )
-    state = state_at(circuit, forgets, incoming, history, start)
+    state = state_at(circuit, incoming, history, start)
     return Moment(start, state, after(latest, circuit.neurons.refractory))

@@ -1,6 +1,6 @@
 """Picks one neuron's next few arrivals out of the spikes that are under way."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,15 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._xla.arrays import add_from, cut, smaller
-from ..._xla.lanes import on_cpu
+from ..._xla.batches import repeat
+from ..._xla.lanes import width
 from ..._xla.sorting import by_time, insert
 from ..queue import Queue
 from .circuit import Neurons, State
-from .routes import Route
-from .search import Arrivals, Cursor
+from .search import Arrivals
 
 _KEPT = 32  # the earliest arrivals; a search that gets past them asks again
-_CHUNK = 128  # spikes that an accelerator looks at together
 
 
 class Listing(NamedTuple):
@@ -37,45 +36,40 @@ class Listing(NamedTuple):
 
     def extend(
         self,
-        route: Route,
-        queue: Queue,
-        places: Sequence[Array],
-        index: Array,
-        neuron: Neurons,
-        at: Cursor,
-        end: Array,
+        spikes: Queue,
+        first: Array,
+        last: Array,
+        landings: Callable[[Queue], Array],
+        jumps: Callable[[Queue], State],
     ) -> "Listing":
-        """Adds what the spikes between two `places` do to the neuron `index` before `end`."""
-        first, last = places
-        size = 1 if on_cpu() else _CHUNK
+        """Adds the spikes between two places, unless their `landings` are `inf`."""
+        size = width(128)
 
-        def look_up(place: Array) -> tuple[Queue, Array, Array]:
-            spikes = Queue(*(cut(x, place, size) for x in queue))
-            times = route.landings_at(index, spikes)
-            return spikes, times, at.awaits(times) & (times < end)
+        def at(place: Array) -> Queue:
+            return Queue(*(cut(x, place, size) for x in spikes))
 
         def next_useful(place: Array) -> Array:
             """Most spikes land in other slabs, and a CPU passes over those in a tight loop."""
             if size > 1:
                 return place
-            return lax.while_loop(lambda x: (x < last) & ~look_up(x)[2][0], lambda x: x + 1, place)
+            return lax.while_loop(
+                lambda x: (x < last) & (landings(at(x))[0] == jnp.inf), lambda x: x + 1, place
+            )
 
         def add_spikes(carry: tuple[Array, Listing]) -> tuple[Array, Listing]:
-            place, listing = carry
-            spikes, times, counts = look_up(place)
-            counts &= place + jnp.arange(size) < last
-            jumps = route.jumps_at(index, neuron, spikes.sources)
-            return next_useful(place + size), listing._with(times, jumps, counts)
+            place, listing = next_useful(carry[0]), carry[1]
+            times = jnp.where(place + jnp.arange(size) < last, landings(at(place)), jnp.inf)
+            return place + size, listing._with(times, jumps(at(place)))
 
-        return lax.while_loop(lambda x: x[0] < last, add_spikes, (next_useful(first), self))[1]
+        return repeat(lambda x: x[0] < last, add_spikes, (first, self))[1]
 
-    def _with(self, times: Array, jumps: State, counts: Array) -> "Listing":
-        is_tie = counts & (times == self.times[0])
+    def _with(self, times: Array, jumps: State) -> "Listing":
+        is_tie = times == self.times[0]
         ties = jax.tree.map(lambda x: jnp.where(is_tie, x, 0).sum(keepdims=True), jumps)
         old = self.times, jax.tree.map(lambda x, y: add_from(x, jnp.int32(0), y), self.jumps, ties)
-        new = jnp.where(counts & ~is_tie, times, jnp.inf), jumps
+        new = jnp.where(is_tie, jnp.inf, times), jumps
         if len(times) > 1:
             merged = by_time(jax.tree.map(jnp.append, old, new))
             return Listing(*jax.tree.map(lambda x: x[: _KEPT + 1], merged), self.filled)
-        count = jnp.minimum(self.filled + ~is_tie[0], _KEPT)
-        return Listing(*insert(old, self.filled, new), count)
+        filled = jnp.minimum(self.filled + (new[0][0] < jnp.inf), _KEPT)
+        return Listing(*insert(old, self.filled, new), filled)

@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from ..._xla.arrays import larger, where
 from ..._xla.batches import repeat
-from ..._xla.lanes import assign, first_where, gather, if_any, least, map_lanes, on_cpu, width
+from ..._xla.lanes import add_rows, assign, first_where, gather, least, map_lanes, on_cpu, width
 from ..._xla.sorting import insert
 from ..clock import after
-from ..queue import Queue
+from ..queue import PADDING, Queue
 from .circuit import State, potential
 from .search import Cursor, search
 from .slab import Moment, Post
@@ -30,135 +30,161 @@ class Spiking(NamedTuple):
     slopes: Array  # of the potential; infinite where a jump took it over the threshold
 
 
-class _Slab(NamedTuple):
-    """All but the first three fields have one entry a neuron."""
+class _Search(NamedTuple):
+    """How far each neuron has got in the slab."""
 
-    start: Array
-    end: Array
-    pending: Any
-    final: State  # at the end, given the spikes so far
+    final: State  # at the slab's end, given the spikes so far
     ceiling: Array
     cursor: Cursor
-    due: Array  # no spike comes before this time; at `end` or later, the search is over
+    due: Array  # no spike comes before this time; at the slab's end or later, the search is over
 
 
 class _Record(NamedTuple):
     spiking: Spiking  # flat
     counts: Array  # one more than the room, for a neuron that overflowed
     ready: Array
-    log: Queue  # all spikes in order of time
-    logged: Array
+    spikes: Queue  # the inputs, and then the layer's own spikes in order of time
+    logged: Array  # the end of those
 
 
-_Carry = tuple[_Slab, _Record]
+class _Carry(NamedTuple):
+    start: Array  # of the slab
+    end: Array
+    settled: Array  # no spike that is still to be found comes earlier
+    pending: Any
+    search: _Search
+    record: _Record
 
 
 def locate(
-    post: Post, now: Moment, history: Queue, until: Array, room: int
+    post: Post, now: Moment, incoming: Queue, history: Queue, until: Array, room: int
 ) -> tuple[Spiking, Array]:
-    """The spikes from `now` up to `until`, and whether a neuron had more than `room`."""
-    circuit = post.circuit
-    size, lanes = circuit.size, min(width(_LANES), circuit.size)
-    blank = jnp.full(size * room, jnp.inf, until.dtype)
-    unused = blank[: 0 if post.needs_log is None else None]
-    log = history.then(Queue.of(unused, jnp.zeros(len(unused), jnp.int32)))
-    logged = jnp.int32(history.capacity)
-    record = _Record(Spiking(blank, blank), jnp.zeros(size, jnp.int32), now.ready, log, logged)
-    clocks = jnp.full(size, now.time)
-    cursor = Cursor(clocks, now.state, jnp.zeros(size, bool))
-    slab = _Slab(
-        now.time, now.time, post.begin(log), now.state, jnp.zeros_like(clocks), cursor, clocks
-    )
+    """The spikes from `now` up to `until`, and their counts. One over `room` is an overflow."""
+    size, in_order = post.circuit.size, post.lands_within_slab
 
-    def pick(slab: _Slab, first: Array) -> Array:
-        """Neurons to search. If spikes land within the slab, they must be fired in order."""
-        if post.lands_within_slab is None:
-            return first_where(lambda due: due < slab.end, slab.due, first, lanes)
-        earliest = lax.cond(post.lands_within_slab, lambda: least(slab.due), lambda: slab.end)
-        first = jnp.where(post.lands_within_slab, 0, first)
-        return first_where(lambda x: (x < slab.end) & (x <= earliest), slab.due, first, lanes)
+    def pick(carry: _Carry, first: Array) -> Array:
+        """Neurons to search. Spikes that land within their slab must be fired in order."""
+        due, latest = carry.search.due, _latest_sure(post, carry.search.due)
+        first = first if in_order is None else jnp.where(in_order, 0, first)
+        lanes = min(width(_LANES), size)
+        return first_where(lambda x: (x < carry.end) & (x <= latest), due, first, lanes)
 
-    def cross_slab(carry: _Carry) -> _Carry:
-        """On a CPU."""
+    def cross_slab(state: tuple[Array, _Carry]) -> tuple[Array, _Carry]:
+        """On a CPU. It breaks off after a spike that may land within the slab."""
 
         def search_next(state: tuple[Array, _Carry]) -> tuple[Array, _Carry]:
-            slab, record = _search(post, room, state[0], *state[1])
-            return pick(slab, state[0][0]), (slab, record)
+            carry = _search(post, room, *state)
+            return pick(carry, state[0][0]), carry
 
-        slab = _open(post, until, *carry)
-        state = pick(slab, jnp.int32(0)), (slab, carry[1])
-        return lax.while_loop(lambda state: state[0][0] < size, search_next, state)[1]
+        def goes_on(state: tuple[Array, _Carry]) -> Array:
+            return (state[0][0] < size) & ~has_news(state[1])
 
-    def take_turn(carry: _Carry) -> _Carry:
+        def has_news(later: _Carry) -> Array:
+            return (
+                jnp.array(False)
+                if in_order is None
+                else in_order & (later.record.logged > carry.record.logged)
+            )
+
+        carry = _receive(post, until, True if in_order is None else state[0], state[1])
+        _, later = lax.while_loop(goes_on, search_next, (pick(carry, jnp.int32(0)), carry))
+        return ~has_news(later), later
+
+    def take_turn(state: tuple[Array, _Carry]) -> tuple[Array, _Carry]:
         """On an accelerator. The loop is flat, so each trial of a batch goes at its own pace."""
-        slab, record = carry
-        is_crossed = (slab.due >= slab.end).all()
-        opened = _open(post, jnp.where(is_crossed, until, slab.end), slab, record)
-        slab = where(is_crossed, opened._replace(pending=None), slab._replace(pending=None))
-        slab = slab._replace(pending=opened.pending)
-        return _search(post, room, pick(slab, jnp.int32(0)), slab, record)
+        carry = _receive(post, until, *state)
+        later = _search(post, room, pick(carry, jnp.int32(0)), carry)
+        is_crossed = (later.search.due >= later.end).all()
+        if in_order is not None:
+            is_crossed &= ~in_order | (later.record.logged == carry.record.logged)
+        return is_crossed, later
 
-    def is_busy(carry: _Carry) -> Array:
-        slab, _ = carry
-        return (slab.end < until) | (False if on_cpu() else (slab.due < slab.end).any())
-
-    _, record = repeat(is_busy, cross_slab if on_cpu() else take_turn, (slab, record))
-    spiking = Spiking(*(x.reshape(size, room) for x in record.spiking))
-    return spiking, record.counts
+    state = jnp.array(True), _begin(post, now, incoming, history, room)
+    step = cross_slab if on_cpu() else take_turn
+    record = repeat(lambda x: ~x[0] | (x[1].end < until), step, state)[1].record
+    return Spiking(*(x.reshape(size, room) for x in record.spiking)), record.counts
 
 
-def _open(post: Post, until: Array, last: _Slab, record: _Record) -> _Slab:
-    neurons, now = post.circuit.neurons, Moment(last.end, last.final, record.ready)
-    pending, end, shares = post.open(last.pending, record.log, now, until)
-    length = end - now.time
-    decays = lax.optimization_barrier([leak.decay(length) for leak in neurons.leaks])
-    final = add(tuple(x.of(trace) for x, trace in zip(decays, now.state)), shares.state)
+def _begin(post: Post, now: Moment, incoming: Queue, history: Queue, room: int) -> _Carry:
+    size, dtype = post.circuit.size, now.time.dtype
+    blank = jnp.full(size * room, jnp.inf, dtype)
+    unused = blank[: 0 if post.needs_log is None else None]
+    log = history.then(Queue.of(unused, jnp.zeros(len(unused), jnp.int32)))
+    log = Queue.none(PADDING, dtype).then(log)  # see `insert`
+    spikes = incoming if post.needs_log is None else post.circuit.joined(incoming, log)
+    logged = jnp.int32(len(incoming.times) + PADDING + history.capacity)
+    record = _Record(Spiking(blank, blank), jnp.zeros(size, jnp.int32), now.ready, spikes, logged)
+    clocks = jnp.full(size, now.time)
+    search = _Search(now.state, clocks, Cursor(clocks, now.state, jnp.zeros(size, bool)), clocks)
+    pending = post.begin(incoming, log, now.time)
+    return _Carry(now.time, now.time, now.time, pending, search, record)
+
+
+def _receive(post: Post, until: Array, is_new: Array | bool, carry: _Carry) -> _Carry:
+    """Opens the next slab if `is_new`, and takes in the arrivals that the slab lacks."""
+
+    def if_new(new: Any, old: Any) -> Any:
+        return new if is_new is True else where(is_new, new, old)
+
+    neurons, old, record = post.circuit.neurons, carry.search, carry.record
+    now = Moment(carry.end, old.final, record.ready)
+    pending, end = post.next_slab(carry.pending, record.spikes, now, if_new(until, carry.end))
+    start, settled = if_new((now.time, now.time), (carry.start, carry.settled))
+    pending, shares = post.deliver(pending, record.spikes, start, end, is_new)
+
+    final = add(neurons.advance(now.state, end - now.time), shares.state)
     chord = larger(potential(now.state), potential(final))
-    ceiling = chord + neurons.bulge(now.state, length) + shares.bulge
-    due = jnp.where(ceiling >= neurons.threshold, larger(record.ready, now.time), jnp.inf)
-    cursor = Cursor(jnp.full_like(due, now.time), now.state, jnp.zeros(len(due), bool))
-    return _Slab(now.time, end, pending, final, ceiling, cursor, due)
+    ceiling = shares.bulge + if_new(
+        chord + neurons.bulge(now.state, end - start),
+        old.ceiling + larger(potential(shares.state), 0),
+    )
+    may_fire = (ceiling >= neurons.threshold) & (is_new | (shares.bulge > 0))
+    due = jnp.where(may_fire, larger(record.ready, settled), if_new(jnp.inf, old.due))
+    cursor = Cursor(jnp.full_like(due, start), now.state, jnp.zeros(len(due), bool))
+    search = _Search(final, ceiling, if_new(cursor, old.cursor), due)
+    return _Carry(start, end, settled, pending, search, record)
 
 
-def _search(post: Post, room: int, picked: Array, slab: _Slab, record: _Record) -> _Carry:
+def _search(post: Post, room: int, picked: Array, carry: _Carry) -> _Carry:
     """Takes each picked neuron to its next spike, or as far as it gets, and fires it."""
-    circuit = post.circuit
-    is_picked, indices = picked < circuit.size, jnp.minimum(picked, circuit.size - 1)
+    circuit, state = post.circuit, carry.search
+    is_sure, indices = picked < circuit.size, jnp.minimum(picked, circuit.size - 1)
+    neurons, old = gather((circuit.neurons, state), indices)
 
-    def of_neuron(index: Array) -> tuple[Cursor, Array, Array]:
-        neuron, at, due = gather((circuit.neurons, slab.cursor, slab.due), index)
-        arrivals = post.arrivals(slab.pending, record.log, slab.end, index, at)
+    def of_neuron(index: Array, at: Cursor, due: Array) -> tuple[Cursor, Array, Array]:
+        neuron = gather(circuit.neurons, index)
+        arrivals = post.arrivals(carry.pending, carry.record.spikes, carry.end, index, at)
         reached, found = search(neuron, at, arrivals, due)
         jumped = ((arrivals.times == reached.clock) & (potential(arrivals.jumps) > 0)).any()
         return reached, found, jnp.where(jumped, jnp.inf, neuron.slope(reached.state))
 
-    cursor, found, slopes = map_lanes(of_neuron, indices)
-    times, neurons = cursor.clock, gather(circuit.neurons, indices)
-    due = larger(times, gather(slab.due, indices))
-    is_sure = is_picked
+    cursor, found, slopes = map_lanes(of_neuron, indices, old.cursor, old.due)
+    times, due, settled = cursor.clock, larger(cursor.clock, old.due), carry.settled
     if post.lands_within_slab is not None:
-        slab = slab._replace(due=assign(slab.due, indices, due, is_picked))
         # An earlier spike of another neuron may yet change what this one has found.
-        is_sure &= lax.cond(
-            post.lands_within_slab, lambda: times <= least(slab.due), lambda: is_picked
-        )
+        state = state._replace(due=assign(state.due, indices, due, is_sure))
+        is_sure &= times <= _latest_sure(post, state.due)
+        settled = jnp.where(found & is_sure & post.lands_within_slab, times, settled).max()
     fires = found & is_sure
 
-    record, ready = _record(
-        post, record, room, indices, fires, Spiking(times, slopes), neurons.refractory
-    )
-    drop = jnp.where(fires, neurons.drop_after(slab.end - times), 0)
-    ceiling = gather(slab.ceiling, indices) - drop
-    due = jnp.where(ceiling >= neurons.threshold, jnp.where(fires, ready, due), jnp.inf)
+    new = Spiking(times, slopes)
+    record, ready = _record(post, carry.record, room, indices, fires, new, neurons.refractory)
+    drop = jnp.where(fires, neurons.drop_after(carry.end - times), 0)
+    ceiling = add_rows(state.ceiling, indices, -drop)
+    may_fire = gather(ceiling, indices) >= neurons.threshold
+    due = jnp.where(may_fire, jnp.where(fires, ready, due), jnp.inf)
     cursor = cursor._replace(state=neurons.lower(cursor.state, jnp.where(fires, neurons.drop, 0)))
-    final = neurons.lower(gather(slab.final, indices), drop)
-    old = slab.final, slab.ceiling, slab.cursor, slab.due
-    slab = _Slab(*slab[:3], *assign(old, indices, (final, ceiling, cursor, due), is_sure))
-    if post.lands_within_slab is not None:
-        needed = post.lands_within_slab & fires.any()
-        earliest = jnp.where(fires, times, jnp.inf).min()
-        slab = if_any(needed, lambda x: _catch_up(post, x, record, earliest), slab)
-    return slab, record
+    moved = neurons.lower(old.final, drop), cursor, due
+    final, cursor, due = assign((state.final, state.cursor, state.due), indices, moved, is_sure)
+    state = _Search(final, ceiling, cursor, due)
+    return carry._replace(settled=settled, search=state, record=record)
+
+
+def _latest_sure(post: Post, due: Array) -> Array | float:
+    """Up to when no spike that is still to be fired in this slab can have an effect."""
+    if post.lands_within_slab is None:
+        return jnp.inf
+    return lax.cond(post.lands_within_slab, least, lambda x: jnp.array(jnp.inf, x.dtype), due)
 
 
 def _record(
@@ -171,24 +197,16 @@ def _record(
     refractory: Array,
 ) -> tuple[_Record, Array]:
     """Also gives the ends of the refractory periods. A neuron that overflows fires no more."""
-    counts = gather(record.counts, indices)
-    fits = fires & (counts < room)
+    counts = add_rows(record.counts, indices, fires.astype(jnp.int32))
+    slots = gather(counts, indices) - 1
+    fits = fires & (slots < room)
     ready = jnp.where(fits, after(new.times, refractory), jnp.inf)
-    spiking = assign(record.spiking, indices * room + jnp.minimum(counts, room - 1), new, fits)
-    counts, all_ready = assign((record.counts, record.ready), indices, (counts + 1, ready), fires)
-    log, logged = record.log, record.logged
+    spiking = assign(record.spiking, indices * room + jnp.clip(slots, 0, room - 1), new, fits)
+    all_ready = assign(record.ready, indices, ready, fires)
+    spikes, logged = record.spikes, record.logged
     if post.needs_log is not None:
         is_logged = fits & post.needs_log
-        log = insert(log, logged, Queue(jnp.where(is_logged, new.times, jnp.inf), indices))
+        entries = Queue(jnp.where(is_logged, new.times, jnp.inf), indices + post.circuit.channels)
+        spikes = insert(spikes, logged, entries)
         logged += is_logged.sum(dtype=jnp.int32)
-    return _Record(spiking, counts, all_ready, log, logged), ready
-
-
-def _catch_up(post: Post, slab: _Slab, record: _Record, fired: Array) -> _Slab:
-    """Searches again where a spike has landed within its own slab."""
-    pending, shares = post.catch_up(slab.pending, record.log, slab.start, slab.end)
-    ceiling = slab.ceiling + larger(potential(shares.state), 0) + shares.bulge
-    is_open = (shares.bulge > 0) & (ceiling >= post.circuit.neurons.threshold)
-    due = jnp.where(is_open, jnp.minimum(slab.due, larger(record.ready, fired)), slab.due)
-    final = add(slab.final, shares.state)
-    return slab._replace(pending=pending, final=final, ceiling=ceiling, due=due)
+    return _Record(spiking, counts, all_ready, spikes, logged), ready

@@ -9,98 +9,98 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._xla.batches import choose
+from ..._xla.lanes import gather
+from ..._xla.blocks import over_blocks
+from ..clock import after
 from ..queue import Queue
-from .circuit import Circuit, Neurons, State, potential
-from .routes import Route, routes_of
-from .traces import accumulate
+from .circuit import Circuit, State, potential
+from .routes import Synapse
+from .traces import accumulate, add
 
-_BLOCK = 2**15  # arrivals that are held in memory at once
-
-Carry = TypeVar("Carry")
 
 
 def potential_at(circuit: Circuit, incoming: Queue, own: Array, times: Array) -> Array:
     """`[times, neurons]`. `own` is `[neurons, capacity]`; no spikes need be in order."""
     order = jnp.argsort(lax.stop_gradient(times))
-    samples, neurons = times[order], circuit.neurons
-    forgets = lax.stop_gradient(circuit).forgets(circuit.memory)
-    log = Queue(own.ravel(), jnp.arange(own.size, dtype=jnp.int32) // own.shape[1])
+    samples, neurons, spikes = times[order], circuit.neurons, incoming
+    if circuit.is_recurrent:
+        sources = jnp.arange(own.size, dtype=jnp.int32) // own.shape[1]
+        spikes = circuit.joined(incoming, Queue(own.ravel(), sources))
 
-    resets = neurons.lower(neurons.at_rest(*own.T.shape), neurons.drop)
-    bins = _binned(neurons, samples, neurons.at_rest(len(times), circuit.size), own.T, resets)
+    def add_resets(bins: State, is_expiry: bool) -> State:
+        lag, sign = (circuit.memory, -1) if is_expiry else (0.0, 1)
+        rows, ages = _next_samples(samples, own.T + lag, is_expiry)
+        drops = neurons.lower(neurons.at_rest(*ages.shape), sign * neurons.drop_after(lag + ages))
+        return _add_at(bins, (rows, jnp.arange(circuit.size)), drops)
+
+    def add_psps(bins: State, is_expiry: bool, is_shared: bool) -> State:
+        """If `is_shared`, a spike lands on every neuron at the same time."""
+
+        def add_block(bins: State, block: Queue) -> State:
+            synapse = Synapse.to_all(circuit, block.sources)
+            landings = block.times[:, None] + (circuit.memory if is_expiry else synapse.delays)
+            rows, ages = _next_samples(samples, landings, is_expiry, is_shared)
+            places = rows[:, 0] if is_shared else (rows, jnp.arange(circuit.size))
+            return _add_at(bins, places, synapse.psp(circuit, neurons, is_expiry, ages))
+
+        return over_blocks(add_block, bins, spikes, circuit.size)
+
+    fixed = lax.stop_gradient(circuit)
+    bins = add_resets(neurons.at_rest(len(times), circuit.size), False)
+    arrive = partial(add_psps, bins, False)
+    bins = choose(fixed.has_many_delays(), partial(arrive, False), partial(arrive, True))
     if circuit.memory < math.inf:
-        left = neurons.lower(neurons.at_rest(*own.T.shape), -neurons.drop_after(circuit.memory))
-        expiry = jnp.where(forgets, own.T + circuit.memory, jnp.inf)
-        bins = _binned(neurons, samples, bins, expiry, left, at_once=True)
-
-    without_resets = eqx.tree_at(lambda x: x.neurons.drop, circuit, jnp.zeros_like(neurons.drop))
-    for route in routes_of(circuit, forgets):
-        if route.projection is None:
-            continue
-        send = partial(_send, without_resets, route, samples, route.queue(incoming, log), bins)
-        if route.is_expiry:
-            bins = choose(forgets, partial(send, True), partial(lambda x: x, bins))
-        else:
-            bins = choose(route.shortest < route.longest, partial(send, False), partial(send, True))
+        forgets = fixed.forgets() & lax.stop_gradient(
+            spikes.times.min() + circuit.memory <= samples[-1]
+        )
+        kept = bins
+        bins = choose(forgets, lambda: add_psps(add_resets(kept, True), True, True), lambda: kept)
     state = (accumulate(leak, samples[:, None], x) for leak, x in zip(neurons.leaks, bins))
     return potential(tuple(state))[jnp.argsort(order)]
 
 
-def over_blocks(
-    function: Callable[[Carry, Any], Carry], carry: Carry, spikes: Any, neurons: int
-) -> Carry:
-    """Folds blocks of a pytree of vectors, and skips those whose times, its first leaf, are all
-    padding. Gradients compute each block again, so they need the memory of one."""
-    count = len(jax.tree.leaves(spikes)[0])
-    size = min(count, max(_BLOCK // neurons, 128))
-    if size == count:
-        return function(carry, spikes)
+def state_at(circuit: Circuit, incoming: Queue, own: Queue, time: Array) -> State:
+    """What the spikes before `time` have left in each neuron. Both queues are in order."""
+    neurons, forgets = circuit.neurons, circuit.forgets()
 
-    def in_blocks(values: Array) -> Array:
-        fill = jnp.inf if jnp.issubdtype(values.dtype, jnp.floating) else 0
-        return jnp.pad(values, (0, -count % size), constant_values=fill).reshape(-1, size)
+    def age_of(emitted: Array, landings: Array) -> tuple[Array, Array]:
+        is_forgotten = (emitted == -jnp.inf) | (forgets & (emitted + circuit.memory < time))
+        counts = (landings < time) & ~is_forgotten
+        return counts, jnp.where(counts, time - landings, 0)
 
-    @jax.checkpoint
-    def step(carry: Carry, block: Any) -> tuple[Carry, None]:
-        has_spikes = (jax.tree.leaves(block)[0] < jnp.inf).any()
-        return choose(has_spikes, lambda: function(carry, block), lambda: carry), None
+    def add_block(state: State, block: Queue) -> State:
+        synapse, emitted = Synapse.to_all(circuit, block.sources), block.times[:, None]
+        is_own = synapse.sources >= circuit.channels
+        landings = jnp.where(is_own, after(emitted, synapse.delays), emitted + synapse.delays)
+        counts, ages = age_of(emitted, landings)
+        left = synapse.psp(circuit, neurons, False, ages)
+        return add(state, jax.tree.map(lambda x: jnp.where(counts, x, 0).sum(0), left))
 
-    return lax.scan(step, carry, jax.tree.map(in_blocks, spikes))[0]
-
-
-def _send(
-    circuit: Circuit, route: Route, samples: Array, spikes: Queue, bins: State, is_shared: bool
-) -> State:
-    def add_block(bins: State, block: Queue) -> State:
-        times, jumps = route.to_all(circuit, block)
-        return _binned(circuit.neurons, samples, bins, times, jumps, route.is_expiry, is_shared)
-
-    return over_blocks(add_block, bins, spikes, circuit.size)
+    spikes = circuit.joined(incoming, own) if circuit.is_recurrent else incoming
+    is_past = (spikes.times > -jnp.inf) & (spikes.times < time)
+    spikes = spikes._replace(times=jnp.where(is_past, spikes.times, jnp.inf))
+    state = over_blocks(add_block, neurons.at_rest(circuit.size), spikes, circuit.size)
+    counts, ages = age_of(own.times, own.times)
+    drops = jnp.where(counts, gather(neurons, own.sources).drop_after(ages), 0)
+    return neurons.lower(state, jnp.zeros(circuit.size, drops.dtype).at[own.sources].add(drops))
 
 
-def _binned(
-    neurons: Neurons,
-    samples: Array,
-    bins: State,
-    times: Array,
-    jumps: State,
-    at_once: bool = False,
-    is_shared: bool = False,
-) -> State:
-    """Adds each jump to the first sample after it, or with `at_once` to one at its very time.
-
-    `is_shared` says that the `times`, `[jumps, neurons]`, are the same for every neuron.
-    """
+def _next_samples(
+    samples: Array, times: Array, ties: bool, is_shared: bool = False
+) -> tuple[Array, Array]:
+    """For `[jumps, neurons]` times, the first sample after each, or with `ties` at it; how much
+    later that is. With `is_shared`, the first neuron's sample serves all."""
     keys = lax.stop_gradient(times[:, :1] if is_shared else times)
-    rows = jnp.searchsorted(samples, keys, "left" if at_once else "right", method="scan_unrolled")
+    rows = jnp.searchsorted(samples, keys, "left" if ties else "right", method="scan_unrolled")
     counts = rows < len(samples)
-    ages = jnp.where(counts, samples.at[rows].get(mode="clip") - jnp.where(counts, times, 0), 0)
-    places = rows[:, 0] if is_shared else (rows, jnp.arange(times.shape[1]))
-    shares = neurons.advance(jumps, ages)
+    ages = samples.at[rows].get(mode="clip") - jnp.where(counts, times, 0)
+    return rows, jnp.where(counts, ages, 0)
+
+
+def _add_at(bins: State, places: Any, shares: State) -> State:
     return jax.tree.map(lambda x, y: x.at[places].add(y, mode="drop"), bins, shares)

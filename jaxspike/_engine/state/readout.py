@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._xla.blocks import over_blocks
 from ..queue import Queue
-from .potential import over_blocks
 from .traces import Leak, Trace, accumulate, add
 
 
@@ -17,19 +17,23 @@ def mean(leak: Leak, weights: Array, spikes: Array, duration: Array, rate: Array
     `weights` are `[classes, neurons]`, and `spikes` are `[neurons, capacity]`.
     """
     leak = jax.tree.map(lambda x: x.reshape(-1, 1, 1), leak)
-    times = jnp.where(spikes < duration, spikes, duration)
-    start = jnp.maximum(times, 0)
-    first, last = leak.decay(start - times), leak.decay(duration - times)
-    early, late, length = 1.0, 1.0, duration
-    if rate is not None:
-        early, late = jnp.exp(-rate * start), jnp.exp(-rate * duration)
-        length = -jnp.expm1(-rate * duration) / rate
-    # Integrating each differential equation gives an area from the values at its two ends.
     faster = 0 if rate is None else rate
-    current = (early * first.current - late * last.current) / (leak.synapse + faster)
-    voltage = early * first.transfer - late * last.transfer + leak.membrane * current
-    areas = jnp.where(spikes < duration, voltage / (leak.membrane + faster), 0).sum(-1)
-    return (weights * areas).sum(-1) / length
+
+    @jax.checkpoint
+    def areas(spikes: Array) -> Array:
+        """Under each PSP: all that lies after the start, less all that lies after the end."""
+        spikes = jnp.where(spikes < duration, spikes, duration)
+
+        def after(time: Array) -> Array:
+            decay = leak.decay(time - spikes)
+            area = decay.transfer + decay.current * (leak.membrane / (leak.synapse + faster))
+            return area if rate is None else area * jnp.exp(-rate * time)
+
+        inside = after(jnp.where(spikes < 0, 0, spikes)) - after(duration)
+        return jnp.where(spikes < duration, inside, 0).sum(-1) / (leak.membrane + faster)[..., 0]
+
+    length = duration if rate is None else -jnp.expm1(-rate * duration) / rate
+    return (weights * areas(spikes)).sum(-1) / length
 
 
 class _Gaps(NamedTuple):

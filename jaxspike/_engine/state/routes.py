@@ -1,113 +1,118 @@
 """The ways in which a spike changes a neuron's state: it arrives, and later it is forgotten."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._xla.arrays import cut, larger
-from ..._xla.lanes import add_rows, gather, width
+from ..._xla.arrays import first_from, get, larger
+from ..._xla.batches import largest_in_batch
+from ..._xla.lanes import gather, on_cpu
 from ..clock import after
 from ..queue import Queue
-from .circuit import Circuit, Neurons, Projection, State
-from .traces import Trace, add
+from .circuit import Circuit, Neurons, State
+from .traces import Trace
+
+Carry = TypeVar("Carry")
 
 
-class Route(eqx.Module):
-    """One such change, for the inputs or for the layer's own spikes."""
+class Route(NamedTuple):
+    """One such change, of the inputs or of the layer's own spikes.
 
-    projection: Projection | None  # without feedback, a spike has only its reset to be forgotten
-    by_target: Array | None  # the delays as `[post, pre]`; forgetting has the same lag for all
+    Loops take the routes from a table, so that their code is compiled once.
+    """
+
+    is_own: Array
+    is_expiry: Array | bool
     shortest: Array  # lag after the spike
     longest: Array
-    is_own: bool = eqx.field(static=True)
-    memory: float = eqx.field(static=True)
-
-    @property
-    def is_expiry(self) -> bool:
-        return self.by_target is None
-
-    def queue(self, incoming: Queue, log: Queue) -> Queue:
-        return log if self.is_own else incoming
 
     def landing(self, emitted: Array, lag: Array) -> Array:
-        return after(emitted, lag) if self.is_own else emitted + lag
-
-    def landings_at(self, index: Array, spikes: Queue) -> Array:
-        """When some spikes change one neuron."""
-        if self.by_target is None:
-            return self.landing(spikes.times, self.shortest)
-        places = index * self.by_target.shape[1] + spikes.sources
-        return self.landing(spikes.times, gather(self.by_target.ravel(), places))
-
-    def jumps_at(self, index: Array, neuron: Neurons, sources: Array) -> State:
-        """By how much they change it."""
-        if (x := self.projection) is None:
-            return self._jumps(neuron, None, sources == index)
-        places = sources * x.weights.shape[1] + index
-        synapses = gather((x.weights.ravel(), x.delays.ravel()), places)
-        return self._jumps(neuron, synapses, sources == index)
-
-    def to_all(self, circuit: Circuit, spikes: Queue) -> tuple[Array, State]:
-        """Both, for every neuron: `[spikes, neurons]`."""
-        x, is_self = self.projection, spikes.sources[:, None] == jnp.arange(circuit.size)
-        synapses = None if x is None else gather((x.weights, x.delays), spikes.sources)
-        lags = self.shortest if synapses is None or self.is_expiry else synapses[1]
-        times = jnp.broadcast_to(self.landing(spikes.times[:, None], lags), is_self.shape)
-        return times, self._jumps(circuit.neurons, synapses, is_self)
-
-    def _jumps(
-        self, neurons: Neurons, synapses: tuple[Array, Array] | None, is_self: Array
-    ) -> State:
-        jumps = list(neurons.at_rest(*is_self.shape))
-        if self.projection is not None and synapses is not None:
-            (weights, delays), trace = synapses, self.projection.trace
-            jump = Trace(jnp.where(delays < self.memory, weights, 0), jnp.zeros_like(weights))
-            if self.is_expiry:
-                decay = neurons.leaks[trace].decay(larger(self.memory - delays, 0))
-                jump = jax.tree.map(jnp.negative, decay.of(jump))
-            jumps[trace] = jump
-        if not (self.is_expiry and self.is_own):
-            return tuple(jumps)
-        return neurons.lower(tuple(jumps), jnp.where(is_self, -neurons.drop_after(self.memory), 0))
+        return jnp.where(self.is_own, after(emitted, lag), emitted + lag)
 
 
-def routes_of(circuit: Circuit, forgets: Array) -> tuple[Route, ...]:
-    """Unless the circuit `forgets`, the time to forget never comes."""
-    memory, dtype = circuit.memory, circuit.inward.weights.dtype
-    sides = (circuit.inward, False), (circuit.feedback, True)
-    routes = [
-        Route(x, x.delays.T, x.shortest, x.longest, is_own, memory)
-        for x, is_own in sides
-        if x is not None
-    ]
-    if memory < math.inf:
-        lag = jnp.where(forgets, memory, jnp.finfo(dtype).max / 4).astype(dtype)
-        routes += [Route(x, None, lag, lag, is_own, memory) for x, is_own in sides]
-    return tuple(routes)
+class Routes(NamedTuple):
+    table: Route  # the arrivals of each projection, and then the two expiries
+    used: Array
 
-
-def state_at(circuit: Circuit, forgets: Array, incoming: Queue, log: Queue, time: Array) -> State:
-    """What the changes before `time` have left in each neuron."""
-    neurons, size = circuit.neurons, width(128)
-    state = neurons.at_rest(circuit.size)
-    for route in routes_of(circuit, forgets):
-
-        def add_spikes(carry: tuple[Array, State], route: Route = route) -> tuple[Array, State]:
-            spikes = Queue(*(cut(x, carry[0], size) for x in route.queue(incoming, log)))
-            landings, jumps = route.to_all(circuit, spikes)
-            left = neurons.advance(jumps, jnp.where(landings < time, time - landings, 0))
-            added = jax.tree.map(lambda x: jnp.where(landings < time, x, 0).sum(0), left)
-            return carry[0] + size, add(carry[1], added)
-
-        queue = route.queue(incoming, log)
-        first, end = (
-            queue.count_before(jnp.finfo(time.dtype).min),
-            queue.count_before(time, route.shortest),
+    @classmethod
+    def of(cls, circuit: Circuit, forgets: Array) -> "Routes":
+        """Unless the circuit `forgets`, the time to forget never comes."""
+        arrivals, dtype = len(circuit.traces), circuit.weights.dtype
+        expiries = 2 * (circuit.memory < math.inf)
+        lags = jnp.full(
+            expiries, jnp.where(forgets, circuit.memory, jnp.finfo(dtype).max / 4), dtype
         )
-        state = lax.while_loop(lambda x, end=end: x[0] < end, add_spikes, (first, state))[1]
-    drops = gather(neurons, log.sources).drop_after(larger(time - log.times, 0))
-    drops = jnp.where(log.times < time, drops, 0)
-    return neurons.lower(state, add_rows(jnp.zeros_like(state[0].voltage), log.sources, drops))
+        table = Route(
+            jnp.array([False, True][:arrivals] + [False, True][:expiries]),
+            jnp.array([False] * arrivals + [True] * expiries),
+            jnp.append(circuit.shortest, lags),
+            jnp.append(circuit.longest, lags),
+        )
+        needed = forgets if on_cpu() else largest_in_batch(forgets)
+        return cls(table, arrivals + expiries * needed.astype(jnp.int32))
+
+    def fold(self, visit: Callable[[Array, Route, Carry], Carry], carry: Carry) -> Carry:
+        """Visits each route that is in use, with its index."""
+        if len(self.table.is_own) == 1:
+            return visit(jnp.int32(0), get(self.table, 0)._replace(is_expiry=False), carry)
+        return lax.fori_loop(
+            jnp.int32(0), self.used, lambda index, x: visit(index, get(self.table, index), x), carry
+        )
+
+    def first_under_way(self, incoming: Queue, log: Queue, time: Array) -> Array:
+        """For each route, the first of the joined spikes that may still land from `time` on."""
+        spikes = jnp.concatenate([incoming.times, log.times])
+
+        def of_route(route: Route) -> Array:
+            low = jnp.where(route.is_own, len(incoming.times), 0).astype(jnp.int32)
+            high = jnp.where(route.is_own, len(spikes), len(incoming.times)).astype(jnp.int32)
+            return first_from(spikes, low, high, lambda x: route.landing(x, route.longest) >= time)
+
+        return lax.map(of_route, self.table)
+
+
+class Synapse(NamedTuple):
+    """What some spikes meet at some neurons. The arrays broadcast against each other."""
+
+    sources: Array
+    targets: Array
+    weights: Array
+    delays: Array
+
+    @classmethod
+    def to_all(cls, circuit: Circuit, sources: Array) -> "Synapse":
+        """`[spikes, neurons]`."""
+        rows = gather((circuit.weights, circuit.delays), sources)
+        return cls(sources[:, None], jnp.arange(circuit.size, dtype=jnp.int32), *rows)
+
+    @classmethod
+    def to_one(cls, circuit: Circuit, sources: Array, target: Array) -> "Synapse":
+        tables = circuit.weights.ravel(), circuit.delays.ravel()
+        return cls(sources, target, *gather(tables, sources * circuit.size + target))
+
+    def change(
+        self, circuit: Circuit, neurons: Neurons, is_expiry: Array | bool, age: Array
+    ) -> State:
+        """What the arrivals, or the expiries, have added to the state `age` after they land."""
+        state = self.psp(circuit, neurons, is_expiry, age)
+        if is_expiry is False:
+            return state
+        is_reset = is_expiry & (self.sources == circuit.channels + self.targets)
+        left = neurons.drop_after(circuit.memory + age)
+        return neurons.lower(state, jnp.where(is_reset, -left, 0))
+
+    def psp(self, circuit: Circuit, neurons: Neurons, is_expiry: Array | bool, age: Array) -> State:
+        """`change`, without the expiry of a neuron's own reset."""
+        weights, since_arrival = self.weights, age
+        if is_expiry is not False:
+            has_synapse = self.sources < len(circuit.weights)
+            weights = jnp.where(is_expiry, jnp.where(has_synapse, -weights, 0), weights)
+            since_arrival += jnp.where(is_expiry, larger(circuit.memory - self.delays, 0), 0)
+        state = []
+        for trace, leak in enumerate(neurons.leaks):
+            decay, fed = leak.decay(since_arrival), circuit.feeding(trace, self.sources, weights)
+            state.append(Trace(fed * decay.current, fed * decay.transfer))
+        return tuple(state)

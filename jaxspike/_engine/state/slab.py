@@ -43,23 +43,27 @@ class Post(Protocol):
     def lands_within_slab(self) -> Array | None:
         """Whether a spike can come back in its own slab; likewise."""
 
-    def begin(self, log: Queue) -> Any:
-        """What is pending at the start."""
+    def begin(self, incoming: Queue, log: Queue, start: Array) -> Any:
+        """What is pending at the start. From then on `spikes` are these two queues, joined."""
 
-    def open(
-        self, pending: Any, log: Queue, now: Moment, until: Array
-    ) -> tuple[Any, Array, Shares]:
-        """Takes the arrivals of the next slab, and gives its end. At `until` it changes nothing."""
+    def next_slab(
+        self, pending: Any, spikes: Queue, now: Moment, until: Array
+    ) -> tuple[Any, Array]:
+        """Gives the end of the slab that starts `now`. At `until`, nothing changes."""
 
-    def catch_up(self, pending: Any, log: Queue, start: Array, end: Array) -> tuple[Any, Shares]:
-        """Takes the arrivals that the spikes fired in this slab have added to it."""
+    def deliver(
+        self, pending: Any, spikes: Queue, start: Array, end: Array, is_new: Array | bool
+    ) -> tuple[Any, Shares]:
+        """Takes the arrivals of this slab that have not been taken yet."""
 
-    def arrivals(self, pending: Any, log: Queue, end: Array, index: Array, at: Cursor) -> Arrivals:
+    def arrivals(
+        self, pending: Any, spikes: Queue, end: Array, index: Array, at: Cursor
+    ) -> Arrivals:
         """The next arrivals at one neuron in this slab."""
 
 
 def usual_length(circuit: Circuit) -> Array:
-    leaks = (circuit.neurons.leaks[x.trace] for x in circuit.projections)
+    leaks = (circuit.neurons.leaks[x] for x in circuit.traces)
     return _LENGTH / jnp.stack([jnp.maximum(x.membrane, x.synapse).max() for x in leaks]).max()
 
 

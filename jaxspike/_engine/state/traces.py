@@ -50,7 +50,10 @@ class Leak(NamedTuple):
 
     @classmethod
     def with_taus(cls, tau_mem: Array, tau_syn: Array) -> "Leak":
-        membrane, synapse = 1 / by_neuron(tau_mem), 1 / by_neuron(tau_syn)
+        return cls.with_rates(1 / by_neuron(tau_mem), 1 / by_neuron(tau_syn))
+
+    @classmethod
+    def with_rates(cls, membrane: Array, synapse: Array) -> "Leak":
         return cls(membrane, synapse, 1 / jnp.where(synapse == membrane, 1, synapse - membrane))
 
     @classmethod

@@ -1,0 +1,170 @@
+"""The second step of the backward pass: every array's gradient, given the multipliers.
+
+It is the sum, over all spikes, of the multiplier times the derivative of the potential there.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._xla.arrays import add_from, first_from, larger, where
+from ..._xla.batches import repeat
+from ..._xla.lanes import add_rows, gather, total, width
+from ..queue import Queue
+from .adjoint import Response, Sweep, before
+from .circuit import Circuit
+from .multipliers import Solution
+from .routes import Route
+from .traces import Leak
+from .trial import Trial, are_released, over_later_spikes
+
+_RATES = ("membrane", "synapse")
+
+
+class _ByNeurons(NamedTuple):
+    threshold: Array
+    refractory: Array
+    drop: Array
+    reset_rate: Array
+
+
+class Gradient(NamedTuple):
+    """Sums over trials. What is not wanted is None, or left out."""
+
+    weights: Array | None
+    delays: Array | None
+    rates: dict[str, tuple[Array, ...]]  # for each leak, by neuron
+    neurons: _ByNeurons | None
+
+    @classmethod
+    def zero(cls, circuit: Circuit, wanted: Circuit) -> "Gradient":
+        zeros, leaks = jnp.zeros(circuit.size, circuit.weights.dtype), wanted.neurons.leaks
+        names = [x for x in _RATES if any(getattr(leak, x) is not None for leak in leaks)]
+        return cls(
+            *jax.tree.map(jnp.zeros_like, (wanted.weights, wanted.delays)),
+            {name: (zeros,) * len(leaks) for name in names},
+            _ByNeurons(zeros, zeros, zeros, zeros) if jax.tree.leaves(wanted.neurons) else None,
+        )
+
+    def like(self, circuit: Circuit) -> Any:
+        """In the shapes of the circuit's arrays."""
+
+        def fit(array: Array, by_neuron: Array) -> Array:
+            return by_neuron if array.ndim else by_neuron.sum()
+
+        neurons, leaks = circuit.neurons, []
+        for index, leak in enumerate(neurons.leaks):
+            by_rates = {name: sums[index] for name, sums in self.rates.items()}
+            if index == neurons.reset_trace and self.neurons and "membrane" in by_rates:
+                by_rates["membrane"] += self.neurons.reset_rate
+            fitted = {name: fit(getattr(leak, name), x) for name, x in by_rates.items()}
+            leaks.append(jax.tree.map(lambda _: None, leak)._replace(**fitted))
+        names = ("threshold", "refractory", "drop")
+        constants = {
+            x: self.neurons and fit(getattr(neurons, x), getattr(self.neurons, x)) for x in names
+        }
+        by_neurons = replace(neurons, leaks=tuple(leaks), **constants)
+        blank = jax.tree.map(lambda _: None, circuit)
+        return replace(blank, neurons=by_neurons, weights=self.weights, delays=self.delays)
+
+
+def add_gradient(
+    circuit: Circuit, trial: Trial, solution: Solution, sums: Gradient
+) -> tuple[Gradient, Array | None]:
+    """Adds that of one trial, and also gives the gradient by its input times."""
+    spikes, by_times = trial.incoming, solution.by_inputs
+    if circuit.is_recurrent:
+        spikes = circuit.joined(spikes, Queue(trial.log.times, trial.log.neurons))
+        by_times = (
+            None if by_times is None else jnp.append(by_times, jnp.zeros_like(trial.log.times))
+        )
+
+    def add_route(_: Array, route: Route, carry: tuple[Gradient, Array | None]) -> tuple:
+        return _through_synapses(circuit, trial, solution.multipliers, spikes, route, *carry)
+
+    if jax.tree.leaves((sums[:3], by_times)):
+        sums, by_times = trial.routes.fold(add_route, (sums, by_times))
+    if sums.neurons is not None:
+        sums = sums._replace(neurons=_through_neurons(circuit, trial, solution, sums.neurons))
+    return sums, None if by_times is None else by_times[: len(trial.incoming.times)]
+
+
+def _through_synapses(
+    circuit: Circuit,
+    trial: Trial,
+    multipliers: Array,
+    spikes: Queue,
+    route: Route,
+    sums: Gradient,
+    by_times: Array | None,
+) -> tuple[Gradient, Array | None]:
+    size, inputs = width(128), len(trial.incoming.times)
+    first = jnp.where(route.is_own, inputs, 0).astype(jnp.int32)
+    last = jnp.where(route.is_own, len(spikes.times), inputs).astype(jnp.int32)
+    response = _response(circuit, route, list(sums.rates))
+    sweep = Sweep(circuit, route, response, trial.log, multipliers)
+
+    def step(carry: tuple) -> tuple:
+        end, adjoint, by_rows, by_rates, by_times = carry
+        some, is_real = before(spikes, end, size, first)
+        adjoint, (at_arrivals, *changes) = sweep.read(adjoint, some, is_real)
+        by_arrival = sweep.by_arrival(at_arrivals, some.sources)
+        by_rows = [
+            None if x is None else add_rows(x, some.sources, rows)
+            for x, rows in zip(by_rows, (at_arrivals.current, by_arrival))
+        ]
+        weights = gather(circuit.weights, some.sources)
+        by_rates = [x + (weights * y.current).sum(0) for x, y in zip(by_rates, changes)]
+        if by_times is not None:
+            by_times = add_from(by_times, larger(end - size, 0), total(by_arrival))
+        return larger(end - size, 0), adjoint, by_rows, by_rates, by_times
+
+    adjoint = response.at_rest(trial.log, trial.total, circuit.size)
+    # What lands after the last spike has no effect.
+    end = first_from(spikes.times, first, last, lambda x: ~(x + route.shortest <= adjoint.time))
+    zeros = jnp.zeros(circuit.size, multipliers.dtype)
+    carry = end, adjoint, [sums.weights, sums.delays], [zeros] * len(sums.rates), by_times
+    *_, by_rows, by_rates, by_times = repeat(lambda x: x[0] > first, step, carry)
+    source = jnp.where(route.is_own, circuit.channels, 0)
+    rates = {
+        name: tuple(x + circuit.feeding(trace, source, added) for trace, x in enumerate(by_leak))
+        for (name, by_leak), added in zip(sums.rates.items(), by_rates)
+    }
+    return Gradient(*by_rows, rates, sums.neurons), by_times
+
+
+def _response(circuit: Circuit, route: Route, names: list[str]) -> Response:
+    """Neurons have their own rates, so one change of all of them gives each its derivative."""
+    inward, own = (circuit.neurons.leaks[circuit.traces[x]] for x in (0, -1))
+    leak = inward if inward is own else where(route.is_own, own, inward)
+
+    def change_with(name: str) -> Leak:
+        rates = leak.membrane, leak.synapse
+        change = tuple(jnp.full_like(x, which == name) for x, which in zip(rates, _RATES))
+        return jax.jvp(Leak.with_rates, rates, change)[1]
+
+    return Response(leak, tuple(change_with(name) for name in names))
+
+
+def _through_neurons(
+    circuit: Circuit, trial: Trial, solution: Solution, sums: _ByNeurons
+) -> _ByNeurons:
+    size = width(128)
+
+    def step(carry: tuple[Array, _ByNeurons]) -> tuple[Array, _ByNeurons]:
+        spikes, is_real = before(trial.log, carry[0], size)
+        multipliers, by_times = gather((solution.multipliers, solution.by_times), spikes.places)
+        resets, aged = over_later_spikes(circuit, trial, solution.multipliers, spikes, is_real)
+        parts = _ByNeurons(
+            threshold=-multipliers,
+            refractory=jnp.where(are_released(circuit, trial, spikes), by_times, 0),
+            drop=-resets,
+            reset_rate=gather(circuit.neurons.drop, spikes.neurons) * aged,
+        )
+        parts = jax.tree.map(lambda x: jnp.where(is_real, x, 0), parts)
+        return larger(carry[0] - size, 0), add_rows(carry[1], spikes.neurons, parts)
+
+    return repeat(lambda x: x[0] > 0, step, (trial.total, sums))[1]
