@@ -7,6 +7,8 @@ from ._io.nir_export import to_nir
 from ._io.nir_import import from_nir
 from ._io.read import read_spikes
 from ._io.recording import Recording, to_neo
+from ._io.trials.collection import Trials
+from ._io.trials.read import read_trials
 from ._io.write import write_spikes
 from ._model.events import Events
 from ._model.layer import Layer, Synapses
@@ -17,8 +19,9 @@ from ._model.status import Status
 from ._running.membrane import potential, shortfall
 from ._running.predict import predict
 from ._running.simulate import Run, simulate
+from ._training.encode import encode_latency
 from ._training.gradcheck import check_gradient
-from ._training.initialise import encode_latency, scale_to_rate
+from ._training.initialise import scale_to_rate
 from ._training.kalman import kalman
 from ._training.online.learn import SilenceWarning, learn
 from ._training.online.rule import OnlineRule
@@ -40,6 +43,7 @@ __all__ = [
     "Spikes",
     "Status",
     "Synapses",
+    "Trials",
     "__version__",
     "analytic",
     "capped_step",
@@ -57,6 +61,7 @@ __all__ = [
     "potential",
     "predict",
     "read_spikes",
+    "read_trials",
     "scale_to_rate",
     "sharded_vmap",
     "shortfall",

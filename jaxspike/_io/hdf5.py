@@ -27,7 +27,7 @@ def read_hdf5(path: Path, name: str | None, layout: str | None) -> Found:
             lambda key, x: datasets.update({key: x} if isinstance(x, h5py.Dataset) else {})
         )
         dataset = datasets[choose(datasets, name and name.lstrip("/"))]
-        return of_array(values_of(dataset), layout)._replace(unit=_unit(dataset))
+        return of_array(values_of(dataset), layout)._replace(unit=unit_of(dataset))
 
 
 def values_of(dataset: Any) -> np.ndarray:
@@ -51,10 +51,10 @@ def _units_table(file: h5py.File) -> Found:
 
 def _population(group: h5py.Group, ids: str) -> Found:
     found = group_by_neuron(numbers(values_of(group["timestamps"])), values_of(group[ids]))
-    return found._replace(unit=_unit(group["timestamps"]) or "ms")  # the format's default
+    return found._replace(unit=unit_of(group["timestamps"]) or "ms")  # the format's default
 
 
-def _unit(dataset: Any) -> str | None:
+def unit_of(dataset: Any) -> str | None:
     stated = dataset.attrs.get("units", dataset.attrs.get("unit"))
     if stated is None:
         return None

@@ -22,23 +22,27 @@ _NEURONS = (  # the more specific first
 
 
 def read_table(path: Path, name: str | None, layout: str | None) -> Found:
-    if path.stat().st_size > _LARGEST:
-        raise ValueError("it is over the limit of 1 GiB for text: store it in a binary format")
+    require_small_text(path)
     text = parse(path.read_bytes(), _names_time_and_neuron)
     header = text.header or split(text.comment, text.separator)
-    if text.separator == "," and len(header) == 1 and _is_time(header[0]):
+    if text.separator == "," and len(header) == 1 and is_time(header[0]):
         text = _as_one_column(text)
     table = _Table(text)
-    if text.header is None and not (len(header) == table.width and any(map(_is_time, header))):
+    if text.header is None and not (len(header) == table.width and any(map(is_time, header))):
         header = []
     # Fewer headings than columns make a title, and so does prose above plain numbers.
     is_title = len(header) < table.width or (
         text.separator is None and len(header) > table.width > 0
     )
-    if is_title and table.width == 1 and any(map(_is_time, header)):
+    if is_title and table.width == 1 and any(map(is_time, header)):
         header, is_title = [" ".join(header)], False
     found = _without_header(table, layout) if is_title else _with_header(table, header, layout)
     return select(found, name)
+
+
+def require_small_text(path: Path) -> None:
+    if path.stat().st_size > _LARGEST:
+        raise ValueError("it is over the limit of 1 GiB for text: store it in a binary format")
 
 
 class _Table:
@@ -98,8 +102,8 @@ def _with_header(table: _Table, header: list[str], layout: str | None) -> Found:
         header = header[:-1]
     if layout == "rows":
         return arrange(table.grid(), layout)
-    times = [place for place, heading in enumerate(header) if _is_time(heading)]
-    neuron = _neuron_column(header)
+    times = [place for place, heading in enumerate(header) if is_time(heading)]
+    neuron = neuron_column(header)
     named = [place for place, heading in enumerate(header) if heading]
     if layout in LAYOUTS[:2] and len(header) == 2 and len(times) != 1:
         times, neuron = [LAYOUTS.index(layout)], 1 - LAYOUTS.index(layout)
@@ -179,17 +183,17 @@ def _require_distinct(labels: Iterable[str]) -> None:
 
 
 def _names_time_and_neuron(row: list[str]) -> bool:
-    return any(map(_is_time, row)) and _neuron_column(row) is not None
+    return any(map(is_time, row)) and neuron_column(row) is not None
 
 
-def _is_time(heading: str) -> bool:
+def is_time(heading: str) -> bool:
     words = words_of(heading)
-    if any(map(str.isdigit, words)) or _neuron_column([heading]) is not None:
+    if any(map(str.isdigit, words)) or neuron_column([heading]) is not None:
         return False
     return any(map(_TIME.fullmatch, words)) or (len(words) == 1 and bool(unit_named(words[0])))
 
 
-def _neuron_column(header: list[str]) -> int | None:
+def neuron_column(header: list[str]) -> int | None:
     """A heading such as `neuron`, `Unit ID` or `spike_clusters`, but not `unit 3` or `cell A`."""
     fillers = {"spike", "id", "no", "nr", "number", "index", "idx", "name", "label"}
     for pattern in _NEURONS:

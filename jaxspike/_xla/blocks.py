@@ -36,6 +36,8 @@ def over_blocks(
     def step(carry: Carry, block: Any) -> tuple[Carry, None]:
         has_spikes = (jax.tree.leaves(block)[0] < jnp.inf).any()
         # Without this second checkpoint, a skipped block would fill the residuals with zeros.
-        return choose(has_spikes, lambda: jax.checkpoint(function)(carry, block), lambda: carry), None
+        return choose(
+            has_spikes, lambda: jax.checkpoint(function)(carry, block), lambda: carry
+        ), None
 
     return lax.scan(step, carry, jax.tree.map(in_blocks, spikes))[0]

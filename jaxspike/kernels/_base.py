@@ -39,6 +39,10 @@ class Kernel(eqx.Module):
     # Whether the library chose this kernel. In a LIF layer it then follows the layer's constants.
     _is_implied: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
+    def __check_init__(self) -> None:
+        # Equinox gives a field that was left at its default another tree structure.
+        object.__setattr__(self, "_is_implied", self._is_implied)
+
     @abc.abstractmethod
     def _shape(self, age: Array) -> Array:
         """The response at positive ages."""

@@ -5,23 +5,21 @@ There is no `while` loop, so plain autodiff applies in every mode.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._xla.batches import choose
-from ..._xla.lanes import gather
 from ..._xla.blocks import over_blocks
+from ..._xla.lanes import gather
 from ..clock import after
 from ..queue import Queue
 from .circuit import Circuit, State, potential
 from .routes import Synapse
 from .traces import accumulate, add
-
 
 
 def potential_at(circuit: Circuit, incoming: Queue, own: Array, times: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Data sets of many short trials, each with a label."""
