@@ -40,6 +40,15 @@ def gather(tree: Any, places: Array) -> Any:
     return jax.tree.map(of_leaf, tree)
 
 
+def entries(matrix: Array, rows: Array, columns: Array) -> Array:
+    """`matrix[rows, columns]`."""
+    if rows.size == columns.size == 1:
+        corner = rows.reshape(()), columns.reshape(())
+        entry = lax.dynamic_slice(matrix, corner, (1, 1), allow_negative_indices=False)
+        return entry.reshape(jnp.broadcast_shapes(rows.shape, columns.shape))
+    return matrix.at[rows, columns].get(mode="clip", wrap_negative_indices=False)
+
+
 def assign(tree: Any, places: Array, values: Any, where: Array) -> Any:
     """Sets distinct places of every leaf, in the lanes `where` this is wanted."""
 
@@ -53,25 +62,66 @@ def assign(tree: Any, places: Array, values: Any, where: Array) -> Any:
 
 def add_rows(tables: Any, places: Array, rows: Any) -> Any:
     """Adds to some rows of every leaf. Places may repeat."""
-    if len(places) > 1 and not on_cpu():
-        return jax.tree.map(
-            lambda x, y: x.at[places].add(y, mode="clip", wrap_negative_indices=False), tables, rows
-        )
 
-    def add_one(index: Array | int, tables: Any) -> Any:
-        place = get(places, index)
-        return jax.tree.map(lambda x, y: add_from(x, place, cut(y, index, 1)), tables, rows)
+    def add(table: Array, places: Array, rows: Array) -> Array:
+        if len(places) == 1:
+            return add_from(table, places[0], rows)
+        return table.at[places].add(rows, mode="clip", wrap_negative_indices=False)
 
-    if len(places) == 1:
-        return add_one(0, tables)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(places)), add_one, tables)
+    def add_to_all(some: tuple[Array, Any], tables: Any) -> Any:
+        return jax.tree.map(lambda x, y: add(x, some[0], y), tables, some[1])
+
+    return over_rows(add_to_all, (places, rows), tables)
+
+
+def add_side_by_side(table: Array, places: Array, columns: list[Array]) -> Array:
+    """`add_rows`, for rows that come as a few columns. Stacking them would cost a CPU more."""
+
+    def add(some: tuple[Array, list[Array]], table: Array) -> Array:
+        return add_rows(table, some[0], jnp.stack(some[1], -1))
+
+    return over_rows(add, (places, columns), table)
+
+
+def add_columns(matrices: Any, places: Array, columns: Any) -> Any:
+    """`add_rows` along the second axis."""
+    if not on_cpu():
+        return jax.tree.map(lambda x, y: x.at[:, places].add(y, mode="clip"), matrices, columns)
+
+    def add_one(index: Array | int, matrices: Any) -> Any:
+        def of_leaf(matrix: Array, parts: Array) -> Array:
+            place, options = get(places, index), {"allow_negative_indices": False}
+            old = lax.dynamic_slice_in_dim(matrix, place, 1, 1, **options)
+            part = lax.dynamic_slice_in_dim(parts, index, 1, 1, **options)
+            return lax.dynamic_update_slice_in_dim(matrix, old + part, place, 1, **options)
+
+        return jax.tree.map(of_leaf, matrices, columns)
+
+    return _for_each(len(places), add_one, matrices)
+
+
+def over_rows(step: Callable[[Any, Any], Any], rows: Any, carry: Any) -> Any:
+    """`step(rows, carry)`. A CPU takes the rows one at a time, so that they stay in its cache."""
+    if not on_cpu():
+        return step(rows, carry)
+
+    def one_row(index: Array | int, carry: Any) -> Any:
+        return step(jax.tree.map(lambda x: cut(x, index, 1), rows), carry)
+
+    return _for_each(len(jax.tree.leaves(rows)[0]), one_row, carry)
+
+
+def _for_each(count: int, step: Callable[[Any, Any], Any], carry: Any) -> Any:
+    return (
+        step(0, carry) if count == 1 else lax.fori_loop(jnp.int32(0), jnp.int32(count), step, carry)
+    )
 
 
 def map_lanes(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`vmap`. One lane alone keeps its real branches."""
+    """`vmap`, with the lanes last in the results. One lane alone keeps its real branches."""
     if len(jax.tree.leaves(arguments)[0]) > 1:
-        return jax.vmap(function)(*arguments)
-    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], arguments)))
+        return jax.vmap(function, out_axes=-1)(*arguments)
+    return jax.tree.map(lambda x: x[..., None], function(*jax.tree.map(lambda x: x[0], arguments)))
 
 
 def if_needed(condition: Array, function: Callable[[Any], Any], carry: Any) -> Any:

@@ -13,13 +13,13 @@ from jax import Array
 
 from ..._xla.arrays import cut, get, larger, smaller
 from ..._xla.batches import choose, repeat
-from ..._xla.lanes import add_rows, gather, if_needed, width
+from ..._xla.lanes import add_columns, add_rows, entries, gather, if_needed, width
 from ..queue import Queue
 from .circuit import Circuit
 from .routes import Route
 from .traces import Decay, Leak, Trace, add
 
-_NEAR = 64  # spikes that are set against an arrival together
+_NEAR = 32  # spikes that are set against an arrival together
 
 Duals = tuple[Trace, ...]  # an adjoint, and then its derivative by each of some kernel constants
 
@@ -55,8 +55,9 @@ class Response(NamedTuple):
         changes = (jax.jvp(lambda x: x.decay(age), (self.leak,), (x,))[1] for x in self.changes)
         return [self.leak.decay(age), *changes]
 
-    def back(self, duals: Duals, age: Array) -> Duals:
-        (decay, *by_constants), (adjoint, *changes) = self.decays(age), duals
+    def back(self, duals: Duals, age: Array, counts: Array | bool = True) -> Duals:
+        decay, *by_constants = jax.tree.map(lambda x: jnp.where(counts, x, 0), self.decays(age))
+        adjoint, *changes = duals
         pairs = zip(by_constants, changes)
         moved = (add(decay.transposed(x), by.transposed(adjoint)) for by, x in pairs)
         return decay.transposed(adjoint), *moved
@@ -85,8 +86,7 @@ class Sweep(NamedTuple):
         latest = jnp.where(is_real.any(), latest, jnp.finfo(latest.dtype).max / 4)
         emitted = jnp.where(is_real, spikes.times, latest)
         adjoint = self._move_back(adjoint, latest + self.route.longest)
-        duals = self._at_arrivals(adjoint, emitted, gather(self.circuit.delays, spikes.sources))
-        return adjoint, jax.tree.map(lambda x: jnp.where(is_real[:, None], x, 0), duals)
+        return adjoint, self._at_arrivals(adjoint, emitted, spikes.sources, is_real)
 
     def by_arrival(self, adjoint: Trace, sources: Array) -> Array:
         """The derivative by the time of each arrival."""
@@ -118,32 +118,45 @@ class Sweep(NamedTuple):
 
         return if_needed(has_more(adjoint.first), move, adjoint)
 
-    def _at_arrivals(self, adjoint: Adjoint, emitted: Array, delays: Array) -> Duals:
+    def _at_arrivals(
+        self, adjoint: Adjoint, emitted: Array, sources: Array, is_real: Array
+    ) -> Duals:
         """The adjoint holds the spikes after the last arrival. Those nearer are added singly."""
-        since = emitted + self.route.shortest
+        since, shape = emitted + self.route.shortest, (len(sources), self.circuit.size)
+        earliest, size = since.min(), _NEAR if len(sources) == 1 else width(_NEAR)
+        has_many_delays = self.circuit.has_many_delays()
+        one_delay = jnp.where(
+            self.route.is_own, self.circuit.shortest[-1], self.circuit.shortest[0]
+        )
 
         def from_far(lags: Array) -> Duals:
             ages = larger(adjoint.time - (emitted[:, None] + lags), 0)
-            duals = self.response.back(adjoint.duals, ages)
-            return jax.tree.map(lambda x: jnp.broadcast_to(x, delays.shape).T, duals)
+            duals = self.response.back(adjoint.duals, ages, is_real[:, None])
+            return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), duals)
 
         def has_more(first: Array) -> Array:
-            return (first > 0) & (get(self.log.times, first - 1) >= since.min())
+            return (first > 0) & (get(self.log.times, first - 1) >= earliest)
 
         def add_near(carry: tuple[Array, Duals]) -> tuple[Array, Duals]:
             first, duals = carry
-            spikes, is_real = before(self.log, first, _NEAR)
-            ages = spikes.times[:, None] - (emitted + gather(delays.T, spikes.neurons))
-            counts = is_real[:, None] & (ages > 0) & (spikes.times[:, None] >= since)
-            multipliers = jnp.where(counts, self._multipliers(spikes)[:, None], 0)
-            ages = jnp.where(counts, ages, 0)
-            parts = self.response.of_spikes(spikes.neurons[:, None], multipliers, ages)
-            return larger(first - _NEAR, 0), add_rows(duals, spikes.neurons, parts)
+            spikes, is_spike = before(self.log, first, size)
+            lags = choose(
+                has_many_delays,
+                lambda: entries(self.circuit.delays, sources[:, None], spikes.neurons),
+                lambda: jnp.broadcast_to(one_delay, (len(sources), size)),
+            )
+            ages = spikes.times - (emitted[:, None] + lags)
+            counts = is_spike & is_real[:, None] & (ages > 0) & (spikes.times >= since[:, None])
+            multipliers = jnp.where(counts, self._multipliers(spikes), 0)
+            parts = self.response.of_spikes(spikes.neurons, multipliers, jnp.where(counts, ages, 0))
+            return larger(first - size, 0), add_columns(duals, spikes.neurons, parts)
 
-        many = self.circuit.has_many_delays()
-        far = choose(many, lambda: from_far(delays), lambda: from_far(delays[:, :1]))
-        _, duals = repeat(lambda x: has_more(x[0]), add_near, (adjoint.first, far))
-        return jax.tree.map(jnp.transpose, duals)
+        far = choose(
+            has_many_delays,
+            lambda: from_far(gather(self.circuit.delays, sources)),
+            lambda: from_far(jnp.full((len(sources), 1), one_delay)),
+        )
+        return repeat(lambda x: has_more(x[0]), add_near, (adjoint.first, far))[1]
 
 
 def before(entries: Any, end: Array, size: int, first: Array | int = 0) -> tuple[Any, Array]:

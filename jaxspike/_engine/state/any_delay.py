@@ -14,14 +14,15 @@ from jax import Array
 
 from ..._xla.arrays import cut, get, larger, paste, put, smaller
 from ..._xla.batches import repeat
-from ..._xla.lanes import add_rows, gather, width
-from ..clock import after
+from ..._xla.lanes import add_side_by_side, entries, gather, width
+from ..clock import after, resolution
 from ..queue import Queue
 from .circuit import Circuit, State
 from .listing import Listing
 from .routes import Route, Routes, Synapse
 from .search import Arrivals, Cursor
 from .slab import Moment, Shares, across_lull, usual_length
+from .traces import Trace
 
 _RING = 64  # slabs
 _USUAL_ARRIVALS = 16  # at a neuron, in one slab
@@ -29,7 +30,7 @@ _SHORTEST = 0.1  # ms; feedback that is faster lands within its own slab
 
 
 class Pending(NamedTuple):
-    ring: Shares  # flat, from `[slabs, neurons]`
+    ring: Array  # `[slabs * neurons, parts]`, with the parts of the `Shares` side by side
     taken: Array  # the place of the row that was delivered last, and is yet to be cleared
     oldest: Array  # for each route, the first spike that may land in this slab or later
     sent: Array  # the first spike that is not in the ring yet
@@ -60,9 +61,10 @@ class AnyDelay(NamedTuple):
         return cls(circuit, circuit.delays.T, routes, length, start, until, *flags)
 
     def begin(self, incoming: Queue, log: Queue, start: Array) -> Pending:
-        rest = self.circuit.neurons.at_rest(_RING * self.circuit.size)
+        parts = 2 * len(self.circuit.neurons.leaks) + 1
+        ring = jnp.zeros((_RING * self.circuit.size, parts), start.dtype)
         places = self.routes.first_under_way(incoming, log, start)
-        return Pending(Shares(rest, rest[0].voltage), jnp.int32(0), places, places)
+        return Pending(ring, jnp.int32(0), places, places)
 
     def next_slab(
         self, pending: Pending, spikes: Queue, now: Moment, until: Array
@@ -88,12 +90,11 @@ class AnyDelay(NamedTuple):
         self, pending: Pending, spikes: Queue, start: Array, end: Array, is_new: Array | bool
     ) -> tuple[Pending, Shares]:
         size = self.circuit.size
-        ring = jax.tree.map(
-            lambda x: paste(x, pending.taken, jnp.zeros(size, x.dtype)), pending.ring
-        )
+        ring = paste(pending.ring, pending.taken, jnp.zeros_like(pending.ring[:size]))
         sent, ring = self.routes.fold(partial(self._send, spikes, end), (pending.sent, ring))
         row = self._row_of(start) * size
-        shares = jax.tree.map(lambda x: cut(x, row, size), ring)
+        *parts, bulge = cut(ring, row, size).T
+        shares = Shares(tuple(Trace(*x) for x in zip(parts[::2], parts[1::2])), bulge)
         return Pending(ring, row, pending.oldest, sent), shares
 
     def arrivals(
@@ -102,12 +103,16 @@ class AnyDelay(NamedTuple):
         circuit, neuron = self.circuit, gather(self.circuit.neurons, index)
 
         def add_route(place: Array, route: Route, listing: Listing) -> Listing:
+            def lags(spikes: Queue) -> Array:
+                delays = entries(self.by_target, index, spikes.sources)
+                return jnp.where(self._expires(route), route.shortest, delays)
+
+            def may_land(spikes: Queue) -> Array:
+                times = spikes.times + lags(spikes)
+                return (times < end) & (times >= at.clock - 2 * resolution(at.clock))
+
             def landings(spikes: Queue) -> Array:
-                places = index * self.by_target.shape[1] + spikes.sources
-                lags = jnp.where(
-                    route.is_expiry, route.shortest, gather(self.by_target.ravel(), places)
-                )
-                times = route.landing(spikes.times, lags)
+                times = route.landing(spikes.times, lags(spikes))
                 return jnp.where(at.awaits(times) & (times < end), times, jnp.inf)
 
             def jumps(spikes: Queue) -> State:
@@ -117,7 +122,7 @@ class AnyDelay(NamedTuple):
                 )
 
             first, last = get((pending.oldest, pending.sent), place)
-            return listing.extend(spikes, first, last, landings, jumps)
+            return listing.extend(spikes, first, last, may_land, landings, jumps)
 
         return self.routes.fold(add_route, Listing.empty(neuron, at.clock)).up_to(end)
 
@@ -132,15 +137,15 @@ class AnyDelay(NamedTuple):
         return (slab - _RING * jnp.floor(slab * (1 / _RING))).astype(jnp.int32)
 
     def _send(
-        self, spikes: Queue, end: Array, index: Array, route: Route, carry: tuple[Array, Shares]
-    ) -> tuple[Array, Shares]:
+        self, spikes: Queue, end: Array, index: Array, route: Route, carry: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
         """Adds to the ring all that the spikes will do which begin to land before `end`."""
         circuit, is_expiry = self.circuit, self._expires(route)
 
         def is_due(times: Array) -> Array:
             return route.landing(times, route.shortest) < end
 
-        def send(carry: tuple[Array, Shares]) -> tuple[Array, Shares]:
+        def send(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             place, ring = carry
             emitted, sources = (cut(x, place, width(32)) for x in spikes)
             synapse = Synapse.to_all(circuit, sources)
@@ -150,10 +155,12 @@ class AnyDelay(NamedTuple):
             times = jnp.where(counts, times, self.start)
             ages = smaller(self._slab_of(times) + self.length, self.until) - times
             state = synapse.change(circuit, circuit.neurons, is_expiry, ages)
-            shares = Shares(state, self._bulge(synapse, is_expiry, ages))
-            shares = jax.tree.map(lambda x: jnp.where(counts, x, 0).ravel(), shares)
+            parts = jax.tree.leaves(Shares(state, self._bulge(synapse, is_expiry, ages)))
+            shares = [jnp.where(counts, x, 0).ravel() for x in parts]
             places = (self._row_of(times) * circuit.size + synapse.targets).ravel()
-            return place + is_due(emitted).sum(dtype=jnp.int32), add_rows(ring, places, shares)
+            return place + is_due(emitted).sum(dtype=jnp.int32), add_side_by_side(
+                ring, places, shares
+            )
 
         state = get(carry[0], index), carry[1]
         place, ring = repeat(lambda x: is_due(get(spikes.times, x[0])), send, state)

@@ -12,9 +12,9 @@ from jax import Array
 
 from ..._xla.arrays import add_from, first_from, larger, where
 from ..._xla.batches import repeat
-from ..._xla.lanes import add_rows, gather, total, width
+from ..._xla.lanes import add_rows, gather, on_cpu, over_rows, total, width
 from ..queue import Queue
-from .adjoint import Response, Sweep, before
+from .adjoint import Adjoint, Duals, Response, Sweep, before
 from .circuit import Circuit
 from .multipliers import Solution
 from .routes import Route
@@ -29,6 +29,15 @@ class _ByNeurons(NamedTuple):
     refractory: Array
     drop: Array
     reset_rate: Array
+
+
+class _Sums(NamedTuple):
+    """While one route is swept."""
+
+    weights: Array | None
+    delays: Array | None
+    times: Array | None
+    rates: list[Array]
 
 
 class Gradient(NamedTuple):
@@ -101,39 +110,47 @@ def _through_synapses(
     sums: Gradient,
     by_times: Array | None,
 ) -> tuple[Gradient, Array | None]:
-    size, inputs = width(128), len(trial.incoming.times)
+    size, inputs = 32 if on_cpu() else 128, len(trial.incoming.times)
+    if not circuit.is_recurrent:
+        size = min(size, trial.incoming.capacity)
     first = jnp.where(route.is_own, inputs, 0).astype(jnp.int32)
     last = jnp.where(route.is_own, len(spikes.times), inputs).astype(jnp.int32)
     response = _response(circuit, route, list(sums.rates))
     sweep = Sweep(circuit, route, response, trial.log, multipliers)
 
-    def step(carry: tuple) -> tuple:
-        end, adjoint, by_rows, by_rates, by_times = carry
+    def add_arrivals(arrivals: tuple[Array, Array, Duals], sums: _Sums) -> _Sums:
+        places, sources, (adjoint, *changes) = arrivals
+        by_arrival, weights = sweep.by_arrival(adjoint, sources), gather(circuit.weights, sources)
+
+        def add(table: Array | None, places: Array, rows: Array) -> Array | None:
+            return None if table is None else add_rows(table, places, rows)
+
+        return _Sums(
+            add(sums.weights, sources, adjoint.current),
+            add(sums.delays, sources, by_arrival),
+            add(sums.times, places, total(by_arrival)),
+            [x + (weights * y.current).sum(0) for x, y in zip(sums.rates, changes)],
+        )
+
+    def step(carry: tuple[Array, Adjoint, _Sums]) -> tuple[Array, Adjoint, _Sums]:
+        end, adjoint, sums = carry
         some, is_real = before(spikes, end, size, first)
-        adjoint, (at_arrivals, *changes) = sweep.read(adjoint, some, is_real)
-        by_arrival = sweep.by_arrival(at_arrivals, some.sources)
-        by_rows = [
-            None if x is None else add_rows(x, some.sources, rows)
-            for x, rows in zip(by_rows, (at_arrivals.current, by_arrival))
-        ]
-        weights = gather(circuit.weights, some.sources)
-        by_rates = [x + (weights * y.current).sum(0) for x, y in zip(by_rates, changes)]
-        if by_times is not None:
-            by_times = add_from(by_times, larger(end - size, 0), total(by_arrival))
-        return larger(end - size, 0), adjoint, by_rows, by_rates, by_times
+        adjoint, duals = sweep.read(adjoint, some, is_real)
+        places = larger(end - size, 0) + jnp.arange(size, dtype=jnp.int32)
+        return places[0], adjoint, over_rows(add_arrivals, (places, some.sources, duals), sums)
 
     adjoint = response.at_rest(trial.log, trial.total, circuit.size)
     # What lands after the last spike has no effect.
     end = first_from(spikes.times, first, last, lambda x: ~(x + route.shortest <= adjoint.time))
     zeros = jnp.zeros(circuit.size, multipliers.dtype)
-    carry = end, adjoint, [sums.weights, sums.delays], [zeros] * len(sums.rates), by_times
-    *_, by_rows, by_rates, by_times = repeat(lambda x: x[0] > first, step, carry)
+    carry = end, adjoint, _Sums(sums.weights, sums.delays, by_times, [zeros] * len(sums.rates))
+    found = repeat(lambda x: x[0] > first, step, carry)[2]
     source = jnp.where(route.is_own, circuit.channels, 0)
     rates = {
         name: tuple(x + circuit.feeding(trace, source, added) for trace, x in enumerate(by_leak))
-        for (name, by_leak), added in zip(sums.rates.items(), by_rates)
+        for (name, by_leak), added in zip(sums.rates.items(), found.rates)
     }
-    return Gradient(*by_rows, rates, sums.neurons), by_times
+    return Gradient(found.weights, found.delays, rates, sums.neurons), found.times
 
 
 def _response(circuit: Circuit, route: Route, names: list[str]) -> Response:

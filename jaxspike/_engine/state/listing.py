@@ -39,10 +39,14 @@ class Listing(NamedTuple):
         spikes: Queue,
         first: Array,
         last: Array,
+        may_land: Callable[[Queue], Array],
         landings: Callable[[Queue], Array],
         jumps: Callable[[Queue], State],
     ) -> "Listing":
-        """Adds the spikes between two places, unless their `landings` are `inf`."""
+        """Adds the spikes between two places, unless their `landings` are `inf`.
+
+        `may_land` is a quicker test, which may pass too many.
+        """
         size = width(128)
 
         def at(place: Array) -> Queue:
@@ -53,7 +57,7 @@ class Listing(NamedTuple):
             if size > 1:
                 return place
             return lax.while_loop(
-                lambda x: (x < last) & (landings(at(x))[0] == jnp.inf), lambda x: x + 1, place
+                lambda x: (x < last) & ~may_land(at(x))[0], lambda x: x + 1, place
             )
 
         def add_spikes(carry: tuple[Array, Listing]) -> tuple[Array, Listing]:

@@ -4,6 +4,7 @@ All neurons cross a slab in one vector step, which also gives a ceiling on each 
 it. Only those whose ceiling reaches the threshold are searched. No spike is ever undone.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from .search import Cursor, search
 from .slab import Moment, Post
 from .traces import add
 
-_LANES = 24  # neurons that an accelerator searches together
+_LANES = 16  # neurons that an accelerator searches together
 
 
 class Spiking(NamedTuple):
@@ -151,14 +152,11 @@ def _search(post: Post, room: int, picked: Array, carry: _Carry) -> _Carry:
     is_sure, indices = picked < circuit.size, jnp.minimum(picked, circuit.size - 1)
     neurons, old = gather((circuit.neurons, state), indices)
 
-    def of_neuron(index: Array, at: Cursor, due: Array) -> tuple[Cursor, Array, Array]:
-        neuron = gather(circuit.neurons, index)
-        arrivals = post.arrivals(carry.pending, carry.record.spikes, carry.end, index, at)
-        reached, found = search(neuron, at, arrivals, due)
-        jumped = ((arrivals.times == reached.clock) & (potential(arrivals.jumps) > 0)).any()
-        return reached, found, jnp.where(jumped, jnp.inf, neuron.slope(reached.state))
-
-    cursor, found, slopes = map_lanes(of_neuron, indices, old.cursor, old.due)
+    look_up = partial(post.arrivals, carry.pending, carry.record.spikes, carry.end)
+    arrivals = map_lanes(look_up, indices, old.cursor)
+    cursor, found = search(neurons, old.cursor, arrivals, old.due)
+    has_jumped = ((arrivals.times == cursor.clock) & (potential(arrivals.jumps) > 0)).any(0)
+    slopes = jnp.where(has_jumped, jnp.inf, neurons.slope(cursor.state))
     times, due, settled = cursor.clock, larger(cursor.clock, old.due), carry.settled
     if post.lands_within_slab is not None:
         # An earlier spike of another neuron may yet change what this one has found.

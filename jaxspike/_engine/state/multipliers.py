@@ -80,8 +80,10 @@ def solve(
                 get(spikes, jnp.argmax(has_jumped)),
                 jnp.where(has_jumped, moved, 0).sum(),
             )
-            pass_on = partial(_pass_on_jump, circuit, trial, spike, simplified)
-            by_times, by_inputs, _ = if_any(has_jumped.any(), pass_on, (by_times, by_inputs, share))
+            pass_on = partial(_pass_on_jump, circuit, trial, simplified)
+            by_times, by_inputs, *_ = if_any(
+                has_jumped.any(), pass_on, (by_times, by_inputs, spike, share)
+            )
         multipliers = assign(multipliers, spikes.places, factors * moved, is_real)
         return (
             end - is_real.sum(dtype=jnp.int32),
@@ -168,12 +170,11 @@ def _follow_chains(links: Array, direct: Array) -> Array:
 def _pass_on_jump(
     circuit: Circuit,
     trial: Trial,
-    spike: Log,
     simplified: bool,
-    carry: tuple[Array, Array | None, Array],
-) -> tuple[Array, Array | None, Array]:
+    carry: tuple[Array, Array | None, Log, Array],
+) -> tuple[Array, Array | None, Log, Array]:
     """A spike that comes as a response is forgotten moves with the spike of that response."""
-    by_times, by_inputs, moved = carry
+    by_times, by_inputs, spike, moved = carry
     weights = lax.dynamic_index_in_dim(circuit.weights, spike.neurons, 1, keepdims=False)
     own = trial.spiking.times.reshape(circuit.size, -1)
 
@@ -187,4 +188,6 @@ def _pass_on_jump(
         feedback = is_cause(own, weights[circuit.channels :, None] != 0)
     share = moved / jnp.maximum(total(jnp.append(inputs, resets + feedback)), 1)
     by_times += share * (feedback if simplified else feedback + resets)
-    return by_times, None if by_inputs is None else by_inputs + share * inputs, moved
+    by_inputs = None if by_inputs is None else by_inputs + share * inputs
+    # If the spike stayed the same, XLA would do all this before it knows whether it is needed.
+    return by_times, by_inputs, jax.tree.map(jnp.zeros_like, spike), moved

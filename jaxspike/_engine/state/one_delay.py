@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._xla.arrays import cut, get, larger, put, smaller, where
-from ..._xla.lanes import gather, on_cpu
+from ..._xla.lanes import entries, gather, on_cpu
 from ..._xla.sorting import by_time
 from ..clock import after
 from ..queue import Queue
@@ -113,7 +113,7 @@ class OneDelay(NamedTuple):
         self, pending: Pending, spikes: Queue, end: Array, index: Array, at: Cursor
     ) -> Arrivals:
         circuit, (times, sources) = self.circuit, pending.arrivals
-        weights = gather(circuit.weights.ravel(), sources * circuit.size + index)
+        weights = entries(circuit.weights, sources, index)
         weights = jnp.where(at.awaits(times), weights, 0)
         jumps = tuple(
             Trace(circuit.feeding(trace, sources, weights), jnp.zeros_like(weights))

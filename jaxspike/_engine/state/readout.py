@@ -19,8 +19,7 @@ def mean(leak: Leak, weights: Array, spikes: Array, duration: Array, rate: Array
     leak = jax.tree.map(lambda x: x.reshape(-1, 1, 1), leak)
     faster = 0 if rate is None else rate
 
-    @jax.checkpoint
-    def areas(spikes: Array) -> Array:
+    def add_areas(areas: Array, spikes: Array) -> Array:
         """Under each PSP: all that lies after the start, less all that lies after the end."""
         spikes = jnp.where(spikes < duration, spikes, duration)
 
@@ -30,10 +29,12 @@ def mean(leak: Leak, weights: Array, spikes: Array, duration: Array, rate: Array
             return area if rate is None else area * jnp.exp(-rate * time)
 
         inside = after(jnp.where(spikes < 0, 0, spikes)) - after(duration)
-        return jnp.where(spikes < duration, inside, 0).sum(-1) / (leak.membrane + faster)[..., 0]
+        return areas + jnp.where(spikes < duration, inside, 0).sum(1)
 
     length = duration if rate is None else -jnp.expm1(-rate * duration) / rate
-    return (weights * areas(spikes)).sum(-1) / length
+    zeros = jnp.zeros((max(x.size for x in leak), len(spikes)), spikes.dtype)
+    areas = over_blocks(add_areas, zeros, spikes.T, 4 * zeros.size) / (leak.membrane + faster)[:, 0]
+    return (weights * areas).sum(-1) / length
 
 
 class _Gaps(NamedTuple):

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..._xla.arrays import first_from, get, larger
 from ..._xla.batches import largest_in_batch
-from ..._xla.lanes import gather, on_cpu
+from ..._xla.lanes import entries, gather, on_cpu
 from ..clock import after
 from ..queue import Queue
 from .circuit import Circuit, Neurons, State
@@ -90,8 +90,8 @@ class Synapse(NamedTuple):
 
     @classmethod
     def to_one(cls, circuit: Circuit, sources: Array, target: Array) -> "Synapse":
-        tables = circuit.weights.ravel(), circuit.delays.ravel()
-        return cls(sources, target, *gather(tables, sources * circuit.size + target))
+        found = (entries(x, sources, target) for x in (circuit.weights, circuit.delays))
+        return cls(sources, target, *found)
 
     def change(
         self, circuit: Circuit, neurons: Neurons, is_expiry: Array | bool, age: Array

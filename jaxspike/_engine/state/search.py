@@ -38,13 +38,23 @@ class Arrivals(NamedTuple):
     limit: Array
 
 
-def search(neuron: Neurons, cursor: Cursor, arrivals: Arrivals, due: Array) -> tuple[Cursor, Array]:
-    """Moves the cursor toward the limit, and says whether it stopped at a spike.
+def search(
+    neurons: Neurons, cursor: Cursor, arrivals: Arrivals, due: Array
+) -> tuple[Cursor, Array]:
+    """Moves cursors toward their limits, and says which stopped at a spike.
 
-    The neuron is known not to fire before the time `due`.
+    The last axis of each array is that of the neurons, which do not fire before the times `due`.
     """
-    arrivals = arrivals._replace(times=smaller(arrivals.times, arrivals.limit))
-    return (_one_by_one if on_cpu() else _all_at_once)(neuron, cursor, arrivals, due)
+    arguments = (
+        neurons,
+        cursor,
+        arrivals._replace(times=smaller(arrivals.times, arrivals.limit)),
+        due,
+    )
+    if not on_cpu():
+        return _all_at_once(*arguments)
+    alone = jax.tree.map(lambda x: x[..., 0] if x.ndim else x, arguments)
+    return jax.tree.map(lambda x: x[None], _one_by_one(*alone))
 
 
 def safe_step(neuron: Neurons, state: State) -> Array:
@@ -117,16 +127,18 @@ def _all_at_once(
     """For an accelerator: the state after every arrival, then steps in the first unclear gap."""
     times, jumps, limit = arrivals
     ends = larger(times, cursor.clock)
-    starts = jnp.append(cursor.clock, ends[:-1])
+    starts = jnp.vstack([cursor.clock, ends[:-1]])
     jumps = jax.tree.map(
-        lambda now, later: jnp.append(now, jnp.where(times < limit, later, 0)[:-1]),
+        lambda now, later: jnp.vstack([now, jnp.where(times < limit, later, 0)[:-1]]),
         cursor.state,
         jumps,
     )
     states = tuple(accumulate(leak, starts, x) for leak, x in zip(neuron.leaks, jumps))
-    is_unclear = ~_is_clear(neuron, states, starts, ends, due)
-    index = jnp.argmax(is_unclear | (ends >= limit))
-    clock, state, end = get((starts, states, ends), index)
+    stops = ~_is_clear(neuron, states, starts, ends, due) | (ends >= limit)
+    first = jnp.where(stops, jnp.arange(len(times), dtype=jnp.int32)[:, None], len(times)).min(0)
+    clock, state, end = jax.tree.map(
+        lambda x: jnp.take_along_axis(x, first[None], 0, mode="clip")[0], (starts, states, ends)
+    )
     for _ in range(_STEPS):
         stepped = _step(neuron, clock, state, end, due)
         clock, state = where(_fires(neuron, clock, state, end, due), (clock, state), stepped)
