@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import workloads
 from sides import Side, Timing, time_in_turn
+from workers import reference
 
 import jaxspike as js
 
@@ -48,12 +49,42 @@ def require_agreement(peer: str, theirs: np.ndarray, mine: np.ndarray, tolerance
 
 
 def online() -> Rows:
-    if "JAXSPIKE_SHARED" not in os.environ:
+    if not reference.is_there():
         print("no C baseline: JAXSPIKE_SHARED is not set", file=sys.stderr)
         return
     mine, theirs = time_in_turn(ours("online", ONLINE), Side("c", "online", ONLINE))
     rates = [ONLINE["pairs"] * ONLINE["updates"] / np.median(x.seconds) for x in (theirs, mine)]
     yield ratio("online rule, speed over the C baseline's", theirs, mine, updates_per_second=rates)
+
+
+def beside_the_grid(name: str, mine: Timing, grid: Timing) -> dict[str, Any]:
+    counts = [float(x.spikes.sum(1).mean()) for x in (mine, grid)]
+    if not 0.8 < counts[0] / counts[1] < 1.25:
+        raise SystemExit(f"the grid does not do the same work: {counts} spikes a trial")
+    return ratio(f"{name}, time over the grid's", mine, grid, spikes_a_trial=counts)
+
+
+def trials() -> Rows:
+    if not reference.is_there():
+        print("no grid baseline: JAXSPIKE_SHARED is not set", file=sys.stderr)
+        return
+    load = workloads.speech()
+    sides = {
+        "700-256-20 gradient": ours("trials", load),
+        "by every array": ours("trials_by_all", load),
+        "with a delay on each synapse": ours("trials", workloads.speech(longest_delay=30.0)),
+        "with JAXSPIKE_NATIVE=0": Side("jaxspike", "trials", load, 1, {"JAXSPIKE_NATIVE": "0"}),
+        "the GPU's program on the CPU": ours("trials_as_on_a_gpu", load),
+    }
+    grid, *mine = time_in_turn(Side("grid", "trials", load), *sides.values())
+    for name, timing in zip(sides, mine):
+        yield beside_the_grid(name, timing, grid)
+    yield {"name": "700-256-20 gradient, peak MB", "value": mine[0].peak_mb}
+    turns = time_in_turn(ours("trials_turns", load), rounds=0)[0].spikes
+    yield {"name": "the GPU's program, loop turns a ms", "value": turns / load["duration"]}
+    load = workloads.images()
+    timings = time_in_turn(ours("trials", load), Side("grid", "trials", load))
+    yield beside_the_grid("784-350-10 gradient", *timings)
 
 
 def classifier() -> Rows:
@@ -105,13 +136,11 @@ def cores() -> Rows:
 
 
 def scaling() -> Rows:
-    small = {"inputs": 100, "neurons": 10, "duration": 10_000.0}
-    for task, names in (("population", small), ("population_gradient", ["duration"])):
-        loads = [small, *(small | {name: 10 * small[name]} for name in names)]
-        usual, *larger = time_in_turn(
-            *(ours(task, workloads.population(**x)) for x in loads), rounds=3
-        )  # type: ignore[arg-type]
-        for name, timing in zip(names, larger):
+    small = {"inputs": 100, "neurons": 100, "duration": 10_000.0}
+    for task in ("population_jit", "population_gradient"):
+        loads = [small, *(small | {name: 10 * size} for name, size in small.items())]
+        usual, *larger = time_in_turn(*(ours(task, workloads.population(**x)) for x in loads))
+        for name, timing in zip(small, larger):
             yield ratio(f"{task}, time for 10 times the {name}", timing, usual)
     batches = (ours("classifier", workloads.classifier(batch=x)) for x in (640, 64))
     yield ratio(
@@ -120,12 +149,6 @@ def scaling() -> Rows:
 
 
 def memory() -> Rows:
-    (wide,) = time_in_turn(ours("classifier", workloads.classifier((784, 350, 10))), rounds=1)
-    yield {
-        "name": "784-350-10 gradient, peak MB",
-        "value": wide.peak_mb,
-        "seconds": wide.seconds[0],
-    }
     for hours in (1, 10):
         (long,) = time_in_turn(
             ours("learning", {"sizes": [10, 1], "duration": hours * 3.6e6}), rounds=0
@@ -147,7 +170,8 @@ def compilation() -> Rows:
 
 
 PARTS = {
-    x.__name__: x for x in (online, classifier, population, cores, scaling, memory, compilation)
+    x.__name__: x
+    for x in (trials, online, classifier, population, cores, scaling, memory, compilation)
 }
 
 

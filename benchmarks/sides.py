@@ -22,6 +22,7 @@ class Side(NamedTuple):
     task: str
     workload: dict[str, Any]
     cores: int = 1
+    environment: dict[str, str] | None = None
 
 
 class Timing(NamedTuple):
@@ -49,6 +50,7 @@ def worker(side: Side) -> Iterator[tuple[Any, dict[str, float], np.ndarray]]:
         workload, spikes = Path(folder, "workload.npz"), Path(folder, "spikes.npy")
         np.savez(workload, **side.workload)
         cores = sorted(os.sched_getaffinity(0))[: side.cores]
+        settings = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "0"}
         process = subprocess.Popen(
             [
                 _python(side.tool),
@@ -61,7 +63,7 @@ def worker(side: Side) -> Iterator[tuple[Any, dict[str, float], np.ndarray]]:
             stdout=subprocess.PIPE,
             stderr=log,
             text=True,
-            env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "0"},
+            env=os.environ | settings | (side.environment or {}),
             preexec_fn=lambda: os.sched_setaffinity(0, cores),
         )
 

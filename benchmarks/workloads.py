@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from workers import reference
 
 from jaxspike.experiments import poisson
 
@@ -18,6 +19,27 @@ def classifier(sizes: tuple[int, int, int] = (5, 120, 3), batch: int = 64) -> di
     }
     constants = {"tau_mem": 10.0, "tau_syn": 5.0, "duration": 30.0}
     return {name: array.astype(np.float32) for name, array in arrays.items()} | constants
+
+
+def speech(longest_delay: float = 0.0) -> dict[str, Any]:
+    """700-256-20 recurrent, on 32 trials of about 8,000 spikes in a second."""
+    trials, matrices = reference.load("reference/dense_lif.py")["workload"]()
+    times, sources = (  # to the capacity that `Events.from_trials` would choose
+        np.stack([np.pad(x, (0, 2**14 - len(x)), constant_values=fill) for x in arrays])
+        for arrays, fill in zip(zip(*trials), (np.inf, 0))
+    )
+    delays = np.random.default_rng(0).uniform(0, longest_delay, matrices[0].shape)
+    arrays = {"times": times, "sources": sources, "delays": np.float32(delays)}
+    weights = dict(zip(("inward", "feedback", "outward"), matrices))
+    return arrays | weights | {"duration": 1000.0, "max_spikes": 128}
+
+
+def images() -> dict[str, Any]:
+    """784-350-10 feedforward, on 32 trials of one spike an input."""
+    load = classifier((784, 350, 10), batch=32)
+    arrays = {"times": 2 * load["inputs"], "sources": np.tile(np.arange(784), (32, 1))}
+    weights = {"inward": 1.5 * load["hidden"], "outward": load["output"]}
+    return arrays | weights | {"delays": 0.0, "duration": 40.0, "max_spikes": 16}
 
 
 def population(inputs: int = 100, neurons: int = 100, duration: float = 10_000.0) -> dict[str, Any]:

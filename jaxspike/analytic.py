@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ._model.layer import Layer
 from ._model.network import Network
-from ._model.spikes import Spikes, Trains, as_trains
+from ._model.spikes import Inputs, Spikes, Trains, as_trains
 from ._running.simulate import simulate
 from .kernels import ExponentialAHP, MacGregor
 
@@ -24,7 +24,7 @@ _Floats = NDArray[np.float64]
 
 def gradient(
     network: Network,
-    inputs: Spikes | Iterable[ArrayLike],
+    inputs: Inputs,
     desired: Spikes | Iterable[ArrayLike],
     now: float,
     *,

@@ -4,10 +4,9 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ._model.network import Network
-from ._model.spikes import Spikes, as_trains
+from ._model.spikes import Inputs, as_trains
 from ._running.membrane import potential as potential_of
 from ._running.simulate import simulate
 from ._training.online.learn import LearningResult
@@ -18,7 +17,7 @@ _MOST_LABELS = 24
 
 
 def raster(
-    trains: Spikes | Iterable[ArrayLike],
+    trains: Inputs,
     ax: Any = None,
     *,
     labels: Iterable[str] | None = None,
@@ -49,7 +48,7 @@ def raster(
 
 def potential(
     network: Network,
-    inputs: Spikes | Iterable[ArrayLike],
+    inputs: Inputs,
     duration: float,
     ax: Any = None,
     *,

@@ -1,10 +1,15 @@
+from contextlib import contextmanager
 from itertools import pairwise
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters import mlir
 
 import jaxspike as js
+from jaxspike._engine import layers
+from jaxspike._xla import native
 
 # alpha, beta, tau and the sign of the weight: excitatory, NMDA, inhibitory, GABA_B
 SYNAPSES = np.array([[1.5, 1, 20, 1], [1.5, 5, 80, 1], [1.2, 1, 10, -1], [1.2, 50, 100, -1]])
@@ -12,12 +17,12 @@ SYNAPSES = np.array([[1.5, 1, 20, 1], [1.5, 5, 80, 1], [1.2, 1, 10, -1], [1.2, 5
 
 def mixed_network(seed, sizes, memory=500.0):
     rng = np.random.default_rng(seed)
-    layers = []
+    built = []
     for pre, post in pairwise(sizes):
         kinds = rng.choice(4, (post, pre), p=[0.6, 0.2, 0.1, 0.1])
         kinds[:, 0] = 0
         alpha, beta, tau, sign = np.moveaxis(SYNAPSES[kinds], -1, 0)
-        layers.append(
+        built.append(
             js.Layer(
                 sign * rng.uniform(10, 20, (post, pre)) / pre,
                 rng.uniform(0.4, 0.9, (post, pre)),
@@ -26,7 +31,7 @@ def mixed_network(seed, sizes, memory=500.0):
                 threshold=rng.uniform(0.8, 1.2, post),
             )
         )
-    return js.Network(layers, memory)
+    return js.Network(built, memory)
 
 
 def trains(seed, channels, duration, rate=40.0):
@@ -39,6 +44,28 @@ def spikes(seed, channels, duration, rate=40.0, capacity=24):
 
 def neuron(weight=9.0, **options):
     return js.Network([js.Layer([[weight]], **options)])
+
+
+@contextmanager
+def window_form():
+    """What is traced within this uses the window form, whatever its kernels."""
+    with mock.patch.object(layers, "has_state_form", lambda _: False):
+        jax.clear_caches()
+        yield
+    jax.clear_caches()
+
+
+@contextmanager
+def accelerator():
+    """What is compiled within this is the program that a GPU would get."""
+    mlir.register_lowering(native._each_p, mlir.lower_fun(native._vectorised), platform="cpu")
+    try:
+        with mock.patch("jax.default_backend", lambda: "gpu"):
+            jax.clear_caches()
+            yield
+    finally:
+        mlir.register_lowering(native._each_p, native._lower_for_cpu, platform="cpu")
+        jax.clear_caches()
 
 
 def stack(trees):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import oracle
-from helpers import assert_close, assert_trains, mixed_network, spikes, trains
+from helpers import assert_close, assert_trains, mixed_network, spikes, trains, window_form
 from jax.flatten_util import ravel_pytree
 from test_kernels import pulse
 
@@ -97,9 +97,11 @@ def test_a_wide_layer_in_lanes_equals_its_neurons_one_by_one(float64, monkeypatc
 
         return jax.tree.leaves(jax.jit(jax.grad(loss, (0, 1), has_aux=True))(network, inputs))
 
-    in_lanes = times_and_gradient()
+    with window_form():
+        in_lanes = times_and_gradient()
+        monkeypatch.setattr(layers, "_MANY", 1000)
+        jax.clear_caches()
+        one_by_one = times_and_gradient()
     counts = np.isfinite(in_lanes[-1]).sum(1)
     assert counts.min() == 0 and counts.max() > 4
-    monkeypatch.setattr(layers, "_MANY", 1000)
-    jax.clear_caches()
-    assert_trains(map(np.ravel, in_lanes), map(np.ravel, times_and_gradient()), 1e-9)
+    assert_trains(map(np.ravel, in_lanes), map(np.ravel, one_by_one), 1e-9)

@@ -8,17 +8,16 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from helpers import assert_close, mixed_network, spikes, stack
-from jax.interpreters import mlir
+from helpers import accelerator, assert_close, mixed_network, spikes, stack
 from test_gradients import error
 
 import jaxspike as js
-from jaxspike._xla import cpu, native
+from jaxspike._xla import cpu
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "data_parallel.py"
 
 
-def test_an_accelerators_program_gives_the_same_results(float64, monkeypatch):
+def test_an_accelerators_program_gives_the_same_results(float64):
     networks = stack([mixed_network(seed, (4, 2)) for seed in range(3)])
     inputs = stack([spikes(0, 4, 200.0), js.Spikes.from_trains([[]] * 4, 24), spikes(1, 4, 50.0)])
     desired, rule = spikes(2, 2, 200.0), js.OnlineRule()
@@ -35,14 +34,8 @@ def test_an_accelerators_program_gives_the_same_results(float64, monkeypatch):
 
     is_marked, expected = results()
     assert is_marked == cpu.may_mark()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    mlir.register_lowering(native._each_p, mlir.lower_fun(native._vectorised), platform="cpu")
-    jax.clear_caches()
-    try:
+    with accelerator():
         is_marked, vectorised = results()
-    finally:
-        mlir.register_lowering(native._each_p, native._lower_for_cpu, platform="cpu")
-        jax.clear_caches()
     assert not is_marked
     for ours, theirs in zip(vectorised, expected):
         assert_close(ours, theirs, 1e-10)

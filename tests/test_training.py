@@ -1,3 +1,5 @@
+import math
+
 import jax
 import numpy as np
 import optax
@@ -130,3 +132,57 @@ def test_plots_draw_on_the_axis_given():
     curve, threshold, fired = (line.get_xydata() for line in ax.lines)
     assert curve[:, 1].max() == pytest.approx(threshold[0, 1], abs=1e-3)
     assert fired[:, 0] == pytest.approx(js.predict(neuron(), [[1.0]])[0], abs=1e-4)
+
+
+def noisy_trials(count=32):
+    rng = np.random.default_rng(0)
+    trials = [
+        (rng.uniform(0, 300, x), rng.integers(40, size=x)) for x in rng.integers(200, 400, count)
+    ]
+    return js.Events.from_trials(trials, channels=40)
+
+
+def recurrent_lif(size=30):
+    rng = np.random.default_rng(1)
+    feedback = js.Synapses(rng.normal(-0.05, 0.1, (size, size)), 1.0)
+    layer = js.Layer.lif(rng.normal(0.2, 1, (size, 40)), 20.0, 5.0, recurrent=feedback)
+    return js.Network([layer], math.inf, readout=js.Readout(np.ones((2, size))))
+
+
+@jax.jit
+def fired(network, trials):
+    return jax.vmap(lambda x: js.simulate(network, x, 300.0, max_spikes=128).output)(trials)
+
+
+@pytest.mark.filterwarnings("ignore::jaxspike.SilenceWarning")
+def test_a_recurrent_layer_is_scaled_without_a_search(monkeypatch):
+    monkeypatch.delattr("jaxspike._training.initialise._by_bisection")
+    network = js.scale_to_rate(recurrent_lif(), noisy_trials(), 300.0, 20.0)
+    rates = fired(network, noisy_trials()).counts.mean(0) / 0.3
+    assert np.median(np.abs(rates / 20 - 1)) < 0.05
+    assert network.readout is not None
+
+
+def test_the_rate_penalty_brings_rates_to_their_range():
+    network, trials = recurrent_lif(), noisy_trials()
+    optimizer = js.trainable({"layers[0].weights": optax.adam(0.01)})
+
+    @jax.jit
+    def step(network, state):
+        def penalty(network):
+            return js.losses.rate_penalty(fired(network, trials), 300.0, low=15.0, high=25.0)
+
+        value, gradient = jax.value_and_grad(penalty)(network)
+        updates, state = optimizer.update(gradient, state, network)
+        return optax.apply_updates(network, updates), state, value
+
+    before, state = fired(network, trials).counts.mean(0) / 0.3, optimizer.init(network)
+    expected = (np.maximum(np.abs(before - 20) - 5, 0) ** 2).mean()
+    assert step(network, state)[2] == pytest.approx(expected, rel=1e-4)
+    for _ in range(60):
+        network, state, _ = step(network, state)
+    after = (fired(network, trials).counts.mean(0) / 0.3)[before > 0]
+    assert before.max() > 60 and before[before > 0].min() < 5
+    assert after.min() > 10 and after.max() < 30
+    with pytest.raises(ValueError, match="low <= high"):
+        js.losses.rate_penalty([[1.0]], 100.0)

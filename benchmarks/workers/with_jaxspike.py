@@ -1,12 +1,14 @@
-"""Our side of every benchmark, through the public interface."""
+"""Our side of every benchmark."""
 
 import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import reference
 from serving import serve
 
 import jaxspike as js
@@ -49,6 +51,54 @@ def population(load: dict[str, Any], wrap: Callable[..., Any] = lambda loss: los
     return lambda: {"spikes": jax.block_until_ready(step(network, inputs))[1]}
 
 
+def trials_gradient(load: dict[str, Any], by_all: bool = False) -> tuple[Callable, tuple]:
+    """By the three matrices of weights, as on the grid, or `by_all` arrays of the network."""
+
+    def build(weights: dict[str, jax.Array]) -> js.Network:
+        feedback = js.Synapses(weights["feedback"], 1.0) if "feedback" in weights else None
+        layer = js.Layer.lif(
+            weights["inward"], 20.0, 5.0, delays=load["delays"], recurrent=feedback
+        )
+        return js.Network([layer], readout=js.Readout(weights["outward"], 20.0, 5.0))
+
+    def loss(network: js.Network, events: js.Events) -> tuple[jax.Array, jax.Array]:
+        duration, room = float(load["duration"]), int(load["max_spikes"])
+        run = jax.vmap(lambda x: js.simulate(network, x, duration, max_spikes=room))(events)
+        return (run.readout.mean() ** 2).mean(), run.output.counts
+
+    def by_weights(network: js.Network, events: js.Events) -> tuple[Any, jax.Array]:
+        is_weights = jax.tree.map_with_path(lambda path, _: path[-1].name == "weights", network)
+        weights, rest = eqx.partition(network, is_weights)
+        return jax.grad(lambda x: loss(eqx.combine(x, rest), events), has_aux=True)(weights)
+
+    network = build({x: load[x] for x in ("inward", "feedback", "outward") if x in load})
+    events = js.Events(load["times"], load["sources"], load["inward"].shape[1])
+    return jax.grad(loss, has_aux=True) if by_all else by_weights, (network, events)
+
+
+def trials(load: dict[str, Any], by_all: bool = False) -> Work:
+    gradient, arguments = trials_gradient(load, by_all)
+    step = jax.jit(gradient)
+    return lambda: {"spikes": jax.block_until_ready(step(*arguments))[1]}
+
+
+def trials_as_on_a_gpu(load: dict[str, Any]) -> Work:
+    """The program that a GPU would get, run on the CPU."""
+    from jax.interpreters import mlir
+
+    from jaxspike._xla import native
+
+    jax.default_backend = lambda: "gpu"
+    mlir.register_lowering(native._each_p, mlir.lower_fun(native._vectorised), platform="cpu")
+    return trials(load)
+
+
+def trials_turns(load: dict[str, Any]) -> Work:
+    gradient, arguments = trials_gradient(load)
+    count = reference.load("tools/loop_turns.py")["loop_turns"]
+    return lambda: {"spikes": count(gradient, *arguments)[1]}
+
+
 def online(load: dict[str, Any]) -> Work:
     def work() -> dict[str, Any]:
         sizes = {name: int(load[name]) for name in ("pairs", "updates")}
@@ -82,6 +132,10 @@ serve(
     population=population,
     population_gradient=lambda load: population(load, lambda x: jax.jit(jax.grad(x, has_aux=True))),
     population_jit=lambda load: population(load, jax.jit),
+    trials=trials,
+    trials_by_all=lambda load: trials(load, by_all=True),
+    trials_as_on_a_gpu=trials_as_on_a_gpu,
+    trials_turns=trials_turns,
     online=online,
     learning=learning,
 )

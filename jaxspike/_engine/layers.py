@@ -1,6 +1,7 @@
 """Runs one layer in the form that its kernels allow."""
 
 import math
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from .._model.events import Events
 from .._model.layer import Layer
 from .._model.network import Network
 from .._model.spikes import Spikes, as_events
+from ..kernels import ExponentialAHP
 from .queue import Queue, in_order
 from .state import layers as state
 from .state.circuit import assemble, has_state_form, synapses_of
@@ -58,26 +60,33 @@ def layer_potential(
     layer: Layer, memory: float, inputs: Spikes | Events, own: Array | None, times: Array
 ) -> Array:
     """`[neurons, times]`. The layer's `own` spikes may be any, such as recorded ones."""
-    events = as_events(inputs)
+    events, has_sources = as_events(inputs)._within_channels()
     dtype = jnp.result_type(events.times, layer.weights)
     own = jnp.full((layer.size, 1), jnp.inf) if own is None else own
     layer, own, times = jax.tree.map(lambda x: jnp.asarray(x, dtype), (layer, own, times))
     incoming = Queue(events.times.astype(dtype), events.sources)
     if has_state_form(layer):
-        return potential_at(assemble(layer, memory), incoming, own, times).T
-    return samples.potential_at(layer, memory, incoming, own, times).T
+        sampled = potential_at(assemble(layer, memory), incoming, own, times)
+    else:
+        sampled = samples.potential_at(layer, memory, incoming, own, times)
+    return jnp.where(has_sources, sampled.T, jnp.nan)
 
 
 def with_finite_memory(network: Network) -> Network:
     """In place of an infinite memory, one after which every response is lost in rounding."""
     if network.memory < math.inf:
         return network
-    lifetimes = []
-    for layer in (x._tied() for x in network.layers):
-        taus = [layer.ahp.tau, *(y for x in synapses_of(layer) for y in x.psp._time_constants())]
-        sizes = [layer.ahp.amplitude, *(x.weights for x in synapses_of(layer))]
-        longest, largest = (max(float(jnp.abs(x).max()) for x in y) for y in (taus, sizes))
-        faint = float(jnp.finfo(layer.weights.dtype).eps * layer.threshold.min())
-        delay = max(float(x.delays.max()) for x in synapses_of(layer))
-        lifetimes.append(delay + longest * (_SPARE + math.log(max(largest / faint, 1))))
-    return Network(network.layers, max(lifetimes), readout=network.readout)
+    return Network(network.layers, max(map(_lifetime, network.layers)), readout=network.readout)
+
+
+def _lifetime(layer: Layer) -> float:
+    def largest(arrays: Iterable[Array]) -> float:
+        return max(float(jnp.abs(x).max()) for x in arrays)
+
+    layer = layer._tied()
+    parts, ahp = synapses_of(layer), layer.ahp
+    assert isinstance(ahp, ExponentialAHP)
+    tau = largest([ahp.tau, *(tau for x in parts for tau in x.psp._time_constants() or ())])
+    height = largest([ahp.amplitude, *(x.weights for x in parts)])
+    faint = float(jnp.finfo(layer.weights.dtype).eps * layer.threshold.min())
+    return largest(x.delays for x in parts) + tau * (_SPARE + math.log(max(height / faint, 1)))

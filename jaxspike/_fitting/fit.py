@@ -14,7 +14,7 @@ from .._common.checks import require_count
 from .._io.model import Model
 from .._io.recording import Recording, as_recording
 from .._io.report import Report
-from .._model.spikes import Spikes, Trains, between
+from .._model.spikes import Inputs, Spikes, Trains, between
 from .._running.predict import predict
 from .._running.stream import last_spike
 from .._training.online.learn import SilenceWarning
@@ -47,7 +47,7 @@ class Fit(Report):
 
 
 def fit(
-    inputs: Spikes | Iterable[ArrayLike],
+    inputs: Inputs,
     desired: Spikes | Iterable[ArrayLike],
     *,
     holdout: float = 0.3,

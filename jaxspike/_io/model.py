@@ -3,18 +3,17 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .. import kernels
 from .._common.foreign import trains_and_labels
 from .._model.layer import Layer, Synapses, followers, recognise_lif, tie
 from .._model.network import Network, require_inputs, tied
 from .._model.readout import Readout
-from .._model.spikes import Spikes, Trains
+from .._model.spikes import Inputs, Trains
 from .._running.predict import predict
 from ..terms import Shunting
 from .archive import pack, unpack
@@ -58,7 +57,7 @@ class Model:
 
     def predict(
         self,
-        inputs: Spikes | Iterable[ArrayLike],
+        inputs: Inputs,
         duration: float | None = None,
         *,
         progress: bool = False,
@@ -88,7 +87,7 @@ class Model:
         _build(header["network"], arrays)  # refuses values that would not load again
         return pack("model", FORMAT_VERSION, header, arrays)
 
-    def _channels(self, inputs: Spikes | Iterable[ArrayLike]) -> Trains:
+    def _channels(self, inputs: Inputs) -> Trains:
         given, wanted = as_recording(inputs, "inputs"), list(dict.fromkeys(self.inputs))
         labels = given.labels
         if trains_and_labels(inputs)[1] is None or len(given) == len(wanted) == 1:
@@ -132,5 +131,5 @@ def _build(description: Any, arrays: dict[str, np.ndarray]) -> Any:
     parts = {
         key: _build(x, arrays) for key, x in description.items() if key not in ("type", "tied")
     }
-    built = _TYPES[description["type"]](**parts)
+    built: Any = _TYPES[description["type"]](**parts)
     return tie(built, *description["tied"]) if "tied" in description else built

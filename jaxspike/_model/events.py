@@ -100,6 +100,12 @@ class Events(eqx.Module):
         ends = np.bincount(sources, minlength=self.channels).cumsum()
         return np.split(times[np.lexsort((times, sources))], ends[:-1])
 
+    def _within_channels(self) -> tuple["Events", Array]:
+        """With sources that are safe to look up, and whether every spike had such a source."""
+        is_valid = (self.sources >= 0) & (self.sources < self.channels)
+        safe = eqx.tree_at(lambda x: x.sources, self, jnp.where(is_valid, self.sources, 0))
+        return safe, (is_valid | (self.times == jnp.inf)).all()
+
     def __repr__(self) -> str:
         if is_traced(self.times) or np.ndim(self.times) < 1:
             return f"Events(times={self.times}, channels={self.channels})"

@@ -59,7 +59,8 @@ def simulate(
 
     Args:
         network: The network.
-        inputs: One train an input channel in ms, or one trial of `Events`. Times before zero count too.
+        inputs: One train an input channel, or one trial of `Events`; in ms. Times before zero
+            count too.
         duration: The time at which the trial ends, in ms.
         max_spikes: Room for the spikes of each neuron: one number, or one a layer. By default
             enough for 200 Hz, and outside `jit` and `vmap` as much more as is needed.
@@ -109,21 +110,17 @@ def _run(
     modes: tuple[bool, bool],
 ) -> Run:
     dtype = jnp.result_type(inputs.times, float_type(network))
-    network, events = cast(network, dtype), as_events(inputs)
+    network, (events, has_sources) = cast(network, dtype), as_events(inputs)._within_channels()
     times = events.times.astype(dtype)
-    has_source = (times == jnp.inf) | ((events.sources >= 0) & (events.sources < events.channels))
     duration = lax.stop_gradient(jnp.asarray(duration, dtype))
     invalid = network_status(network)
     status = first_failure(
         (invalid != Status.OK, invalid),
-        (~(_is_precise(times) & has_source.all()), Status.BAD_INPUTS),
+        (~(_is_precise(times) & has_sources), Status.BAD_INPUTS),
         (~jnp.isfinite(duration), Status.BAD_DURATION),
     )
     until = jnp.where(status == Status.OK, duration, -jnp.inf)
-    counts = times < until
-    events = Events(
-        jnp.where(counts, times, jnp.inf), jnp.where(counts, events.sources, 0), events.channels
-    )
+    events = Events(jnp.where(times < until, times, jnp.inf), events.sources, events.channels)
 
     layers = []
     for layer, max_spikes in zip(network.layers, room):

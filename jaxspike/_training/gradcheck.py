@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .. import analytic
 from .._common.checks import power_of_two, require_count, require_positive
 from .._model.network import Network, cast
-from .._model.spikes import Spikes, as_trains
+from .._model.spikes import Inputs, Spikes, as_trains
 from .._running.simulate import Run, simulate
 from ..losses import impact_error
 from .trainable import names_in, paths_in
@@ -67,7 +67,7 @@ class GradientCheck:
 
 def check_gradient(
     network: Network,
-    inputs: Spikes | Iterable[ArrayLike],
+    inputs: Inputs,
     duration: float,
     desired: Spikes | Iterable[ArrayLike] | None = None,
     *,

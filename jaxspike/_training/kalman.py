@@ -22,7 +22,7 @@ from .._common.progress import progress_bar
 from .._engine.layers import layer_potential
 from .._io.checkpoint import Checkpoint
 from .._model.network import Network, cast, float_type, require_finite_memory, require_inputs
-from .._model.spikes import Spikes, as_trains, between, pad
+from .._model.spikes import Inputs, Spikes, as_trains, between, pad
 from .._model.status import Status, raise_on_failure
 from .._running.simulate import simulate
 from .._running.stream import STRETCH, in_order
@@ -52,7 +52,7 @@ class _Stretch(NamedTuple):
 
 def kalman(
     network: Network,
-    inputs: Spikes | Iterable[ArrayLike],
+    inputs: Inputs,
     desired: Spikes | Iterable[ArrayLike],
     *,
     train: Iterable[str] = ("weights",),

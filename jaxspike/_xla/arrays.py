@@ -111,5 +111,5 @@ def when(condition: Array, function: Callable[[Carry], Carry], carry: Carry) -> 
     )[1]
 
 
-def where(condition: Array, new: Any, old: Any) -> Any:
+def where(condition: Array | bool, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), new, old)

@@ -63,29 +63,23 @@ def _by_buckets(times: Array, tags: Array, padding: int) -> Entries:
         bucket = bucket_of(index)
         return put(sizes, bucket, get(sizes, bucket) + 1)
 
-    def accumulate(bucket: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        starts, end, largest = state
-        return (
-            put(starts, bucket, end),
-            end + get(sizes, bucket),
-            larger(largest, get(sizes, bucket)),
-        )
-
     def distribute(index: Array, state: tuple[Array, Entries]) -> tuple[Array, Entries]:
         (starts, entries), bucket = state, bucket_of(index)
         starts = put(starts, bucket, get(starts, bucket) + 1)
         return starts, put(entries, get(starts, bucket) - 1, get(found, index))
 
     def sort() -> Entries:
-        nonlocal sizes
-        sizes = lax.fori_loop(zero, count, count_in, sizes)
-        starts, _, largest = lax.fori_loop(
-            zero, count, accumulate, (jnp.zeros_like(sizes), zero, zero)
-        )
+        zeros = jnp.zeros(size, jnp.int32)
+        sizes = lax.fori_loop(zero, count, count_in, zeros)
+
+        def accumulate(bucket: Array, state: tuple[Array, Array, Array]) -> tuple:
+            (starts, end, largest), held = state, get(sizes, bucket)
+            return put(starts, bucket, end), end + held, larger(largest, held)
+
+        starts, _, largest = lax.fori_loop(zero, count, accumulate, (zeros, zero, zero))
         _, entries = lax.fori_loop(zero, count, distribute, (starts, blank))
         return _shell_sort(entries, count, largest)
 
-    sizes = jnp.zeros(size, jnp.int32)
     return lax.cond(is_sorted, lambda: found, sort)
 
 

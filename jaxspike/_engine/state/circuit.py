@@ -144,8 +144,10 @@ def assemble(layer: Layer, memory: float) -> Circuit:
     traces = (0, *(trace_for(x.psp) for x in parts[1:]))
     reset_trace = trace_for(layer.ahp)
     assert isinstance(layer.ahp, ExponentialAHP)
-    constants = (by_neuron(x) for x in (layer.threshold, layer.refractory, layer.ahp.amplitude))
-    neurons = Neurons(tuple(leaks), *constants, reset_trace)
+    threshold, refractory, drop = map(
+        by_neuron, (layer.threshold, layer.refractory, layer.ahp.amplitude)
+    )
+    neurons = Neurons(tuple(leaks), threshold, refractory, drop, reset_trace)
     weights = jnp.concatenate([x.weights.T for x in parts])
     delays = jnp.concatenate([x.delays.T for x in parts])
     if memory < math.inf:

@@ -20,7 +20,7 @@ from .trial import Trial
 
 
 class Causes(NamedTuple):
-    """The first two are one layer, twice. The rest, like the spikes, have a first axis of trials."""
+    """The layer comes in two forms. The rest, like the spikes, has a first axis of trials."""
 
     layer: Layer  # for forward mode
     circuit: Circuit  # for reverse mode
@@ -67,6 +67,5 @@ class StateForm(NamedTuple):
             sums, by_inputs = jax.vmap(partial(add_trial, circuit, sums))(batch)
             sums = jax.tree.map(lambda x: x.sum(0), sums)
         by_incoming = wanted.incoming._replace(times=by_inputs)
-        return wanted._replace(
-            layer=None, circuit=sums.like(circuit), incoming=by_incoming, forgets=None
-        )
+        blank = jax.tree.map(lambda _: None, wanted)
+        return blank._replace(circuit=sums.like(circuit), incoming=by_incoming)

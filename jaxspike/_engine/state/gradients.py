@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._xla.arrays import add_from, first_from, larger, where
+from ..._xla.arrays import first_from, larger, where
 from ..._xla.batches import repeat
 from ..._xla.lanes import add_rows, gather, on_cpu, over_rows, total, width
 from ..queue import Queue
@@ -52,8 +52,10 @@ class Gradient(NamedTuple):
     def zero(cls, circuit: Circuit, wanted: Circuit) -> "Gradient":
         zeros, leaks = jnp.zeros(circuit.size, circuit.weights.dtype), wanted.neurons.leaks
         names = [x for x in _RATES if any(getattr(leak, x) is not None for leak in leaks)]
+        weights, delays = jax.tree.map(jnp.zeros_like, (wanted.weights, wanted.delays))
         return cls(
-            *jax.tree.map(jnp.zeros_like, (wanted.weights, wanted.delays)),
+            weights,
+            delays,
             {name: (zeros,) * len(leaks) for name in names},
             _ByNeurons(zeros, zeros, zeros, zeros) if jax.tree.leaves(wanted.neurons) else None,
         )
@@ -72,7 +74,7 @@ class Gradient(NamedTuple):
             fitted = {name: fit(getattr(leak, name), x) for name, x in by_rates.items()}
             leaks.append(jax.tree.map(lambda _: None, leak)._replace(**fitted))
         names = ("threshold", "refractory", "drop")
-        constants = {
+        constants: dict[str, Any] = {
             x: self.neurons and fit(getattr(neurons, x), getattr(self.neurons, x)) for x in names
         }
         by_neurons = replace(neurons, leaks=tuple(leaks), **constants)

@@ -1,5 +1,7 @@
 """Runs one layer with fixed weights, in the state form."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -57,7 +59,7 @@ def _locate(
     now = _moment(circuit, history, incoming, start)
 
     def by(post: AnyDelay | OneDelay) -> tuple[Spiking, Array]:
-        return native(lambda *x: locate(*x, room), post, now, incoming, history, until)
+        return native(partial(locate, room=room), post, now, incoming, history, until)
 
     is_general = (
         forgets | circuit.has_many_delays() | (circuit.shortest[1:] < SHORTEST_FEEDBACK).any()

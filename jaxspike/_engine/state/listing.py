@@ -74,6 +74,7 @@ class Listing(NamedTuple):
         new = jnp.where(is_tie, jnp.inf, times), jumps
         if len(times) > 1:
             merged = by_time(jax.tree.map(jnp.append, old, new))
-            return Listing(*jax.tree.map(lambda x: x[: _KEPT + 1], merged), self.filled)
-        filled = jnp.minimum(self.filled + (new[0][0] < jnp.inf), _KEPT)
-        return Listing(*insert(old, self.filled, new), filled)
+            times, jumps = jax.tree.map(lambda x: x[: _KEPT + 1], merged)
+            return Listing(times, jumps, self.filled)
+        times, jumps = insert(old, self.filled, new)
+        return Listing(times, jumps, jnp.minimum(self.filled + (new[0][0] < jnp.inf), _KEPT))

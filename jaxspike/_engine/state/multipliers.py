@@ -35,7 +35,7 @@ class Solution(NamedTuple):
 def solve(
     circuit: Circuit, trial: Trial, cotangent: Array, by_inputs: Array | None, simplified: bool
 ) -> Solution:
-    """A CPU takes one spike a turn. An accelerator takes a few dozen, which may reach each other."""
+    """A CPU takes one spike a turn, and an accelerator a few dozen that may reach each other."""
     size = width(32)
 
     def step(carry: tuple[Array, Adjoint | None, Solution]) -> tuple:

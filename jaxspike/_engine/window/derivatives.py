@@ -72,5 +72,5 @@ class WindowForm(NamedTuple):
         over_groups = side_by_side if causes.groups.in_lanes else each
         mapped = causes.groups, wanted.groups, causes.logs._replace(times=spikes), cotangent
         by_groups, by_inputs = over_groups(of_group, mapped, causes.incoming)
-        by_inputs = None if by_inputs is None else by_inputs.sum(0)
+        by_inputs = jax.tree.map(lambda x: x.sum(0), by_inputs)
         return wanted._replace(groups=by_groups, incoming=wanted.incoming._replace(times=by_inputs))

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..._io.checkpoint import Checkpoint
 from ..._model.network import Network, float_type, require_finite_memory, require_inputs
-from ..._model.spikes import Spikes, as_trains
+from ..._model.spikes import Inputs, Spikes, as_trains
 from ..._model.status import raise_on_failure
 from ..._running.stream import all_forgotten, guess_max_inputs, last_spike, stretches, with_room
 from ..._xla.cpu import tuned_jit
@@ -52,7 +52,7 @@ class LearningResult(eqx.Module):
 
 def learn(
     network: Network,
-    inputs: Spikes | Iterable[ArrayLike],
+    inputs: Inputs,
     desired: Spikes | Iterable[ArrayLike],
     duration: float | None = None,
     optimizer: optax.GradientTransformation | None = None,

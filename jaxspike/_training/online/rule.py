@@ -11,8 +11,9 @@ import optax
 from jax import Array
 
 from ..._common.checks import require_count, require_positive
-from ..._engine.queue import PADDING, Queue, merge
+from ..._engine.queue import PADDING, Queue, in_order, merge
 from ..._engine.window.locate import Activity
+from ..._model.events import Events
 from ..._model.network import (
     Network,
     cast,
@@ -21,7 +22,7 @@ from ..._model.network import (
     require_inputs,
     weights_of,
 )
-from ..._model.spikes import Spikes
+from ..._model.spikes import Spikes, as_events
 from ..._model.status import network_status
 from .advance import advance
 from .ledger import Ledger
@@ -88,15 +89,17 @@ class OnlineRule:
         return _init(self._settings(network), network, *sizes)
 
     def step(
-        self, state: OnlineState, inputs: Spikes, desired: Spikes, duration: float | Array
+        self, state: OnlineState, inputs: Spikes | Events, desired: Spikes, duration: float | Array
     ) -> OnlineState:
         """Learns for `duration` ms more. It never raises under `jit`: read `state.status`.
 
         Times count from the start of this step, and lie in `[0, duration)`. In float32, keep
         steps to a few seconds.
         """
-        if not (isinstance(inputs, Spikes) and isinstance(desired, Spikes)):
-            raise ValueError("inputs and desired must be Spikes: see Spikes.from_trains")
+        if not (isinstance(inputs, Spikes | Events) and isinstance(desired, Spikes)):
+            raise ValueError(
+                "inputs must be Spikes or Events, and desired Spikes: see Spikes.from_trains"
+            )
         require_inputs(state.network, len(inputs))
         self._require_desired(state.network, len(desired))
         return _step(self._settings(state.network), state, inputs, desired, duration)
@@ -166,6 +169,14 @@ def _init(settings: Settings, network: Network, max_inputs: int, max_recent: int
 
 @partial(jax.jit, static_argnums=0)
 def _step(
-    settings: Settings, state: OnlineState, inputs: Spikes, desired: Spikes, duration: Array
+    settings: Settings,
+    state: OnlineState,
+    inputs: Spikes | Events,
+    desired: Spikes,
+    duration: Array,
 ) -> OnlineState:
-    return advance(settings, state, merge(inputs.times), merge(desired.times), duration)
+    events, has_sources = as_events(inputs)._within_channels()
+    incoming = in_order(
+        jnp.where(has_sources, events.times, jnp.nan), events.sources, quickly=False
+    )
+    return advance(settings, state, incoming, merge(desired.times), duration)

@@ -1,0 +1,229 @@
+"""A LIF layer is one thing, and works under every transformation."""
+
+import math
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import accelerator, assert_close, assert_trains, stack, trains
+from test_derivatives import along_a_line, central_difference
+
+import jaxspike as js
+from jaxspike._xla import cpu
+
+STORED = Path(__file__).parent / "stored"
+
+
+def recurrent(seed=0, size=5, channels=4, memory=500.0, delays=0.5):
+    rng = np.random.default_rng(seed)
+    feedback = js.Synapses(rng.normal(0, 0.3, (size, size)), 1.0)
+    weights = rng.normal(1, 1, (size, channels))
+    return js.Network([js.Layer.lif(weights, delays=delays, recurrent=feedback)], memory)
+
+
+def ragged(seed, channels=4, counts=(30, 0, 12), duration=80.0):
+    rng = np.random.default_rng(seed)
+    trials = [(rng.uniform(0, duration, x), rng.integers(channels, size=x)) for x in counts]
+    return js.Events.from_trials(trials, channels)
+
+
+def score(network, inputs, **options):
+    times = js.simulate(network, inputs, 100.0, max_spikes=32, **options).output.times
+    return jnp.sin(jnp.minimum(times, 100) / 7).sum()
+
+
+def test_the_reset_moves_with_the_threshold_and_the_time_constant():
+    def total(network):
+        times = js.simulate(network, [[1.0, 3.0, 5.0, 9.0]], 60.0).output.times
+        return jnp.where(times < jnp.inf, times, 0).sum()
+
+    (by_layer,) = jax.grad(total)(js.Network([js.Layer.lif([[4.0]], 10.0, 5.0)])).layers
+    assert by_layer.psp.tau_mem == pytest.approx(5.71, abs=0.01)
+    assert by_layer.threshold == pytest.approx(63.7, abs=0.1)
+    assert by_layer.ahp.tau == by_layer.ahp.amplitude == 0
+
+
+def test_feedback_has_the_layers_psp_unless_it_is_given_one():
+    def second_train(*psp):
+        layer = js.Layer.lif([[5.0], [0.0]], recurrent=js.Synapses([[0, 0], [6.0, 0]], 1.0, *psp))
+        return js.simulate(js.Network([layer]), [[0.0]], 50.0).output.to_trains()[1]
+
+    assert second_train()[0] == pytest.approx(7.109, abs=1e-3)
+    assert second_train(js.kernels.MacGregor()).size == 0
+    plain = js.Layer([[1.0]], psp=js.kernels.Alpha(), recurrent=js.Synapses([[1.0]]))
+    assert type(plain.recurrent.psp) is js.kernels.MacGregor
+
+
+@pytest.mark.parametrize("optimizer", [js.trainable({"layers": optax.sgd(1.0)}), optax.sgd(1.0)])
+def test_a_trained_layer_is_still_lif(optimizer, tmp_path):
+    network = recurrent()
+    gradient = jax.tree.map(jnp.zeros_like, network)
+    changes = jnp.float32(2.0), jnp.float32(-0.25)
+    gradient = eqx.tree_at(
+        lambda x: (x.layers[0].psp.tau_mem, x.layers[0].threshold), gradient, changes
+    )
+    updates, _ = optimizer.update(gradient, optimizer.init(network), network)
+    trained = optax.apply_updates(network, updates)
+    js.Model(trained).save(tmp_path / "model.npz")
+    loaded = js.Model.load(tmp_path / "model.npz").network
+    assert jax.tree.structure(loaded) == jax.tree.structure(network)
+    for (layer,) in (loaded.layers, js.from_nir(js.to_nir(trained)).layers):
+        assert layer.ahp._is_implied and layer.recurrent.psp._is_implied
+        np.testing.assert_allclose([layer.ahp.tau.max(), layer.recurrent.psp.tau_mem.max()], 8)
+        np.testing.assert_allclose(layer.ahp.amplitude, 1.25)
+
+
+def test_training_only_a_copy_warns():
+    with pytest.warns(UserWarning, match="'amplitude' has no effect"):
+        js.trainable({"amplitude": optax.sgd(1.0)}).init(recurrent())
+
+
+def test_a_reset_of_its_own_is_kept():
+    lif, own = recurrent().layers[0], js.kernels.Reset(3.0, 7.0)
+    assert eqx.tree_at(lambda x: x.ahp, lif, own)._tied().ahp.amplitude == 3
+    assert js.Layer(lif.weights, psp=lif.psp, ahp=lif.ahp, threshold=2.0)._tied().ahp.amplitude == 1
+
+
+def test_stored_lif_layers_fire_as_before():
+    """The first layer is LIF with the paper's PSP as feedback; the second has a drifted reset."""
+    model = js.Model.load(STORED / "model-v1-lif.npz")
+    assert [x.ahp._is_implied for x in model.network.layers] == [True, False]
+    assert_trains(model.predict(model.info["inputs"]), model.info["spikes"], 1e-3)
+
+
+@pytest.mark.slow
+def test_forward_mode_and_the_hessian_through_feedback(float64):
+    def loss(network, **options):
+        return jax.vmap(lambda x: score(network, x, **options))(ragged(0)).sum()
+
+    line = along_a_line(loss, recurrent(memory=30.0))
+    with_curvature = jax.jit(lambda x: jax.jvp(jax.value_and_grad(line), (x,), (1.0,)))
+    (_, reverse), (_, curvature) = with_curvature(0.0)
+    slope, bend = central_difference(lambda x: np.array(with_curvature(x)[0]))
+    assert_close(reverse, slope, 1e-6)
+    assert_close(jax.jit(jax.jacfwd(lambda x: line(x, forward_mode=True)))(0.0), reverse, 1e-10)
+    assert_close(curvature, bend, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("on_accelerator", [False, True])
+def test_every_order_of_vmap_and_grad_gives_the_same(on_accelerator, float64):
+    many = np.random.default_rng(0).uniform(0, 5, (5, 4))
+    networks, batch = [recurrent(0, memory=30.0), recurrent(1, memory=30.0, delays=many)], ragged(0)
+    alone = jax.jit(jax.grad(score))
+    apart = stack([stack([alone(x, trial) for trial in batch]) for x in networks])
+
+    def summed(network):
+        pairs = jax.tree.map(lambda x: jnp.stack([x, x]), batch)
+        return jax.vmap(jax.vmap(lambda x: score(network, x)))(pairs).sum() / 2
+
+    def together(networks):
+        each = jax.vmap(jax.vmap(jax.grad(score), (None, 0)), (0, None))(networks, batch)
+        return each, jax.grad(lambda x: jax.vmap(summed)(x).sum())(networks)
+
+    with accelerator() if on_accelerator else jax.enable_x64():
+        each, sums = jax.jit(together)(stack(networks))
+    for one, total, expected in zip(*map(jax.tree.leaves, (each, sums, apart))):
+        np.testing.assert_allclose(one, expected, rtol=1e-8, atol=1e-9)
+        np.testing.assert_allclose(total, expected.sum(1), rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_users_own_shard_map():
+    mesh, spec = jax.sharding.Mesh(jax.devices()[:1], "x"), jax.sharding.PartitionSpec
+    network = js.Network(recurrent().layers, readout=js.Readout(np.ones((2, 5))))
+
+    def losses(network, batch):
+        run = jax.vmap(lambda x: js.simulate(network, x, 100.0, max_spikes=2048))(batch)
+        return run.readout.mean(decay=50.0) + run.readout.max() + run.readout.at([40.0])[..., 0]
+
+    sharded = jax.shard_map(losses, mesh=mesh, in_specs=(spec(), spec("x")), out_specs=spec("x"))
+    ours, theirs = (
+        jax.jit(jax.grad(lambda net, f=f: f(net, ragged(0)).sum()))(network)
+        for f in (sharded, losses)
+    )
+    assert_close(ours.layers[0].weights, theirs.layers[0].weights, 1e-5)
+
+
+@pytest.mark.parametrize("memory", [25.0, pytest.param(math.inf, marks=pytest.mark.slow)])
+def test_a_long_recording_streams(memory, float64):
+    # On whole ms, spikes arrive and are forgotten just as a stretch ends.
+    inputs = [np.round(x) for x in trains(0, 4, 9000.0, 150.0)]
+    for delays in (2.0, np.random.default_rng(0).integers(20, size=(5, 4))):
+        network = jax.tree.map(lambda x: x, recurrent(memory=memory, delays=delays))
+        network = eqx.tree_at(lambda x: x.layers[0].weights, network, replace_fn=lambda x: x / 2)
+        expected = js.simulate(network, inputs, 9000.0).output.to_trains()
+        assert sum(map(len, expected)) > 300
+        assert_trains(js.predict(network, inputs, 9000.0), expected, 1e-6)
+
+
+def test_an_infinite_memory():
+    network = js.Network([js.Layer.lif([[250.0]], 1e4, 5.0)], math.inf)
+    inputs = [np.arange(0.0, 1000.0, 100.0)]
+    assert js.simulate(network, inputs, 1000.0).output.times[0, 0] == pytest.approx(
+        802.638, abs=0.01
+    )
+    with pytest.raises(ValueError, match="memory must be finite"):
+        js.learn(network, inputs, [[5.0]])
+    with pytest.raises(ValueError, match="sums of exponentials"):
+        js.Network([js.Layer([[1.0]])], math.inf)
+
+
+def test_the_status_is_per_trial():
+    network, batch = recurrent(), ragged(0, counts=(60, 0, 1, 1))
+    batch = eqx.tree_at(lambda x: x.sources, batch, batch.sources.at[2, 0].set(4))
+    batch = eqx.tree_at(lambda x: x.times, batch, batch.times.at[3, 0].set(jnp.nan))
+    run = jax.jit(
+        jax.vmap(lambda net, x: js.simulate(net, x, 100.0, max_spikes=2, throw=False), (None, 0))
+    )
+    names = [js.Status(x).name for x in run(network, batch).status.tolist()]
+    assert names == ["MAX_SPIKES", "OK", "BAD_INPUTS", "BAD_INPUTS"]
+    spoilt = jax.tree.map(lambda x: x * np.nan, network)
+    assert (run(spoilt, batch).status == js.Status.BAD_WEIGHTS).all()
+
+
+def large_gradient():
+    network = js.Network(
+        recurrent(size=256, channels=700).layers, readout=js.Readout(np.ones((2, 256)))
+    )
+
+    def loss(network, batch):
+        return jax.vmap(lambda x: js.simulate(network, x, 1000.0))(batch).readout.mean().sum()
+
+    return jax.jit(jax.grad(loss)), network, ragged(0, 700, (8000, 9000))
+
+
+def test_large_loops_keep_their_mark():
+    """One for the sort, one for each way to deliver spikes, and one for the backward pass."""
+    gradient, *arguments = large_gradient()
+    assert gradient.lower(*arguments).as_text().count("xla_cpu_small_call") == 4 * cpu.may_mark()
+
+
+def test_it_lowers_for_cuda_without_callbacks():
+    with accelerator():
+        gradient, *arguments = large_gradient()
+        text = jax.export.export(gradient, platforms=["cuda"])(*arguments).mlir_module()
+    assert "stablehlo.while" in text
+    assert "custom_call" not in text
+
+
+@pytest.mark.slow
+def test_a_gpu_takes_few_loop_turns(shared):
+    import runpy
+
+    trials, (inward, feedback, _) = runpy.run_path(shared / "reference/dense_lif.py")["workload"](
+        batch=4
+    )
+    layer = js.Layer.lif(inward, 20.0, 5.0, delays=0.0, recurrent=js.Synapses(feedback, 1.0))
+
+    def loss(network, batch):
+        run = jax.vmap(lambda x: js.simulate(network, x, 1000.0, max_spikes=128))(batch)
+        return jnp.minimum(run.output.times, 1000).sum()
+
+    count = runpy.run_path(shared / "tools/loop_turns.py")["loop_turns"]
+    _, turns = count(jax.grad(loss), js.Network([layer]), js.Events.from_trials(trials, 700))
+    assert 500 < turns < 3000

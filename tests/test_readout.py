@@ -1,0 +1,137 @@
+from itertools import pairwise
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close, neuron, stack
+from scipy.integrate import quad
+from scipy.optimize import minimize_scalar
+from test_derivatives import along_a_line, central_difference
+
+import jaxspike as js
+from jaxspike._running.readout import ReadoutPotential
+
+DURATION, TAUS = 60.0, ([20.0, 5.0, 3.0, 10.0], [5.0, 5.0, 9.0, 2.0])
+
+
+def case(seed, capacity=4):
+    """Spikes before time zero, tied ones and a silent neuron; a class that is only inhibited."""
+    rng = np.random.default_rng(seed)
+    trains = [rng.uniform(-10 * (seed % 2), DURATION, x).round(1) for x in (4, 3, 0, 2)]
+    weights = rng.normal(0, 1, (4, 5))
+    weights[-1] = -np.abs(weights[-1])
+    return js.Readout(weights, *TAUS), js.Spikes.from_trains([*trains, trains[0]], capacity)
+
+
+def of(readout, spikes):
+    return ReadoutPotential._of(readout, spikes, DURATION)
+
+
+def by_hand(readout, spikes, index):
+    tau_mem, tau_syn = TAUS[0][index], TAUS[1][index]
+    times = np.concatenate(spikes.to_trains())
+    weights = np.repeat(np.asarray(readout.weights[index]), np.asarray(spikes.counts))
+
+    def potential(time):
+        age = np.maximum(time - times, 0)
+        if tau_mem == tau_syn:
+            return weights @ (age / tau_mem * np.exp(-age / tau_mem))
+        shapes = np.exp(-age / tau_mem) - np.exp(-age / tau_syn)
+        return weights @ shapes * tau_syn / (tau_mem - tau_syn)
+
+    return potential, np.unique(np.clip([0, *times, DURATION], 0, DURATION))
+
+
+@pytest.mark.parametrize("capacity", [4, 2048])
+def test_each_summary_is_exact(capacity, float64):
+    for seed in range(6):
+        readout, spikes = case(seed, capacity)
+        ours, times = of(readout, spikes), [33.3, -4.0, 70.0, 33.3, 0.0]
+        mean, early, highest, sampled = (
+            ours.mean(),
+            ours.mean(decay=25.0),
+            ours.max(),
+            ours.at(times),
+        )
+        for index in range(4):
+            potential, edges = by_hand(readout, spikes, index)
+            gaps = list(pairwise(edges))
+            area = sum(quad(potential, *gap)[0] for gap in gaps)
+            weighted = sum(quad(lambda t, f=potential: f(t) * np.exp(-t / 25), *x)[0] for x in gaps)
+            peaks = [
+                -minimize_scalar(
+                    lambda t, f=potential: -f(t), bounds=x, options={"xatol": 1e-9}
+                ).fun
+                for x in gaps
+            ]
+            assert mean[index] == pytest.approx(area / DURATION, abs=1e-10)
+            assert early[index] == pytest.approx(
+                weighted / 25 / -np.expm1(-DURATION / 25), abs=1e-10
+            )
+            assert highest[index] == pytest.approx(max(*peaks, *map(potential, edges)), abs=1e-10)
+            np.testing.assert_allclose(sampled[index], list(map(potential, times)), atol=1e-12)
+
+
+def test_two_derivatives_match_finite_differences(float64):
+    readout, spikes = case(1, 2048)
+    is_spike = spikes.times < np.inf
+    # Tied spikes, and a spike at a sample, would be kinks.
+    times = jnp.where(is_spike, spikes.times, 0) + 0.01 * jnp.arange(5)[:, None] + 0.001
+
+    def loss(arrays):
+        ours = of(arrays[0], js.Spikes(jnp.where(is_spike, arrays[1], jnp.inf)))
+        return (ours.mean(decay=25.0) + ours.max() ** 2 + ours.at([20.0, 50.0]).prod(1)).sum()
+
+    line = along_a_line(loss, (readout, times))
+    with_curvature = jax.jit(lambda x: jax.jvp(jax.value_and_grad(line), (x,), (1.0,)))
+    (_, reverse), (_, curvature) = with_curvature(0.0)
+    slope, bend = central_difference(lambda x: np.array(with_curvature(x)[0]))
+    assert_close(reverse, slope, 1e-6)
+    assert_close(curvature, bend, 1e-5)
+
+
+def test_a_batch_with_a_silent_trial():
+    readout, spikes = case(0)
+    batch = stack([of(readout, x) for x in (spikes, js.Spikes.from_trains([[]] * 5, 4))])
+
+    def summaries(ours):
+        return jnp.stack([ours.mean(), ours.max(), ours.at([30.0])[..., 0]], -1)
+
+    np.testing.assert_allclose(summaries(batch)[0], summaries(of(readout, spikes)), atol=1e-6)
+    assert not summaries(batch)[1].any()
+    gradient = jax.grad(lambda x: summaries(x).sum())(batch)
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(gradient))
+
+
+def test_it_reads_the_last_layer_and_is_saved(tmp_path):
+    network = js.Network(neuron().layers, readout=js.Readout([[2.0], [-1.0]], 10.0, 5.0))
+    js.Model(network).save(tmp_path / "model.npz")
+    run = js.simulate(js.Model.load(tmp_path / "model.npz").network, [[1.0]], 100.0)
+    assert run.output.counts.tolist() == [1]
+    np.testing.assert_allclose(run.readout.max(), [0.5, 0], atol=1e-6)
+    assert js.simulate(neuron(), [[1.0]], 100.0).readout is None
+    with pytest.raises(ValueError, match="readout"):
+        js.simulate(
+            eqx.tree_at(lambda x: x.readout.tau_mem, network, jnp.array(-1.0)), [[1.0]], 100.0
+        )
+    with pytest.raises(ValueError, match="readout"):
+        js.to_nir(network)
+
+
+@pytest.mark.parametrize(
+    ("build", "cause"),
+    [
+        (lambda: js.Readout([1.0]), "weights"),
+        (lambda: js.Readout([[1.0]], tau_mem=[1.0, 2.0]), "tau_mem"),
+        (lambda: js.Readout([[1.0]], tau_syn=0), "tau_syn"),
+        (lambda: js.Network(neuron().layers, readout=js.Readout([[1.0, 1.0]])), "expects 2"),
+        (lambda: js.Network(neuron().layers, readout=[[1.0]]), "must be a Readout"),
+        (lambda: of(*case(0)).mean(decay=0.0), "decay"),
+        (lambda: of(*case(0)).at([np.nan]), "times"),
+    ],
+)
+def test_bad_input_is_named(build, cause):
+    with pytest.raises(ValueError, match=cause):
+        build()
