@@ -50,7 +50,7 @@ def parse(data: bytes, is_header: Callable[[list[str]], bool]) -> Text:
     first = next((i for i, line in enumerate(lines) if _is_data(split(line, separator))), None)
     start = len(lines) if first is None else first
     above = {i: row for i, line in enumerate(lines[:start]) if any(row := split(line, separator))}
-    if first is None and len(above) > 3:
+    if first is None and len(above) > 3 and not any(map(is_header, above.values())):
         raise ValueError("no line of it holds a spike time")
     header, start = _header(above, start, is_header) if above else (None, 0)
     cells, widths = _cells(lines[start:], separator)
