@@ -14,6 +14,8 @@ from .native import native
 
 Entries = tuple[Array, Array]  # times, and an integer for each
 
+_FEW = 256
+
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def sort_times(times: Array, tags: Array, padding: int) -> Entries:
@@ -32,10 +34,29 @@ def _with_tangents(padding: int, primals: Entries, tangents: Entries) -> tuple[E
 def sort_in_loop(times: Array, tags: Array, padding: int) -> Entries:
     """`sort_times`, for use inside `native`."""
     if on_cpu():
-        return _by_buckets(times, tags, padding)
+        return (_by_ranks if len(times) <= _FEW else _by_buckets)(times, tags, padding)
     is_unsorted = ~(times[1:] >= times[:-1]).all()
     times, tags = choose(is_unsorted, lambda: by_time((times, tags)), lambda: (times, tags))
     return jnp.pad(times, (0, padding), constant_values=jnp.inf), jnp.pad(tags, (0, padding))
+
+
+def _by_ranks(times: Array, tags: Array, padding: int) -> Entries:
+    """Sets every time against every other, which for a few is fast in vector lanes."""
+    zero, size = jnp.int32(0), jnp.int32(len(times))
+    places = jnp.arange(len(times), dtype=jnp.int32)
+
+    def count(place: Array, ranks: Array) -> Array:
+        time = get(times, place)
+        return ranks + jnp.where(place < places, time <= times, time < times)
+
+    ranks = lax.fori_loop(zero, size, count, jnp.zeros_like(places))
+    blank = (
+        jnp.full(len(times) + padding, jnp.inf, times.dtype),
+        jnp.zeros(len(times) + padding, tags.dtype),
+    )
+    return lax.fori_loop(
+        zero, size, lambda x, found: put(found, get(ranks, x), get((times, tags), x)), blank
+    )
 
 
 def _by_buckets(times: Array, tags: Array, padding: int) -> Entries:

@@ -123,7 +123,7 @@ class Sweep(NamedTuple):
     ) -> Duals:
         """The adjoint holds the spikes after the last arrival. Those nearer are added singly."""
         since, shape = emitted + self.route.shortest, (len(sources), self.circuit.size)
-        earliest, size = since.min(), _NEAR if len(sources) == 1 else width(_NEAR)
+        earliest, size = since.min(), _NEAR if len(sources) <= 8 else width(_NEAR)
         has_many_delays = self.circuit.has_many_delays()
         one_delay = jnp.where(
             self.route.is_own, self.circuit.shortest[-1], self.circuit.shortest[0]

@@ -37,6 +37,9 @@ class Neurons(eqx.Module):
     def slope(self, state: State) -> Array:
         return _sum(leak.slope(trace) for leak, trace in zip(self.leaks, state))
 
+    def curvature(self, state: State) -> Array:
+        return _sum(leak.curvature(trace) for leak, trace in zip(self.leaks, state))
+
     def convexity(self, state: State) -> Array:
         return _sum(leak.convexity(trace) for leak, trace in zip(self.leaks, state))
 

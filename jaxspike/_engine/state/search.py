@@ -16,7 +16,7 @@ from ..clock import resolution
 from .circuit import Neurons, State, potential
 from .traces import accumulate, add
 
-_STEPS = 5  # on an accelerator. A search that needs more goes on in the next turn.
+_STEPS = 4  # on an accelerator. A search that needs more goes on in the next turn.
 
 
 class Cursor(NamedTuple):
@@ -75,8 +75,20 @@ def _is_clear(neuron: Neurons, state: State, start: Array, end: Array, due: Arra
 
 
 def _fires(neuron: Neurons, clock: Array, state: State, end: Array, due: Array) -> Array:
-    within_rounding = larger(neuron.slope(state), 0) * resolution(clock) / 2
-    return (potential(state) + within_rounding >= neuron.threshold) & (due <= clock) & (clock < end)
+    """Whether the potential is at the threshold, or so close that its tangent gives the spike."""
+    gap, slope = neuron.threshold - potential(state), neuron.slope(state)
+    is_straight = neuron.curvature(state) * gap**2 <= slope**3 * resolution(clock) / 2
+    is_close = is_straight & (gap < slope * (end - clock))
+    return ((gap <= 0) | is_close) & (due <= clock) & (clock < end)
+
+
+def _at_spike(neuron: Neurons, clock: Array, state: State, end: Array, fires: Array) -> Cursor:
+    """Takes the last step, along the tangent, where a neuron `fires`."""
+    gap = neuron.threshold - potential(state)
+    spike = clock + gap / neuron.slope(state)
+    step = jnp.where(fires & (gap > 0) & (spike < end), spike - clock, 0)
+    state = tuple(leak.nudge(trace, step) for leak, trace in zip(neuron.leaks, state))
+    return Cursor(jnp.where(step > 0, spike, clock), state, clock < end)
 
 
 def _step(neuron: Neurons, clock: Array, state: State, end: Array, due: Array) -> tuple:
@@ -117,8 +129,10 @@ def _one_by_one(
             (clock, state),
         )
 
-    _, clock, state = lax.while_loop(is_open, approach, (jnp.int32(0), cursor.clock, cursor.state))
-    return Cursor(clock, state, clock < limit), clock < limit
+    index, clock, state = lax.while_loop(
+        is_open, approach, (jnp.int32(0), cursor.clock, cursor.state)
+    )
+    return _at_spike(neuron, clock, state, get(times, index), clock < limit), clock < limit
 
 
 def _all_at_once(
@@ -142,4 +156,5 @@ def _all_at_once(
     for _ in range(_STEPS):
         stepped = _step(neuron, clock, state, end, due)
         clock, state = where(_fires(neuron, clock, state, end, due), (clock, state), stepped)
-    return Cursor(clock, state, clock < end), _fires(neuron, clock, state, end, due)
+    fires = _fires(neuron, clock, state, end, due)
+    return _at_spike(neuron, clock, state, end, fires), fires

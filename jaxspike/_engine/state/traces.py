@@ -80,6 +80,15 @@ class Leak(NamedTuple):
     def slope(self, trace: Trace) -> Array:
         return (trace.current - trace.voltage) * self.membrane
 
+    def nudge(self, trace: Trace, step: Array) -> Trace:
+        """The trace after a `step` so short that its square is lost in rounding."""
+        current = trace.current - step * self.synapse * trace.current
+        return Trace(current, trace.voltage + step * self.slope(trace))
+
+    def curvature(self, trace: Trace) -> Array:
+        """A bound on the size of the voltage's second derivative now."""
+        return self.membrane * (self.synapse * jnp.abs(trace.current) + jnp.abs(self.slope(trace)))
+
     def convexity(self, trace: Trace) -> Array:
         """From now on the slope gains at most this much a ms. It is zero for a rising PSP."""
         easing = larger(-self.slope(trace), 0) + larger(-trace.current, 0) * self.synapse

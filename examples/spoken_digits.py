@@ -1,0 +1,119 @@
+"""Classifies spoken digits with recurrent LIF neurons, on the exact times of their spikes.
+
+    python examples/spoken_digits.py TRAIN.h5 TEST.h5 --seed 0
+
+The files have the layout of the Spiking Heidelberg Digits (SHD). The last line printed is JSON.
+"""
+
+import argparse
+import json
+import math
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxspike as js
+
+BATCH, TAU_MEM, TAU_SYN, REFRACTORY = 32, 20.0, 5.0, 6.0
+
+
+def build(train: js.Trials, hidden: int, duration: float, rng: np.random.Generator) -> js.Network:
+    weights = rng.normal(train.channels**-0.5, 1, (hidden, train.channels))
+    feedback = js.Synapses(rng.normal(0, 0.05, (hidden, hidden)), delays=1.0)
+    layer = js.Layer.lif(
+        weights, TAU_MEM, TAU_SYN, delays=0.0, refractory=REFRACTORY, recurrent=feedback
+    )
+    readout = js.Readout(rng.normal(0, 0.3, (train.labels.max() + 1, hidden)), TAU_MEM, TAU_SYN)
+    sample, _ = next(train.batches(BATCH, shuffle=rng))
+    network = js.Network([layer], memory=math.inf, readout=readout)
+    return js.scale_to_rate(network, sample, duration, rate=10.0)
+
+
+def augment(trial: js.Events, key: jax.Array) -> js.Events:
+    """Speaks a little faster or slower, a little higher or lower, and with spikes missing."""
+    for_voice, for_spikes = jax.random.split(key)
+    speed, pitch = jax.random.uniform(for_voice, (2,), minval=-1)
+    sources = trial.sources + 2 * jnp.round(0.01 * pitch * trial.channels).astype(int)
+    is_kept = jax.random.bernoulli(for_spikes, 0.9, sources.shape)
+    is_kept &= (sources >= 0) & (sources < trial.channels)
+    times = jnp.where(is_kept, trial.times * (1 + 0.15 * speed), jnp.inf)
+    return js.Events(times, sources, trial.channels)
+
+
+def classify(network: js.Network, events: js.Events, duration: float) -> tuple[jax.Array, js.Run]:
+    room = int(duration / REFRACTORY) + 1  # so no buffer can overflow
+    run = jax.vmap(lambda trial: js.simulate(network, trial, duration, max_spikes=room))(events)
+    return 20 * run.readout.mean(decay=1000.0), run
+
+
+def fit(
+    network: js.Network, train: js.Trials, duration: float, epochs: int, rng: np.random.Generator
+) -> js.Network:
+    def adam(rate: float) -> optax.GradientTransformation:
+        schedule = optax.cosine_decay_schedule(rate, epochs * (len(train) // BATCH))
+        # A grazing spike has a huge gradient, so clip at about the usual size.
+        return optax.chain(optax.clip_by_global_norm(0.01), optax.adam(schedule))
+
+    size = float(jnp.median(jnp.abs(network.layers[0].weights)))
+    optimizer = js.trainable(
+        {
+            "recurrent.weights": adam(1e-3),
+            "readout.weights": adam(1e-2),
+            "weights": adam(size / 100),
+        }
+    )
+
+    def loss(network: js.Network, events: js.Events, labels: jax.Array) -> tuple:
+        logits, run = classify(network, events, duration)
+        entropy = optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
+        penalty = js.losses.rate_penalty(run.output, duration, low=2.0, high=20.0)
+        scores = entropy, (logits.argmax(1) == labels).mean(), run.output.counts.sum(1).mean()
+        return entropy + 0.003 * penalty, scores
+
+    @jax.jit
+    def step(network: js.Network, state: optax.OptState, batch: tuple, seed: int) -> tuple:
+        events = jax.vmap(augment)(batch[0], jax.random.split(jax.random.key(seed), BATCH))
+        gradient, scores = jax.grad(loss, has_aux=True)(network, events, batch[1])
+        updates, state = optimizer.update(gradient, state, network)
+        return optax.apply_updates(network, updates), state, scores
+
+    state = optimizer.init(network)
+    for epoch in range(1, epochs + 1):
+        history = []
+        for batch in train.batches(BATCH, shuffle=rng, drop_last=True):
+            network, state, scores = step(network, state, batch, rng.integers(2**31))
+            history.append(scores)
+        line = "epoch {}/{}: loss {:.3f}, accuracy {:.1%}, {:.0f} hidden spikes a trial"
+        print(line.format(epoch, epochs, *np.mean(history, 0)), flush=True)
+    return network
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("train")
+    parser.add_argument("test", nargs="?", help="without it, a fifth of the first file is held out")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--epochs", type=int, default=30)
+    parser.add_argument("--hidden", type=int, default=256)
+    options, start = parser.parse_args(), time.perf_counter()
+    rng, train = np.random.default_rng(options.seed), js.read_trials(options.train)
+    if options.test:
+        test = js.read_trials(options.test, channels=train.channels)
+    else:
+        is_held = np.random.default_rng(1234).permutation(len(train)) < len(train) // 5
+        train, test = train[~is_held], train[is_held]
+    print(train, flush=True)
+
+    duration = max(train.duration, test.duration)
+    network = fit(build(train, options.hidden, duration, rng), train, duration, options.epochs, rng)
+    guess = jax.jit(lambda network, events: classify(network, events, duration)[0].argmax(1))
+    right = np.concatenate([guess(network, x) == labels for x, labels in test.batches(BATCH)])
+    name = "test_accuracy" if options.test else "validation_accuracy"
+    print(json.dumps({name: right.mean(), "seconds": round(time.perf_counter() - start)}))
+
+
+if __name__ == "__main__":
+    main()
