@@ -86,3 +86,13 @@ def test_a_full_buffer_is_reported_for_one_busy_neuron():
 def test_bad_input_is_named(build, name):
     with pytest.raises(ValueError, match=name):
         build()
+
+
+def test_inhibition_in_a_refractory_period_cancels_the_spike_at_its_end(float64):
+    """Neuron 0 would fire again as soon as it may, but neuron 1 inhibits it before then."""
+    feedback, ahp = js.Synapses([[0.0, -90.0], [0.0, 0.0]]), js.kernels.ExponentialAHP(0.1)
+    layer = js.Layer([[30.0, 0.0], [0.0, 9.0]], ahp=ahp, refractory=8.0, recurrent=feedback)
+    network, inputs = js.Network([layer]), [[0.0], [2.0]]
+    fired = js.simulate(network, inputs, 30.0).output.to_trains()
+    assert len(fired[0]) == 1
+    assert_trains(fired, oracle.run(network, inputs, 30.0)[0][0], 1e-8)

@@ -65,7 +65,7 @@ class Activity(NamedTuple):
     def rewind(self, time: Array) -> "Activity":
         """Searches again from `time`, after which the potential has changed."""
         clock = jnp.minimum(self.search.clock, jnp.maximum(time, self.ready))
-        return self._replace(search=Search(clock, self.search.found & (clock == self.search.clock)))
+        return self._replace(search=Search(clock, self.search.found & (time >= self.search.clock)))
 
     def shift(self, elapsed: Array) -> "Activity":
         """The same activity, counted from an origin that is `elapsed` later."""
