@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import oracle
+import pytest
 from helpers import assert_close, assert_trains, mixed_network, spikes, trains, window_form
 from jax.flatten_util import ravel_pytree
 from test_kernels import pulse
@@ -31,6 +32,7 @@ def central_difference(function):
     return (function(1e-6) - function(-1e-6)) / 2e-6
 
 
+@pytest.mark.slow
 def test_both_modes_and_the_hessian_match_finite_differences(float64):
     inputs, desired = spikes(0, 4, 100.0), spikes(1, 2, 100.0)
 
@@ -67,6 +69,7 @@ def test_the_potential_equals_the_oracles(float64, monkeypatch):
             np.testing.assert_allclose(ours[neuron.index], free + spiking * ahp, 1e-7, 1e-9)
 
 
+@pytest.mark.slow
 def test_losses_on_the_potential_match_finite_differences(float64):
     inputs, times = spikes(0, 4, 100.0), np.linspace(5, 100, 12)
     weak = js.Network([js.Layer.lif(np.full((2, 4), 0.2))])
@@ -86,6 +89,7 @@ def test_losses_on_the_potential_match_finite_differences(float64):
     assert_close(line(0.0)[1], central_difference(lambda x: line(x)[0]), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_wide_layer_in_lanes_equals_its_neurons_one_by_one(float64, monkeypatch):
     network = js.Network([js.Layer.lif(np.random.default_rng(0).normal(3, 3, (40, 4)))])
     inputs = js.Spikes.from_trains([[1.0, 9.0], [2.5], [], [0.0, 30.0]])

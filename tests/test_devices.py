@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from helpers import accelerator, assert_close, mixed_network, spikes, stack
 from test_gradients import error
 
@@ -17,6 +18,7 @@ from jaxspike._xla import cpu
 EXAMPLE = Path(__file__).parents[1] / "examples" / "data_parallel.py"
 
 
+@pytest.mark.slow
 def test_an_accelerators_program_gives_the_same_results(float64):
     networks = stack([mixed_network(seed, (4, 2)) for seed in range(3)])
     inputs = stack([spikes(0, 4, 200.0), js.Spikes.from_trains([[]] * 4, 24), spikes(1, 4, 50.0)])
@@ -41,6 +43,7 @@ def test_an_accelerators_program_gives_the_same_results(float64):
         assert_close(ours, theirs, 1e-10)
 
 
+@pytest.mark.slow
 def test_two_hosts_equal_one_device_on_a_batch_that_does_not_divide():
     def start(*arguments):
         command = [sys.executable, EXAMPLE, "--batch", "7", "--steps", "20", *arguments]

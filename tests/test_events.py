@@ -25,6 +25,7 @@ def test_a_batch_keeps_every_spike():
         batch[2]
 
 
+@pytest.mark.slow
 def test_events_go_wherever_spikes_do():
     network, given = mixed_network(0, (4, 2)), trains(0, 4, 200.0)
     desired, rule = js.Spikes.from_trains([[50.0], [90.0]]), js.OnlineRule()

@@ -151,7 +151,7 @@ def slow(*values):
     ("form", "change", "simplified"),
     [
         (nullcontext, unchanged, False),
-        (accelerator, unchanged, False),
+        slow(accelerator, unchanged, False),
         slow(nullcontext, feedforward, False),
         slow(accelerator, feedforward, False),
         slow(nullcontext, three_traces, False),
@@ -174,6 +174,7 @@ def test_the_two_forms_agree(form, change, simplified, float64):
             np.testing.assert_allclose(actual, desired, rtol=0, atol=tolerance, err_msg=name)
 
 
+@pytest.mark.slow
 def test_the_potentials_agree(float64):
     times = np.random.default_rng(0).uniform(-10, LONG, 30).round(1)
 

@@ -1,6 +1,7 @@
 """A LIF layer is one thing, and works under every transformation."""
 
 import math
+import runpy
 from pathlib import Path
 
 import equinox as eqx
@@ -154,7 +155,7 @@ def test_a_long_recording_streams(memory, float64):
     # On whole ms, spikes arrive and are forgotten just as a stretch ends.
     inputs = [np.round(x) for x in trains(0, 4, 9000.0, 150.0)]
     for delays in (2.0, np.random.default_rng(0).integers(20, size=(5, 4))):
-        network = jax.tree.map(lambda x: x, recurrent(memory=memory, delays=delays))
+        network = recurrent(memory=memory, delays=delays)
         network = eqx.tree_at(lambda x: x.layers[0].weights, network, replace_fn=lambda x: x / 2)
         expected = js.simulate(network, inputs, 9000.0).output.to_trains()
         assert sum(map(len, expected)) > 300
@@ -213,8 +214,6 @@ def test_it_lowers_for_cuda_without_callbacks():
 
 @pytest.mark.slow
 def test_a_gpu_takes_few_loop_turns(shared):
-    import runpy
-
     trials, (inward, feedback, _) = runpy.run_path(shared / "reference/dense_lif.py")["workload"](
         batch=4
     )

@@ -7,7 +7,9 @@ import shlex
 import sys
 from pathlib import Path
 
+import h5py
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 from jaxspike._cli import main
@@ -38,6 +40,7 @@ def test_page(page):
                 assert (program, main(arguments)) == ("jaxspike", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda x: x.stem)
 def test_notebook(notebook):
     cells = [x for x in json.loads(notebook.read_text())["cells"] if x["cell_type"] == "code"]
@@ -45,7 +48,29 @@ def test_notebook(notebook):
     exec("\n".join(re.sub(r"(?m)^%.*", "", "".join(cell["source"])) for cell in cells), {})
 
 
+@pytest.mark.slow
 def test_yinyang_learns_from_its_own_points(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["yinyang.py", "--epochs", "2"])
     runpy.run_path(str(ROOT / "examples" / "yinyang.py"), run_name="__main__")
     assert float(capsys.readouterr().out.split()[-1].rstrip("%")) > 85
+
+
+@pytest.mark.slow
+def test_spoken_digits_learns_from_files_of_the_shape_of_shd(monkeypatch, capsys):
+    """700 channels and float16 seconds. A class is a band of channels that sweeps up or down."""
+    rng = np.random.default_rng(0)
+    for name, count in (("train.h5", 256), ("test.h5", 50)):
+        with h5py.File(name, "w") as file:
+            file["labels"] = labels = np.uint16(rng.integers(4, size=count))
+            file["extra/keys"] = [b"zero", b"one", b"two", b"three"]
+            times = file.create_dataset("spikes/times", (count,), h5py.vlen_dtype(np.float16))
+            units = file.create_dataset("spikes/units", (count,), h5py.vlen_dtype(np.uint16))
+            for index, label in enumerate(labels):
+                phases = np.sort(rng.random(rng.integers(1000, 2000)))
+                centres = 100 + 200 * (label // 2) + 250 * (phases if label % 2 else 1 - phases)
+                times[index] = 0.3 * phases
+                units[index] = np.clip(rng.normal(centres, 60), 0, 699)
+    arguments = ["train.h5", "test.h5", "--seed", "1", "--epochs", "12", "--hidden", "64"]
+    monkeypatch.setattr(sys, "argv", ["spoken_digits.py", *arguments])
+    runpy.run_path(str(ROOT / "examples" / "spoken_digits.py"), run_name="__main__")
+    assert json.loads(capsys.readouterr().out.splitlines()[-1])["test_accuracy"] > 0.9

@@ -81,6 +81,7 @@ def test_mape_averages_over_neurons():
     assert experiments.mape(learner, witness) == pytest.approx((0.3 + 0.25 + 0) / 3)
 
 
+@pytest.mark.slow
 def test_single_neurons_improve_and_a_stopped_run_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(_pairs, "_BLOCK", 40_000)
     whole = experiments.reproduce("2b", pairs=12, seed=5).numbers
@@ -105,10 +106,12 @@ def test_single_neurons_improve_and_a_stopped_run_resumes(tmp_path, monkeypatch)
 @pytest.mark.parametrize(
     ("name", "updates"), [("2d", 30_000), ("recurrent", 10_000), ("shunting", 15_000)]
 )
+@pytest.mark.slow
 def test_learners_recover_their_witnesses(name, updates):
     assert experiments.reproduce(name, pairs=2, updates=updates).numbers["converged"] == 2
 
 
+@pytest.mark.slow
 def test_experiment_4_reruns_the_failures_of_3(tmp_path):
     third, fourth = (experiments.reproduce(x, pairs=4, updates=300) for x in "34")
     assert 0 < fourth.numbers["pairs"] == 4 - third.numbers["converged"] < 4

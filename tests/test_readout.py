@@ -74,6 +74,7 @@ def test_each_summary_is_exact(capacity, float64):
             np.testing.assert_allclose(sampled[index], list(map(potential, times)), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_two_derivatives_match_finite_differences(float64):
     readout, spikes = case(1, 2048)
     is_spike = spikes.times < np.inf
@@ -92,6 +93,7 @@ def test_two_derivatives_match_finite_differences(float64):
     assert_close(curvature, bend, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_batch_with_a_silent_trial():
     readout, spikes = case(0)
     batch = stack([of(readout, x) for x in (spikes, js.Spikes.from_trains([[]] * 5, 4))])

@@ -41,6 +41,7 @@ def test_zero_feedback_is_the_feedforward_network(float64):
     assert not np.array_equal(active[0], plain[0])
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences(float64):
     names = ("weights", "delays", "tau")
     case = with_feedback(1), trains(1, 4, 150.0), 150.0, trains(2, 2, 150.0)
@@ -61,6 +62,7 @@ def test_online_updates_with_a_supervised_hidden_neuron(float64):
     assert (flat(result.network)[12:15] == flat(network)[12:15]).all()  # no path to the error
 
 
+@pytest.mark.slow
 def test_a_long_recording_streams(float64):
     network, inputs = with_feedback(0, 0.5), trains(0, 4, 9000.0, 15.0)
     expected = js.simulate(network, inputs, 9000.0).output.to_trains()

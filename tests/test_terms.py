@@ -63,6 +63,7 @@ def test_a_crossing_that_lasts_the_resolution_is_found(float64):
         assert_trains(output.to_trains(), [[start - 7 + 20.5 - 0.0505]], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arity", [2, 3])
 def test_gradients_match_finite_differences(arity, float64):
     weights = np.random.default_rng(0).uniform(-0.5, 1, (1, 3, 3, 3))
@@ -74,6 +75,7 @@ def test_gradients_match_finite_differences(arity, float64):
     assert sum(bool(row.autodiff) for row in check.rows if "terms" in row.parameter) >= 9
 
 
+@pytest.mark.slow
 def test_small_online_steps_add_up_to_the_gradients(float64):
     network, inputs, desired = shunted(), trains(0, 3, 55.0, 80.0), trains(1, 1, 55.0)
     output = js.simulate(network, inputs, 55.0).output

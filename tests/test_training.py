@@ -85,6 +85,7 @@ def test_the_kalman_step_is_fast_wakes_neurons_and_finds_delays():
     assert [numbers[name] for name in counts] == [4, 4, 4]
 
 
+@pytest.mark.slow
 def test_the_kalman_step_through_a_hidden_layer():
     assert reproduce("kalman-3", pairs=2, updates=8000).numbers["converged"] == 2
 

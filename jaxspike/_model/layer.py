@@ -157,7 +157,8 @@ class Layer(Synapses):
         if tau_mem is not None and self.ahp._is_implied:
             reset = self.threshold, tau_mem
             layer = eqx.tree_at(lambda x: (x.ahp.amplitude, x.ahp.tau), layer, reset)
-        if tau_mem is not None and self.recurrent is not None and self.recurrent.psp._is_implied:
+        feedback = followers(self).get("recurrent.psp")
+        if tau_mem is not None and isinstance(feedback, DoubleExponential) and feedback._is_implied:
             layer = eqx.tree_at(lambda x: x.recurrent.psp, layer, self.psp._implied())
         return layer
 

@@ -10,6 +10,8 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .cpu import on_cpu
+
 Carry = TypeVar("Carry")
 
 
@@ -36,7 +38,7 @@ def repeat(
 
     Under `vmap`, `while_loop` would copy all of `carry` at every turn, to shield such instances.
     """
-    if jax.default_backend() == "cpu":  # there `native.each` runs one instance at a time
+    if on_cpu():  # there `native.each` runs one instance at a time
         return lax.while_loop(is_busy, body, carry)
     return lax.while_loop(lambda carry: largest_in_batch(is_busy(carry)), body, carry)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .batches import choose
+from .cpu import on_cpu
 
 _BLOCK = 2**13  # values that are worked on at once, for each instance of a batch
 
@@ -23,7 +24,7 @@ def over_blocks(
     each block again, so they need the memory of only one.
     """
     count = len(jax.tree.leaves(spikes)[0])
-    size = max(_BLOCK * (1 if jax.default_backend() == "cpu" else 32) // work, 8)
+    size = max(_BLOCK * (1 if on_cpu() else 32) // work, 8)
     if count <= 2 * size:
         return function(carry, spikes)
 

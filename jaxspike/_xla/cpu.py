@@ -34,6 +34,10 @@ _largest_reduction: ContextVar[float] = ContextVar("largest_reduction", default=
 _in_marked_call = ContextVar("in_marked_call", default=False)
 
 
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def may_mark() -> bool:
     is_tested = _TESTED[0] <= jax.__version_info__ < _TESTED[1]
     return os.environ.get("JAXSPIKE_NATIVE", str(int(is_tested))) != "0"
@@ -75,7 +79,7 @@ def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
     def call(*arguments: Any) -> Any:
         with take_current_trace() as trace:
             is_outermost = type(trace).__name__ == "EvalTrace"
-        if not (is_outermost and may_mark() and jax.default_backend() == "cpu"):
+        if not (is_outermost and may_mark() and on_cpu()):
             return plain(*arguments)
         with _setting(_largest_reduction, math.inf):
             return tuned()(*arguments)

@@ -14,13 +14,10 @@ from jax import Array, lax
 
 from .arrays import add_from, cut, get, put, when
 from .batches import repeat
+from .cpu import on_cpu
 
 _VECTOR = 32  # partial results of a reduction
 _BLOCK = 1024  # values that XLA reduces without calling a library
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def width(on_accelerator: int) -> int:
@@ -112,9 +109,9 @@ def over_rows(step: Callable[[Any, Any], Any], rows: Any, carry: Any) -> Any:
 
 
 def _for_each(count: int, step: Callable[[Any, Any], Any], carry: Any) -> Any:
-    return (
-        step(0, carry) if count == 1 else lax.fori_loop(jnp.int32(0), jnp.int32(count), step, carry)
-    )
+    if count == 1:
+        return step(0, carry)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, carry)
 
 
 def map_lanes(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from .arrays import get, larger, paste, put, smaller
 from .batches import choose, repeat
-from .lanes import first_where, on_cpu
+from .cpu import on_cpu
+from .lanes import first_where
 from .native import native
 
 Entries = tuple[Array, Array]  # times, and an integer for each

@@ -162,5 +162,5 @@ class Sweep(NamedTuple):
 def before(entries: Any, end: Array, size: int, first: Array | int = 0) -> tuple[Any, Array]:
     """`size` entries that hold the last ones before place `end`; which lie from `first` to it."""
     places = larger(end - size, 0) + jnp.arange(size, dtype=jnp.int32)
-    is_real = (first <= places) & (places < end) if size > 1 else jnp.ones(1, bool)
+    is_real = (first <= places) & (places < end)
     return jax.tree.map(lambda x: cut(x, places[0], size), entries), is_real

@@ -26,7 +26,7 @@ from .traces import Trace
 
 _RING = 64  # slabs
 _USUAL_ARRIVALS = 16  # at a neuron, in one slab
-_SHORTEST = 0.1  # ms; feedback that is faster lands within its own slab
+_SHORTEST = 0.1  # ms, for a slab; feedback that is faster lands within its own
 
 
 class Pending(NamedTuple):
@@ -117,9 +117,8 @@ class AnyDelay(NamedTuple):
 
             def jumps(spikes: Queue) -> State:
                 synapse = Synapse.to_one(circuit, spikes.sources, index)
-                return synapse.change(
-                    circuit, neuron, self._expires(route), jnp.zeros_like(spikes.times)
-                )
+                at_once = jnp.zeros_like(spikes.times)
+                return synapse.change(circuit, neuron, self._expires(route), at_once)
 
             first, last = get((pending.oldest, pending.sent), place)
             return listing.extend(spikes, first, last, may_land, landings, jumps)
@@ -158,9 +157,8 @@ class AnyDelay(NamedTuple):
             parts = jax.tree.leaves(Shares(state, self._bulge(synapse, is_expiry, ages)))
             shares = [jnp.where(counts, x, 0).ravel() for x in parts]
             places = (self._row_of(times) * circuit.size + synapse.targets).ravel()
-            return place + is_due(emitted).sum(dtype=jnp.int32), add_side_by_side(
-                ring, places, shares
-            )
+            sent = is_due(emitted).sum(dtype=jnp.int32)
+            return place + sent, add_side_by_side(ring, places, shares)
 
         state = get(carry[0], index), carry[1]
         place, ring = repeat(lambda x: is_due(get(spikes.times, x[0])), send, state)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._model.layer import Layer
-from ..._xla.lanes import on_cpu
+from ..._xla.cpu import on_cpu
 from ..._xla.native import native
 from ..queue import Queue
 from ..window.given import times_and_slopes

@@ -12,7 +12,8 @@ from jax import Array
 
 from ..._xla.arrays import first_from, larger, where
 from ..._xla.batches import repeat
-from ..._xla.lanes import add_rows, gather, on_cpu, over_rows, total, width
+from ..._xla.cpu import on_cpu
+from ..._xla.lanes import add_rows, gather, over_rows, total, width
 from ..queue import Queue
 from .adjoint import Adjoint, Duals, Response, Sweep, before
 from .circuit import Circuit

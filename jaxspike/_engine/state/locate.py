@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from ..._xla.arrays import larger, where
 from ..._xla.batches import repeat
-from ..._xla.lanes import add_rows, assign, first_where, gather, least, map_lanes, on_cpu, width
+from ..._xla.cpu import on_cpu
+from ..._xla.lanes import add_rows, assign, first_where, gather, least, map_lanes, width
 from ..._xla.sorting import insert
 from ..clock import after
 from ..queue import PADDING, Queue
@@ -70,36 +71,34 @@ def locate(
         lanes = min(width(_LANES), size)
         return first_where(lambda x: (x < carry.end) & (x <= latest), due, first, lanes)
 
+    def has_news(before: _Carry, later: _Carry) -> Array:
+        """Whether a spike has been fired that may land within the slab."""
+        if in_order is None:
+            return jnp.array(False)
+        return in_order & (later.record.logged > before.record.logged)
+
     def cross_slab(state: tuple[Array, _Carry]) -> tuple[Array, _Carry]:
-        """On a CPU. It breaks off after a spike that may land within the slab."""
+        """On a CPU: searches neuron after neuron, until the slab is crossed or there is news."""
 
         def search_next(state: tuple[Array, _Carry]) -> tuple[Array, _Carry]:
-            carry = _search(post, room, *state)
-            return pick(carry, state[0][0]), carry
-
-        def goes_on(state: tuple[Array, _Carry]) -> Array:
-            return (state[0][0] < size) & ~has_news(state[1])
-
-        def has_news(later: _Carry) -> Array:
-            return (
-                jnp.array(False)
-                if in_order is None
-                else in_order & (later.record.logged > carry.record.logged)
-            )
+            picked, later = state[0], _search(post, room, *state)
+            return pick(later, picked[0]), later
 
         carry = _receive(post, until, True if in_order is None else state[0], state[1])
-        _, later = lax.while_loop(goes_on, search_next, (pick(carry, jnp.int32(0)), carry))
-        return ~has_news(later), later
+        _, later = lax.while_loop(
+            lambda state: (state[0][0] < size) & ~has_news(carry, state[1]),
+            search_next,
+            (pick(carry, jnp.int32(0)), carry),
+        )
+        return ~has_news(carry, later), later
 
     def take_turn(state: tuple[Array, _Carry]) -> tuple[Array, _Carry]:
         """On an accelerator. The loop is flat, so each trial of a batch goes at its own pace."""
         carry = _receive(post, until, *state)
         later = _search(post, room, pick(carry, jnp.int32(0)), carry)
-        is_crossed = (later.search.due >= later.end).all()
-        if in_order is not None:
-            is_crossed &= ~in_order | (later.record.logged == carry.record.logged)
-        return is_crossed, later
+        return (later.search.due >= later.end).all() & ~has_news(carry, later), later
 
+    # The loop carries whether the last slab has been crossed.
     state = jnp.array(True), _begin(post, now, incoming, history, room)
     step = cross_slab if on_cpu() else take_turn
     record = repeat(lambda x: ~x[0] | (x[1].end < until), step, state)[1].record

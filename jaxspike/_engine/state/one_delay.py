@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._xla.arrays import cut, get, larger, put, smaller, where
-from ..._xla.lanes import entries, gather, on_cpu
+from ..._xla.cpu import on_cpu
+from ..._xla.lanes import entries, gather
 from ..._xla.sorting import by_time
 from ..clock import after
 from ..queue import Queue
@@ -79,16 +80,14 @@ class OneDelay(NamedTuple):
     def deliver(
         self, pending: Pending, spikes: Queue, start: Array, end: Array, is_new: Array | bool
     ) -> tuple[Pending, Shares]:
+        """The shares of a unit arrival are worked out once, and scale a row of the weights."""
         circuit, (times, sources) = self.circuit, (x[:-1] for x in pending.arrivals)
         ages, counts = (end - times)[:, None], is_new & (jnp.arange(len(times)) < pending.taken)
         factors = []
         for trace, leak in enumerate(circuit.neurons.leaks):
-            decay, is_fed = (
-                leak.decay(ages),
-                circuit.feeding(trace, sources, counts * 1)[:, None] > 0,
-            )
+            decay, is_fed = leak.decay(ages), circuit.feeding(trace, sources, counts * 1)
             parts = decay.current, decay.transfer, *leak.arrival_bulges(ages, end - start)
-            factors.append([jnp.where(is_fed, x, 0) for x in parts])
+            factors.append([jnp.where(is_fed[:, None] > 0, x, 0) for x in parts])
 
         def shares_of(weights: Array, factors: list) -> Shares:
             state = tuple(Trace(weights * x[0], weights * x[1]) for x in factors)

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from ..._xla.arrays import first_from, get, larger
 from ..._xla.batches import largest_in_batch
-from ..._xla.lanes import entries, gather, on_cpu
+from ..._xla.cpu import on_cpu
+from ..._xla.lanes import entries, gather
 from ..clock import after
 from ..queue import Queue
 from .circuit import Circuit, Neurons, State

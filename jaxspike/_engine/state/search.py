@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._xla.arrays import get, larger, smaller, where
-from ..._xla.lanes import on_cpu
+from ..._xla.cpu import on_cpu
 from ..clock import resolution
 from .circuit import Neurons, State, potential
 from .traces import accumulate, add

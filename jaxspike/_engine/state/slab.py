@@ -63,6 +63,7 @@ class Post(Protocol):
 
 
 def usual_length(circuit: Circuit) -> Array:
+    """Of a slab. It affects the cost, and not the result."""
     leaks = (circuit.neurons.leaks[x] for x in circuit.traces)
     return _LENGTH / jnp.stack([jnp.maximum(x.membrane, x.synapse).max() for x in leaks]).max()
 
