@@ -120,8 +120,10 @@ def feedforward(layer):
 
 
 def three_traces(layer):
-    feedback = js.Synapses(layer.recurrent.weights, layer.recurrent.delays, js.kernels.Alpha(3.0))
-    ahp = js.kernels.ExponentialAHP(np.linspace(1, 3, SIZE), 6.0)
+    feedback = js.Synapses(
+        layer.recurrent.weights / 2, layer.recurrent.delays, js.kernels.Alpha(3.0)
+    )
+    ahp = js.kernels.ExponentialAHP(np.linspace(1, 3, SIZE), 15.0)
     options = {"threshold": 1.0, "refractory": layer.refractory, "recurrent": feedback}
     return js.Layer(layer.weights, layer.delays, layer.psp, ahp, **options)
 

@@ -2,6 +2,7 @@
 
 import math
 import runpy
+from contextlib import nullcontext
 from pathlib import Path
 
 import equinox as eqx
@@ -97,22 +98,25 @@ def test_stored_lif_layers_fire_as_before():
 
 
 @pytest.mark.slow
-def test_forward_mode_and_the_hessian_through_feedback(float64):
+@pytest.mark.parametrize("device", [nullcontext, accelerator])
+def test_forward_mode_and_the_hessian_through_feedback(device, float64):
     def loss(network, **options):
         return jax.vmap(lambda x: score(network, x, **options))(ragged(0)).sum()
 
     line = along_a_line(loss, recurrent(memory=30.0))
     with_curvature = jax.jit(lambda x: jax.jvp(jax.value_and_grad(line), (x,), (1.0,)))
-    (_, reverse), (_, curvature) = with_curvature(0.0)
-    slope, bend = central_difference(lambda x: np.array(with_curvature(x)[0]))
+    with device():
+        (_, reverse), (_, curvature) = with_curvature(0.0)
+        slope, bend = central_difference(lambda x: np.array(with_curvature(x)[0]))
+        forward = jax.jit(jax.jacfwd(lambda x: line(x, forward_mode=True)))(0.0)
     assert_close(reverse, slope, 1e-6)
-    assert_close(jax.jit(jax.jacfwd(lambda x: line(x, forward_mode=True)))(0.0), reverse, 1e-10)
+    assert_close(forward, reverse, 1e-10)
     assert_close(curvature, bend, 1e-5)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("on_accelerator", [False, True])
-def test_every_order_of_vmap_and_grad_gives_the_same(on_accelerator, float64):
+@pytest.mark.parametrize("device", [nullcontext, accelerator])
+def test_every_order_of_vmap_and_grad_gives_the_same(device, float64):
     many = np.random.default_rng(0).uniform(0, 5, (5, 4))
     networks, batch = [recurrent(0, memory=30.0), recurrent(1, memory=30.0, delays=many)], ragged(0)
     alone = jax.jit(jax.grad(score))
@@ -126,7 +130,7 @@ def test_every_order_of_vmap_and_grad_gives_the_same(on_accelerator, float64):
         each = jax.vmap(jax.vmap(jax.grad(score), (None, 0)), (0, None))(networks, batch)
         return each, jax.grad(lambda x: jax.vmap(summed)(x).sum())(networks)
 
-    with accelerator() if on_accelerator else jax.enable_x64():
+    with device():
         each, sums = jax.jit(together)(stack(networks))
     for one, total, expected in zip(*map(jax.tree.leaves, (each, sums, apart))):
         np.testing.assert_allclose(one, expected, rtol=1e-8, atol=1e-9)

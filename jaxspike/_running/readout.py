@@ -20,6 +20,7 @@ from .._model.layer import Layer
 from .._model.precision import as_sample_times
 from .._model.readout import Readout
 from .._model.spikes import Spikes, as_events
+from .._xla.native import varying_like
 
 
 class ReadoutPotential(eqx.Module):
@@ -68,15 +69,11 @@ class ReadoutPotential(eqx.Module):
     def _of_each_run(self, function: Callable[..., Array], *shared: Array | None) -> Array:
         for _ in self._duration.shape:
             function = jax.vmap(function, (0, *[None] * len(shared)))
-        return function(self, *shared)
+        return function(varying_like(self, self), *shared)
 
     @property
     def _leak(self) -> Leak:
         return Leak.with_taus(self._readout.tau_mem, self._readout.tau_syn)
-
-    def _queue(self) -> Queue:
-        events = as_events(self._spikes)
-        return in_order(events.times, events.sources, quickly=True)
 
 
 @jax.jit
@@ -87,7 +84,9 @@ def _mean(run: ReadoutPotential, rate: Array | None) -> Array:
 
 @jax.jit
 def _maximum(run: ReadoutPotential) -> Array:
-    return readout.maximum(run._leak, run._readout.weights, run._queue(), run._duration)
+    events = as_events(run._spikes)
+    spikes = in_order(events.times, events.sources, quickly=True)
+    return readout.maximum(run._leak, run._readout.weights, spikes, run._duration)
 
 
 @jax.jit
@@ -96,4 +95,5 @@ def _at(run: ReadoutPotential, times: Array) -> Array:
     layer = Layer.lif(x.weights, x.tau_mem, x.tau_syn, delays=0.0)
     circuit = assemble(jax.tree.map(lambda x: x.astype(dtype), layer), math.inf)
     never = jnp.full((layer.size, 1), jnp.inf, dtype)
-    return potential_at(circuit, run._queue(), never, times.astype(dtype)).T
+    events = as_events(run._spikes)
+    return potential_at(circuit, Queue(events.times, events.sources), never, times.astype(dtype)).T

@@ -1,12 +1,14 @@
 """Indexing and branching in the forms that XLA compiles in place, without bounds logic."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 Carry = TypeVar("Carry")
 
@@ -29,27 +31,38 @@ def cut(array: Array, start: Array | int, size: int) -> Array:
 def paste(array: Array, start: Array | int, part: Array) -> Array:
     if len(part) == len(array):
         return part
-    return _paste(array, jnp.asarray(start), part)
+    return _paste_p.bind(array, jnp.asarray(start), part)
 
 
 def _overwrite(array: Array, start: Array, part: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(array, part, start, 0, allow_negative_indices=False)
 
 
-_paste = custom_vmap(_overwrite)
-
-
-@_paste.def_vmap
-def _paste_a_batch(size: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+def _paste_a_batch(operands: Sequence[Array], dims: Sequence[int | None]) -> tuple[Array, int]:
     """JAX would scatter, even where all instances share the place."""
-    array, start, part = arguments
-    if batched[1]:
-        return jax.vmap(_overwrite, tuple(0 if x else None for x in batched))(*arguments), True
+    if dims[1] is not None:
+        return jax.vmap(_overwrite, tuple(dims))(*operands), 0
+    size = next(x.shape[dim] for x, dim in zip(operands, dims) if dim is not None)
     array, part = (
-        jnp.moveaxis(x, 0, -1) if is_batch else jnp.broadcast_to(x[..., None], (*x.shape, size))
-        for x, is_batch in zip((array, part), batched[::2])
+        jnp.broadcast_to(x[..., None], (*x.shape, size))
+        if dim is None
+        else jnp.moveaxis(x, dim, -1)
+        for x, dim in zip(operands[::2], dims[::2])
     )
-    return jnp.moveaxis(_paste(array, start, part), -1, 0), True
+    return jnp.moveaxis(_paste_p.bind(array, operands[1], part), -1, 0), 0
+
+
+def _paste_tangents(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
+    array, part = map(ad.instantiate_zeros, tangents[::2])
+    return _paste_p.bind(*primals), _paste_p.bind(array, primals[1], part)
+
+
+_paste_p = Primitive("jaxspike_paste")
+_paste_p.def_impl(_overwrite)
+_paste_p.def_abstract_eval(lambda array, start, part: array)
+ad.primitive_jvps[_paste_p] = _paste_tangents
+batching.primitive_batchers[_paste_p] = _paste_a_batch
+mlir.register_lowering(_paste_p, mlir.lower_fun(_overwrite, multiple_results=False))
 
 
 def add_from(array: Array, start: Array, part: Array) -> Array:
@@ -109,6 +122,15 @@ def when(condition: Array, function: Callable[[Carry], Carry], carry: Carry) -> 
         lambda state: (jnp.array(False), function(state[1])),
         (condition, carry),
     )[1]
+
+
+@jax.custom_jvp
+def has_tangent(values: Array) -> Array:
+    """Whether forward mode moves these values. A shortcut that does not read them is then wrong."""
+    return jnp.array(False)
+
+
+has_tangent.defjvp(lambda primals, tangents: (jnp.array(True), np.zeros((), jax.dtypes.float0)))
 
 
 def where(condition: Array | bool, new: Any, old: Any) -> Any:

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .batches import choose
 from .cpu import on_cpu
+from .native import varying_like
 
 _BLOCK = 2**13  # values that are worked on at once, for each instance of a batch
 
@@ -41,4 +42,4 @@ def over_blocks(
             has_spikes, lambda: jax.checkpoint(function)(carry, block), lambda: carry
         ), None
 
-    return lax.scan(step, carry, jax.tree.map(in_blocks, spikes))[0]
+    return lax.scan(step, varying_like(carry, spikes), jax.tree.map(in_blocks, spikes))[0]

@@ -28,8 +28,12 @@ def sort_times(times: Array, tags: Array, padding: int) -> Entries:
 def _with_tangents(padding: int, primals: Entries, tangents: Entries) -> tuple[Entries, Entries]:
     (times, tags), size = primals, len(primals[0])
     ordered, places = sort_times(times, jnp.arange(size, dtype=jnp.int32), padding)
-    tangent = jnp.where(ordered < jnp.inf, tangents[0][places], 0)
-    return (ordered, tags[places]), (tangent, jnp.zeros(len(places), jax.dtypes.float0))
+
+    def in_order(times: Array) -> Entries:
+        return jnp.where(ordered < jnp.inf, times[places], 0), tags[places]
+
+    (_, tags), tangent = jax.jvp(in_order, (times,), tangents[:1])
+    return (ordered, tags), tangent
 
 
 def sort_in_loop(times: Array, tags: Array, padding: int) -> Entries:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._xla.arrays import cut, get, larger, smaller
+from ..._xla.arrays import cut, get, has_tangent, larger, smaller
 from ..._xla.batches import choose, repeat
 from ..._xla.lanes import add_columns, add_rows, entries, gather, if_needed, width
 from ..queue import Queue
@@ -112,9 +112,10 @@ class Sweep(NamedTuple):
             return first - counts.sum(dtype=jnp.int32), add_rows(duals, spikes.neurons, parts)
 
         def move(adjoint: Adjoint) -> Adjoint:
-            duals = self.response.back(adjoint.duals, larger(adjoint.time - time, 0))
+            earlier = smaller(adjoint.time, time)
+            duals = self.response.back(adjoint.duals, adjoint.time - earlier)
             moved = repeat(lambda x: has_more(x[0]), take_in, (adjoint.first, duals))
-            return Adjoint(smaller(adjoint.time, time), *moved)
+            return Adjoint(earlier, *moved)
 
         return if_needed(has_more(adjoint.first), move, adjoint)
 
@@ -124,13 +125,14 @@ class Sweep(NamedTuple):
         """The adjoint holds the spikes after the last arrival. Those nearer are added singly."""
         since, shape = emitted + self.route.shortest, (len(sources), self.circuit.size)
         earliest, size = since.min(), _NEAR if len(sources) <= 8 else width(_NEAR)
-        has_many_delays = self.circuit.has_many_delays()
+        has_many_delays = self.circuit.has_many_delays() | has_tangent(self.circuit.delays)
         one_delay = jnp.where(
             self.route.is_own, self.circuit.shortest[-1], self.circuit.shortest[0]
         )
 
         def from_far(lags: Array) -> Duals:
-            ages = larger(adjoint.time - (emitted[:, None] + lags), 0)
+            ages = adjoint.time - (emitted[:, None] + lags)
+            ages = jnp.where(ages < 0, 0, ages)  # an age of zero keeps its derivative
             duals = self.response.back(adjoint.duals, ages, is_real[:, None])
             return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), duals)
 

@@ -15,20 +15,28 @@ from jax import Array, lax
 from ..._xla.batches import choose
 from ..._xla.blocks import over_blocks
 from ..._xla.lanes import gather
+from ..._xla.native import varying_like
 from ..clock import after
-from ..queue import Queue
+from ..queue import Queue, in_order
 from .circuit import Circuit, State, potential
 from .routes import Synapse
 from .traces import accumulate, add
 
+_FEW = 2048  # spikes
+_ROW = 16  # what a spike counts as in a block. Each block costs a gradient all the weights.
+
 
 def potential_at(circuit: Circuit, incoming: Queue, own: Array, times: Array) -> Array:
     """`[times, neurons]`. `own` is `[neurons, capacity]`; no spikes need be in order."""
+    given = circuit, incoming, own, times
+    circuit, incoming, own, times = varying_like(given, given)
     order = jnp.argsort(lax.stop_gradient(times))
     samples, neurons, spikes = times[order], circuit.neurons, incoming
     if circuit.is_recurrent:
         sources = jnp.arange(own.size, dtype=jnp.int32) // own.shape[1]
         spikes = circuit.joined(incoming, Queue(own.ravel(), sources))
+    if len(spikes.times) > _FEW:  # then most of the padding can be skipped
+        spikes = in_order(*spikes, quickly=True)
 
     def add_resets(bins: State, is_expiry: bool) -> State:
         lag, sign = (circuit.memory, -1) if is_expiry else (0.0, 1)
@@ -46,7 +54,7 @@ def potential_at(circuit: Circuit, incoming: Queue, own: Array, times: Array) ->
             places = rows[:, 0] if is_shared else (rows, jnp.arange(circuit.size))
             return _add_at(bins, places, synapse.psp(circuit, neurons, is_expiry, ages))
 
-        return over_blocks(add_block, bins, spikes, circuit.size)
+        return over_blocks(add_block, bins, spikes, min(circuit.size, _ROW))
 
     fixed = lax.stop_gradient(circuit)
     bins = add_resets(neurons.at_rest(len(times), circuit.size), False)
