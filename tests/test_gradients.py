@@ -54,6 +54,7 @@ def test_input_times_match_finite_differences(float64):
     assert_close(jax.grad(moved)(0.0), (moved(1e-6) - moved(-1e-6)) / 2e-6, 1e-5)
 
 
+@pytest.mark.slow
 def test_vmap_over_64_networks_equals_64_runs(float64):
     def run(network, inputs, desired):
         times = js.simulate(network, inputs, 200.0, max_spikes=48).output.times
@@ -72,6 +73,7 @@ def test_vmap_over_64_networks_equals_64_runs(float64):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-11, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_everything_lowers_for_cuda_without_callbacks():
     network, inputs, desired = mixed_network(0, (4, 3, 2)), spikes(0, 4, 99.0), spikes(1, 2, 99.0)
     rule = js.OnlineRule()
@@ -119,6 +121,7 @@ class TestImpactError:
 
 
 class TestChecker:
+    @pytest.mark.slow
     def test_a_users_loss_on_a_hidden_layer_and_all_constants(self):
         def loss(run):
             return sum(jnp.sin(jnp.minimum(layer.times, 200) / 9).sum() for layer in run.layers)

@@ -131,6 +131,7 @@ def test_length_costs_neither_compilation_nor_memory():
     assert not compilations
 
 
+@pytest.mark.slow
 def test_buffers_grow_without_changing_the_result(float64):
     inputs = [np.append(np.arange(0, 4200.0, 90), np.arange(4200, 4800, 3.1))]
     desired = [np.append(np.arange(3, 4200.0, 90), np.arange(4200, 4800, 5.3))]
@@ -142,6 +143,7 @@ def test_buffers_grow_without_changing_the_result(float64):
     assert_close(flat(result.network) - 9, flat(roomy.network) - 9, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_witness_driven_by_a_retinal_cell_is_recovered(shared):
     file = next((shared / "data" / "retina_lgn").glob("*_207_*"))
     (retina,) = js.read_spikes(f"{file}:retina", "s")

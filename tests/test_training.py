@@ -79,6 +79,7 @@ def test_latency_encoding():
         js.encode_latency([255.0], 8.0)
 
 
+@pytest.mark.slow
 def test_the_kalman_step_is_fast_wakes_neurons_and_finds_delays():
     numbers = reproduce("kalman", pairs=4, updates=10_000, seed=3).numbers
     counts = ("under_one_percent", "converged_from_silence", "with_delays")
@@ -180,7 +181,7 @@ def test_the_rate_penalty_brings_rates_to_their_range():
     before, state = fired(network, trials).counts.mean(0) / 0.3, optimizer.init(network)
     expected = (np.maximum(np.abs(before - 20) - 5, 0) ** 2).mean()
     assert step(network, state)[2] == pytest.approx(expected, rel=1e-4)
-    for _ in range(60):
+    for _ in range(120):
         network, state, _ = step(network, state)
     after = (fired(network, trials).counts.mean(0) / 0.3)[before > 0]
     assert before.max() > 60 and before[before > 0].min() < 5

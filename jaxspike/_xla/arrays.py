@@ -130,7 +130,9 @@ def has_tangent(values: Array) -> Array:
     return jnp.array(False)
 
 
-has_tangent.defjvp(lambda primals, tangents: (jnp.array(True), np.zeros((), jax.dtypes.float0)))
+@has_tangent.defjvp
+def _has_one(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    return jnp.array(True), np.zeros((), jax.dtypes.float0)
 
 
 def where(condition: Array | bool, new: Any, old: Any) -> Any:

@@ -36,10 +36,13 @@ def _with_tangents(padding: int, primals: Entries, tangents: Entries) -> tuple[E
     return (ordered, tags), tangent
 
 
-def sort_in_loop(times: Array, tags: Array, padding: int) -> Entries:
-    """`sort_times`, for use inside `native`."""
+def sort_in_loop(times: Array, tags: Array | None, padding: int) -> Entries:
+    """`sort_times`, for use inside `native`. Without tags, it gives the places of the times."""
+    if on_cpu() and len(times) > _FEW:
+        return _by_buckets(times, tags, padding)
+    tags = jnp.arange(len(times), dtype=jnp.int32) if tags is None else tags
     if on_cpu():
-        return (_by_ranks if len(times) <= _FEW else _by_buckets)(times, tags, padding)
+        return _by_ranks(times, tags, padding)
     is_unsorted = ~(times[1:] >= times[:-1]).all()
     times, tags = choose(is_unsorted, lambda: by_time((times, tags)), lambda: (times, tags))
     return jnp.pad(times, (0, padding), constant_values=jnp.inf), jnp.pad(tags, (0, padding))
@@ -64,49 +67,49 @@ def _by_ranks(times: Array, tags: Array, padding: int) -> Entries:
     )
 
 
-def _by_buckets(times: Array, tags: Array, padding: int) -> Entries:
+def _by_buckets(times: Array, tags: Array | None, padding: int) -> Entries:
     """Evenly spread times take linear time, and crowded ones that of Shell's sort."""
     size, zero, endless = len(times), jnp.int32(0), jnp.array(jnp.inf, times.dtype)
-    blank = jnp.full(size + padding, endless), jnp.zeros(size + padding, tags.dtype)
 
     def next_finite(place: Array) -> Array:
         return first_where(lambda x: x < endless, times, place, 1)[0]
 
     def collect(state: tuple) -> tuple:
-        place, count, entries, low, high, is_sorted = state
-        time, tag = get((times, tags), place)
+        place, count, places, low, high, is_sorted = state
+        time = get(times, place)
         limits = smaller(time, low), larger(time, high), is_sorted & (time >= high)
-        return next_finite(place + 1), count + 1, put(entries, count, (time, tag)), *limits
+        return next_finite(place + 1), count + 1, put(places, count, place), *limits
 
-    state = next_finite(zero), zero, blank, endless, -endless, jnp.array(True)
-    _, count, found, low, high, is_sorted = lax.while_loop(lambda x: x[0] < size, collect, state)
-    scale = count / jnp.where(high > low, high - low, 1)
+    zeros = jnp.zeros(size, jnp.int32)
+    state = next_finite(zero), zero, zeros, endless, -endless, jnp.array(True)
+    _, count, places, low, high, is_sorted = lax.while_loop(lambda x: x[0] < size, collect, state)
+    unsorted, scale = jnp.where(is_sorted, 0, count), count / jnp.where(high > low, high - low, 1)
 
-    def bucket_of(index: Array) -> Array:
-        return jnp.clip(((get(found[0], index) - low) * scale).astype(jnp.int32), 0, count - 1)
+    def bucket_of(place: Array) -> Array:
+        return jnp.clip(((get(times, place) - low) * scale).astype(jnp.int32), 0, count - 1)
 
     def count_in(index: Array, sizes: Array) -> Array:
-        bucket = bucket_of(index)
+        bucket = bucket_of(get(places, index))
         return put(sizes, bucket, get(sizes, bucket) + 1)
 
-    def distribute(index: Array, state: tuple[Array, Entries]) -> tuple[Array, Entries]:
-        (starts, entries), bucket = state, bucket_of(index)
-        starts = put(starts, bucket, get(starts, bucket) + 1)
-        return starts, put(entries, get(starts, bucket) - 1, get(found, index))
+    def accumulate(bucket: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        ends, start, largest = state
+        ends = put(ends, bucket, get(ends, bucket) + start)
+        return ends, get(ends, bucket), larger(largest, get(ends, bucket) - start)
 
-    def sort() -> Entries:
-        zeros = jnp.zeros(size, jnp.int32)
-        sizes = lax.fori_loop(zero, count, count_in, zeros)
+    def distribute(done: Array, state: tuple[Array, Entries]) -> tuple[Array, Entries]:
+        (ends, entries), index = state, count - 1 - done
+        place = get(places, index)
+        bucket = bucket_of(place)
+        ends = put(ends, bucket, get(ends, bucket) - 1)
+        entry = get(times, place), place if tags is None else get(tags, place)
+        return ends, put(entries, jnp.where(is_sorted, index, get(ends, bucket)), entry)
 
-        def accumulate(bucket: Array, state: tuple[Array, Array, Array]) -> tuple:
-            (starts, end, largest), held = state, get(sizes, bucket)
-            return put(starts, bucket, end), end + held, larger(largest, held)
-
-        starts, _, largest = lax.fori_loop(zero, count, accumulate, (zeros, zero, zero))
-        _, entries = lax.fori_loop(zero, count, distribute, (starts, blank))
-        return _shell_sort(entries, count, largest)
-
-    return lax.cond(is_sorted, lambda: found, sort)
+    sizes = lax.fori_loop(zero, unsorted, count_in, zeros)
+    ends, _, largest = lax.fori_loop(zero, unsorted, accumulate, (sizes, zero, zero))
+    blank = jnp.full(size + padding, endless), jnp.zeros(size + padding, jnp.int32)
+    _, entries = lax.fori_loop(zero, count, distribute, (ends, blank))
+    return _shell_sort(entries, unsorted, largest)
 
 
 def _shell_sort(entries: Entries, count: Array, disorder: Array) -> Entries:

@@ -36,7 +36,7 @@ def potential_at(circuit: Circuit, incoming: Queue, own: Array, times: Array) ->
         sources = jnp.arange(own.size, dtype=jnp.int32) // own.shape[1]
         spikes = circuit.joined(incoming, Queue(own.ravel(), sources))
     if len(spikes.times) > _FEW:  # then most of the padding can be skipped
-        spikes = in_order(*spikes, quickly=True)
+        spikes = in_order(spikes.times, spikes.sources, quickly=True)
 
     def add_resets(bins: State, is_expiry: bool) -> State:
         lag, sign = (circuit.memory, -1) if is_expiry else (0.0, 1)

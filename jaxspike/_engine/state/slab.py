@@ -6,12 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._xla.arrays import larger, smaller
+from ..._xla.cpu import on_cpu
 from ..._xla.lanes import if_needed, least
 from ..queue import Queue
 from .circuit import Circuit, Neurons, State
 from .search import Arrivals, Cursor, safe_step
-
-_LENGTH = 0.5  # of the shortest time constant; in longer slabs the bound is too loose
 
 
 class Shares(NamedTuple):
@@ -65,7 +64,9 @@ class Post(Protocol):
 def usual_length(circuit: Circuit) -> Array:
     """Of a slab. It affects the cost, and not the result."""
     leaks = (circuit.neurons.leaks[x] for x in circuit.traces)
-    return _LENGTH / jnp.stack([jnp.maximum(x.membrane, x.synapse).max() for x in leaks]).max()
+    # Of the shortest time constant. A short slab spares searches, but costs an accelerator a turn.
+    share = 0.25 if on_cpu() else 0.5
+    return share / jnp.stack([jnp.maximum(x.membrane, x.synapse).max() for x in leaks]).max()
 
 
 def across_lull(neurons: Neurons, now: Moment, end: Array, next_arrival: Array) -> Array:

@@ -29,13 +29,9 @@ class Trial(NamedTuple):
     @classmethod
     def of(cls, circuit: Circuit, spiking: Spiking, incoming: Queue, forgets: Array) -> "Trial":
         flat, room = Spiking(*(x.ravel() for x in spiking)), spiking.times.shape[1]
-        times, places = sort_in_loop(
-            flat.times, jnp.arange(len(flat.times), dtype=jnp.int32), PADDING
-        )
-        log, total = (
-            Log(times, lax.div(places, jnp.int32(room)), places),
-            Queue(times, places).count_before(jnp.inf),
-        )
+        times, places = sort_in_loop(flat.times, None, PADDING)
+        log = Log(times, lax.div(places, jnp.int32(room)), places)
+        total = Queue(times, places).count_before(jnp.inf)
         return cls(incoming, flat, log, total, forgets, Routes.of(circuit, forgets))
 
 
