@@ -63,8 +63,11 @@ def random_case(seed, duration=SHORT, delays=0.5, lag=1.0, grid=None, **options)
     )
 
 
-def edge_cases(route):
-    """Each with the number of spikes that it must give. A last synapse may get its own delay."""
+def edge_cases(route, copies=1):
+    """Each with the number of spikes that it must give. A last synapse may get its own delay.
+
+    With many `copies` of the neuron, a CPU takes their first steps together.
+    """
     delays = np.full((SIZE, CHANNELS), 0.5)
     delays[-1, -1] += route == "many delays"
     crossing = -10 * np.log(0.5 + np.sqrt(0.25 - 1 / 4.5))  # of a weight of 4.5
@@ -76,12 +79,15 @@ def edge_cases(route):
         "ties that cancel": ([1e3, -1e3], [2.0] * 100, [0] * 50 + [1] * 50, 0),
         "ties that add up": ([0.045], [2.0] * 100, [0] * 100, 1),
         "a crowd of arrivals": ([0.045], 2 + np.arange(100) * 1e-4, [0] * 100, 1),
-        "a burst": ([400.0], [1.0], [0], None),
-        "all neurons at once": (np.full((SIZE, 1), 4.5), [1.0], [0], SIZE),
+        "a burst": ([400.0 / copies], [1.0], [0], None),
+        "ties just before one": ([4.5, 1e3, -1e3], [0.0, *[crossing - 0.01] * 2], [0, 1, 2], 1),
         "no input": ([9.0], [], [], 0),
     }
     return {
-        f"{name}, {route}": ((layer(weights, delays), events(times, sources), SHORT), count)
+        f"{name}, {route}, {copies} of them": (
+            (layer([weights] * copies, delays), events(times, sources), SHORT),
+            count and count * copies,
+        )
         for name, (weights, times, sources, count) in cases.items()
     }
 
@@ -108,7 +114,9 @@ def cases():
     }
     released = layer([9.0, -400.0]), events([58.0, 1.0], [0, 1]), LONG
     jump = {"a spike as inhibition is forgotten": (released, None)}
-    return randoms | edge_cases("one delay") | edge_cases("many delays") | jump
+    edges = edge_cases("one delay") | edge_cases("many delays") | edge_cases("one delay", 10)
+    volley = layer(np.full((SIZE, 1), 4.5)), events([1.0], [0]), SHORT
+    return randoms | edges | jump | {"all neurons at once": (volley, SIZE)}
 
 
 def unchanged(layer):

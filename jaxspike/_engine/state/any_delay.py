@@ -97,6 +97,9 @@ class AnyDelay(NamedTuple):
         shares = Shares(tuple(Trace(*x) for x in zip(parts[::2], parts[1::2])), bulge)
         return Pending(ring, row, pending.oldest, sent), shares
 
+    def head_start(self, pending: Pending, at: Cursor, due: Array, end: Array) -> Cursor:
+        return at  # the neurons share no arrivals
+
     def arrivals(
         self, pending: Pending, spikes: Queue, end: Array, index: Array, at: Cursor
     ) -> Arrivals:

@@ -32,7 +32,7 @@ class Listing(NamedTuple):
 
     def up_to(self, end: Array) -> Arrivals:
         times, jumps = jax.tree.map(lambda x: x[:_KEPT], (self.times, self.jumps))
-        return Arrivals(times, jumps, smaller(times[-1], end))
+        return Arrivals(times, jumps, smaller(times[-1], end), jnp.int32(0))
 
     def extend(
         self,

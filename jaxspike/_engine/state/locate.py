@@ -141,6 +141,9 @@ def _receive(post: Post, until: Array, is_new: Array | bool, carry: _Carry) -> _
     may_fire = (ceiling >= neurons.threshold) & (is_new | (shares.bulge > 0))
     due = jnp.where(may_fire, larger(record.ready, settled), if_new(jnp.inf, old.due))
     cursor = Cursor(jnp.full_like(due, start), now.state, jnp.zeros(len(due), bool))
+    if is_new is True:  # which only a CPU knows while tracing
+        cursor = post.head_start(pending, cursor, due, end)
+        due = larger(due, cursor.clock)
     search = _Search(final, ceiling, if_new(cursor, old.cursor), due)
     return _Carry(start, end, settled, pending, search, record)
 

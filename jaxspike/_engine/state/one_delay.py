@@ -11,16 +11,17 @@ from jax import Array, lax
 
 from ..._xla.arrays import cut, get, larger, put, smaller, where
 from ..._xla.cpu import on_cpu
-from ..._xla.lanes import entries, gather
+from ..._xla.lanes import entries, gather, if_needed, total
 from ..._xla.sorting import by_time
 from ..clock import after
 from ..queue import Queue
-from .circuit import Circuit
-from .search import Arrivals, Cursor
+from .circuit import Circuit, State
+from .search import Arrivals, Cursor, close_in
 from .slab import Moment, Shares, across_lull, usual_length
 from .traces import Trace, add
 
 SHORTEST_FEEDBACK = 0.05  # ms; a shorter delay would make too many slabs
+_SEARCH_COST = 16  # of one neuron alone, over that of crossing a gap in a vector lane
 _TOGETHER = 4  # arrivals that a CPU adds in one pass over the neurons
 
 
@@ -108,17 +109,39 @@ class OneDelay(NamedTuple):
         carry = jnp.int32(0), Shares(rest, rest[0].voltage)
         return pending, lax.while_loop(lambda x: x[0] < pending.taken, add_some, carry)[1]
 
+    def head_start(self, pending: Pending, at: Cursor, due: Array, end: Array) -> Cursor:
+        """If many neurons may fire, all cross the gaps between arrivals, as far as they get."""
+        circuit, (times, sources) = self.circuit, pending.arrivals
+
+        def cross_gap(place: Array, walk: tuple[Array, Array, State]) -> tuple:
+            start, clock, state = walk
+            time, source = get(times, place), get(sources, place)
+            goal = jnp.where(clock < start, clock, time)  # one that fell behind stays there
+            clock, state = close_in(circuit.neurons, clock, state, goal, due)
+            weights = jnp.where((clock == time) & (time < end), get(circuit.weights, source), 0)
+            return time, clock, add(state, self._jumps(source, weights))
+
+        def walk(at: Cursor) -> Cursor:
+            first = at.clock[0], at.clock, at.state
+            _, clock, state = lax.fori_loop(jnp.int32(0), gaps, cross_gap, first)
+            return Cursor(clock, state, jnp.ones_like(at.has_ties))
+
+        candidates, gaps = total((due < end).astype(jnp.int32)), pending.taken + 1
+        return if_needed(candidates * _SEARCH_COST > gaps * circuit.size, walk, at)
+
     def arrivals(
         self, pending: Pending, spikes: Queue, end: Array, index: Array, at: Cursor
     ) -> Arrivals:
         circuit, (times, sources) = self.circuit, pending.arrivals
-        weights = entries(circuit.weights, sources, index)
-        weights = jnp.where(at.awaits(times), weights, 0)
-        jumps = tuple(
-            Trace(circuit.feeding(trace, sources, weights), jnp.zeros_like(weights))
-            for trace in range(len(at.state))
+        weights = jnp.where(at.awaits(times), entries(circuit.weights, sources, index), 0)
+        first = (~at.awaits(times)).sum(dtype=jnp.int32)
+        return Arrivals(larger(times, at.clock), self._jumps(sources, weights), end, first)
+
+    def _jumps(self, sources: Array, weights: Array) -> State:
+        return tuple(
+            Trace(self.circuit.feeding(trace, sources, weights), jnp.zeros_like(weights))
+            for trace in range(len(self.circuit.neurons.leaks))
         )
-        return Arrivals(larger(times, at.clock), jumps, end)
 
 
 def _merge(first: Queue, second: Queue) -> Queue:

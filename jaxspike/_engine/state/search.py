@@ -16,6 +16,7 @@ from ..clock import resolution
 from .circuit import Neurons, State, potential
 from .traces import accumulate, add
 
+_STEPS_AHEAD = 3  # of `close_in`: enough for most spikes
 _STEPS = 4  # on an accelerator. A search that needs more goes on in the next turn.
 
 
@@ -36,6 +37,7 @@ class Arrivals(NamedTuple):
     times: Array
     jumps: State
     limit: Array
+    first: Array  # the places before this one are blank: they add nothing, at the cursor's time
 
 
 def search(
@@ -65,6 +67,19 @@ def safe_step(neuron: Neurons, state: State) -> Array:
     # Of the two forms of the parabola's root, take the one that does not cancel.
     over, under = where(slope > 0, (2 * gap, root + slope), (root - slope, convexity))
     return jnp.where(gap > 0, jnp.where(under > 0, over / under, jnp.inf), 0)
+
+
+def close_in(
+    neurons: Neurons, clock: Array, state: State, end: Array, due: Array
+) -> tuple[Array, State]:
+    """A few safe steps toward `end`, in vector lanes. They pass no spike, and find none."""
+
+    def step(_: Array, walk: tuple[Array, State]) -> tuple[Array, State]:
+        clock, state = walk
+        reached = smaller(jnp.where(clock < due, due, clock + safe_step(neurons, state)), end)
+        return reached, neurons.advance(state, reached - clock)
+
+    return lax.fori_loop(0, _STEPS_AHEAD, step, (clock, state))
 
 
 def _is_clear(neuron: Neurons, state: State, start: Array, end: Array, due: Array) -> Array:
@@ -102,7 +117,7 @@ def _one_by_one(
     neuron: Neurons, cursor: Cursor, arrivals: Arrivals, due: Array
 ) -> tuple[Cursor, Array]:
     """For a CPU, which can stop as soon as it has the answer."""
-    times, jumps, limit = arrivals
+    times, jumps, limit, first = arrivals
     Walk = tuple[Array, Array, State]  # the next arrival, the clock and the state
 
     def can_pass(walk: Walk) -> Array:
@@ -129,9 +144,7 @@ def _one_by_one(
             (clock, state),
         )
 
-    index, clock, state = lax.while_loop(
-        is_open, approach, (jnp.int32(0), cursor.clock, cursor.state)
-    )
+    index, clock, state = lax.while_loop(is_open, approach, (first, cursor.clock, cursor.state))
     return _at_spike(neuron, clock, state, get(times, index), clock < limit), clock < limit
 
 
@@ -139,7 +152,7 @@ def _all_at_once(
     neuron: Neurons, cursor: Cursor, arrivals: Arrivals, due: Array
 ) -> tuple[Cursor, Array]:
     """For an accelerator: the state after every arrival, then steps in the first unclear gap."""
-    times, jumps, limit = arrivals
+    times, jumps, limit, _ = arrivals
     ends = larger(times, cursor.clock)
     starts = jnp.vstack([cursor.clock, ends[:-1]])
     jumps = jax.tree.map(

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._xla.arrays import larger, smaller
-from ..._xla.cpu import on_cpu
 from ..._xla.lanes import if_needed, least
 from ..queue import Queue
 from .circuit import Circuit, Neurons, State
 from .search import Arrivals, Cursor, safe_step
+
+_LENGTH = 0.5  # of the shortest time constant
 
 
 class Shares(NamedTuple):
@@ -55,6 +56,9 @@ class Post(Protocol):
     ) -> tuple[Any, Shares]:
         """Takes the arrivals of this slab that have not been taken yet."""
 
+    def head_start(self, pending: Any, at: Cursor, due: Array, end: Array) -> Cursor:
+        """May move all cursors on from the start of a new slab, though past no spike."""
+
     def arrivals(
         self, pending: Any, spikes: Queue, end: Array, index: Array, at: Cursor
     ) -> Arrivals:
@@ -64,9 +68,7 @@ class Post(Protocol):
 def usual_length(circuit: Circuit) -> Array:
     """Of a slab. It affects the cost, and not the result."""
     leaks = (circuit.neurons.leaks[x] for x in circuit.traces)
-    # Of the shortest time constant. A short slab spares searches, but costs an accelerator a turn.
-    share = 0.25 if on_cpu() else 0.5
-    return share / jnp.stack([jnp.maximum(x.membrane, x.synapse).max() for x in leaks]).max()
+    return _LENGTH / jnp.stack([jnp.maximum(x.membrane, x.synapse).max() for x in leaks]).max()
 
 
 def across_lull(neurons: Neurons, now: Moment, end: Array, next_arrival: Array) -> Array:
