@@ -31,6 +31,11 @@ def unit_of_heading(heading: str) -> str | None:
     return unit_named(words[-1]) if words else None
 
 
+def require_unit(unit: str | None) -> None:
+    if unit not in (None, *MILLISECONDS):
+        raise ValueError(f"unit must be s, ms or us, but got {unit!r}")
+
+
 def settle_unit(in_file: str | None, given: str | None) -> str:
     if in_file and given and in_file != given:
         raise ValueError(f"its times are in {in_file}, but the unit given is {given}")

@@ -73,8 +73,8 @@ def merge(times: Array, rows_ascend: bool = False) -> Queue:
     """The queue of `[channels, capacity]` times."""
     if rows_ascend and len(times) == 1:
         return Queue.of(times[0], jnp.zeros(times.size, jnp.int32))
-    order = jnp.argsort(lax.stop_gradient(times).ravel()).astype(jnp.int32)
-    return Queue.of(times.ravel()[order], order // times.shape[1])
+    sources = jnp.arange(times.size, dtype=jnp.int32) // times.shape[1]
+    return in_order(times.ravel(), sources, quickly=False)
 
 
 def in_order(times: Array, sources: Array, quickly: bool) -> Queue:

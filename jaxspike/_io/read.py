@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._common.foreign import in_milliseconds, trains_and_labels
-from .._common.units import MILLISECONDS, settle_unit
+from .._common.units import MILLISECONDS, require_unit, settle_unit
 from .arrays import read_npy, read_npz, read_phy
 from .errors import blaming
 from .hdf5 import read_hdf5
@@ -41,8 +41,7 @@ def read_spikes(source: Any, unit: str | None = None, *, layout: str | None = No
     Returns:
         A list of sorted float64 trains in ms, whose `labels` are the neurons' names or ids.
     """
-    if unit not in (None, *MILLISECONDS):
-        raise ValueError(f"unit must be s, ms or us, but got {unit!r}")
+    require_unit(unit)
     if layout not in (None, *LAYOUTS):
         raise ValueError(f"layout must be {' or '.join(LAYOUTS)}, but got {layout!r}")
     if not isinstance(source, str | os.PathLike):

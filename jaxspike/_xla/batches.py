@@ -11,6 +11,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .cpu import on_cpu
+from .native import jvp_by_some
 
 Carry = TypeVar("Carry")
 
@@ -84,13 +85,8 @@ def _batch(
 def _differentiate(
     primals: Sequence[Array], tangents: Sequence[Any], *, function: Callable, shared: int
 ) -> tuple:
-    moving = [place for place, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
-
-    def of_moving(*values: Array) -> list[Array]:
-        changed = dict(zip(moving, values))
-        return function(*(changed.get(place, x) for place, x in enumerate(primals)))
-
-    return jax.jvp(of_moving, [primals[x] for x in moving], [tangents[x] for x in moving])
+    moving = {place: x for place, x in enumerate(tangents) if type(x) is not ad.Zero}
+    return jvp_by_some(function, primals, moving)
 
 
 _whole_batch_p = Primitive("jaxspike_whole_batch")

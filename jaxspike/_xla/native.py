@@ -143,6 +143,17 @@ def _batch(operands: Sequence[Array], dims: Sequence[Any], *, body: _Body, axes:
     return results, [0] * len(results)
 
 
+def jvp_by_some(
+    function: Callable[..., Any], primals: Sequence[Array], tangents: dict[int, Array]
+) -> tuple:
+    """`jax.jvp`, with tangents for the arguments at some places. The others are constants."""
+
+    def of_moving(moving: dict[int, Array]) -> Any:
+        return function(*(moving.get(place, x) for place, x in enumerate(primals)))
+
+    return jax.jvp(of_moving, ({place: primals[place] for place in tangents},), (tangents,))
+
+
 def _differentiate(
     primals: Sequence[Array], tangents: Sequence[Any], *, body: _Body, axes: tuple
 ) -> tuple:
@@ -150,15 +161,8 @@ def _differentiate(
     moving = [place for place, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
 
     def with_tangents(*operands: Array) -> tuple:
-        def of_moving(*values: Array) -> list[Array]:
-            changed = dict(zip(moving, values))
-            return body(
-                *(changed.get(place, x) for place, x in enumerate(operands[: len(primals)]))
-            )
-
-        results, changes = jax.jvp(
-            of_moving, [operands[x] for x in moving], list(operands[len(primals) :])
-        )
+        given = dict(zip(moving, operands[len(primals) :]))
+        results, changes = jvp_by_some(body, operands[: len(primals)], given)
         return results, [x for x in changes if x.dtype != jax.dtypes.float0]
 
     operands = [*primals, *(tangents[place] for place in moving)]

@@ -16,7 +16,7 @@ from .._io.checkpoint import Checkpoint
 from .._model.network import Network, require_inputs, weights_of, with_weights
 from .._model.status import FULL_BUFFERS, Status, raise_on_failure
 from .._training.online.rule import OnlineRule
-from .._xla.cpu import tuned_jit
+from .._xla.cpu import on_cpu, tuned_jit
 from .._xla.sharding import sharded_vmap
 from ._pair import SNAPSHOTS, Protocol, Trained, train_pair
 from ._protocol import mape_by_neuron
@@ -139,7 +139,7 @@ def _untrained(learner: Network) -> Trained:
 
 def _block_size(count: int, updates: int) -> int:
     devices = jax.device_count()
-    most = _BLOCK // updates if jax.default_backend() == "cpu" else 16384
+    most = _BLOCK // updates if on_cpu() else 16384
     return devices * max(min(most, -(-count // devices)), 4)
 
 

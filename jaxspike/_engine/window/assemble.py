@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._model.layer import Layer
+from ..._xla.cpu import on_cpu
 from ..queue import PADDING, SLACK
 from .potential import Neuron, Pathway
 
@@ -23,7 +24,7 @@ def assemble(
     A CPU evaluates `chunk` inputs at once. That sets the speed, not the result.
     """
     layer = layer._tied()
-    size, on_cpu = layer.size, jax.default_backend() == "cpu"
+    size = layer.size
 
     def rows(constants: Any) -> Any:
         def of_leaf(leaf: Array) -> Array:
@@ -35,7 +36,7 @@ def assemble(
         fixed, longest = lax.stop_gradient((kernel, delays.max()))
         landmarks = fixed._landmarks()
         reach = jnp.minimum(fixed._reach(landmarks).max() + longest, memory).astype(weights.dtype)
-        if not (on_cpu or in_lanes or weights.ndim > 2 or (is_own and not together)):
+        if not (on_cpu() or in_lanes or weights.ndim > 2 or (is_own and not together)):
             chunk = min(8 * chunk, PADDING)
         times = jnp.full(size, reach + SLACK), jnp.full(size, longest + SLACK)
         arrays = weights, delays, rows(kernel), rows(landmarks), *times

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._xla.arrays import cut, get, take
+from ..._xla.cpu import on_cpu
 from ..._xla.native import LANES
 from ..queue import Queue, has_come
 
@@ -83,7 +84,7 @@ class Pathway(eqx.Module):
 
     def spread(self, events: Queue, *names: str) -> "Pathway":
         """Looks these constants up for every spike now, and not at every step of the search."""
-        if self.arity > 1 or self.is_own or self.chunk == 1 or jax.default_backend() != "cpu":
+        if self.arity > 1 or self.is_own or self.chunk == 1 or not on_cpu():
             return self
 
         def of_spikes(constant: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._common.checks import require_count
-from ..._common.units import MILLISECONDS, settle_unit
+from ..._common.units import MILLISECONDS, require_unit, settle_unit
 from ..._model.events import as_trial
 from ..errors import blaming
 from ..table import require_small_text
@@ -37,8 +37,7 @@ def read_trials(
         sensor_size: `(width, height, polarities)`, for events with an address. An event's channel
             is `(p * height + y) * width + x`.
     """
-    if unit not in (None, *MILLISECONDS):
-        raise ValueError(f"unit must be s, ms or us, but got {unit!r}")
+    require_unit(unit)
     if channels is not None:
         require_count(channels, "channels")
     if isinstance(source, str | os.PathLike):
@@ -73,13 +72,11 @@ def _of_path(path: Path, sensor_size: SensorSize | None) -> Found:
 def _checked(found: Found, unit: str | None, channels: int | None) -> Trials:
     if not found.trials:
         raise ValueError("it holds no trials")
-    scale = MILLISECONDS[
-        settle_unit(found.unit, unit or (None if found.unit else found.usual_unit))
-    ]
-    ids, channels = (
-        found.ids or list(map(str, range(len(found.trials)))),
-        channels or found.channels,
-    )
+    if unit is None and found.unit is None:
+        unit = found.usual_unit
+    scale = MILLISECONDS[settle_unit(found.unit, unit)]
+    ids = found.ids or list(map(str, range(len(found.trials))))
+    channels = channels or found.channels
     trials = [
         as_trial((np.asarray(times, float) * scale, sources), channels, f"trial {name}")
         for name, (times, sources) in zip(ids, found.trials)
