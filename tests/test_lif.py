@@ -3,6 +3,7 @@
 import math
 import runpy
 from contextlib import nullcontext
+from operator import attrgetter
 from pathlib import Path
 
 import equinox as eqx
@@ -206,6 +207,34 @@ def test_large_loops_keep_their_mark():
     """One for the sort, one for each way to deliver spikes, and one for the backward pass."""
     gradient, *arguments = large_gradient()
     assert gradient.lower(*arguments).as_text().count("xla_cpu_small_call") == 4 * cpu.may_mark()
+
+
+def gradient_of(path):
+    """The gradient by every array is asked for, but only one is read."""
+    return jax.jit(lambda *arguments: attrgetter(path)(jax.grad(score)(*arguments).layers[0]))
+
+
+@pytest.mark.skipif(not cpu.is_tested_release(), reason="other releases compute every gradient")
+def test_a_gradient_that_is_not_read_is_not_computed():
+    def by_weights_alone(network, inputs):
+        def loss(weights):
+            return score(eqx.tree_at(lambda x: x.layers[0].weights, network, weights), inputs)
+
+        return jax.grad(loss)(network.layers[0].weights)
+
+    read, asked, whole = (
+        x.lower(recurrent(), ragged(0)[0]).as_text().count("stablehlo.exponential")
+        for x in (gradient_of("weights"), jax.jit(by_weights_alone), jax.jit(jax.grad(score)))
+    )
+    assert read == asked < whole
+
+
+@pytest.mark.slow
+def test_a_gradient_that_is_read_alone_is_the_same(float64):
+    arguments = recurrent(), ragged(0)[0]
+    whole = jax.jit(jax.grad(score))(*arguments).layers[0]
+    for path in ("recurrent.delays", "psp.tau_mem", "psp.tau_syn", "threshold"):
+        assert_close(gradient_of(path)(*arguments), attrgetter(path)(whole), 1e-12)
 
 
 def test_it_lowers_for_cuda_without_callbacks():

@@ -38,9 +38,12 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def is_tested_release() -> bool:
+    return _TESTED[0] <= jax.__version_info__ < _TESTED[1]
+
+
 def may_mark() -> bool:
-    is_tested = _TESTED[0] <= jax.__version_info__ < _TESTED[1]
-    return os.environ.get("JAXSPIKE_NATIVE", str(int(is_tested))) != "0"
+    return os.environ.get("JAXSPIKE_NATIVE", str(int(is_tested_release()))) != "0"
 
 
 @contextmanager

@@ -81,7 +81,7 @@ def varying_like(values: Any, others: Any) -> Any:
 
 
 def lower_plainly(
-    function: Callable[..., Any], context: Any, *operands: Any, **parameters: Any
+    function: Callable[..., Any], context: Any, /, *operands: Any, **parameters: Any
 ) -> Any:
     """Without the types of `shard_map`, as the body was traced."""
     plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]

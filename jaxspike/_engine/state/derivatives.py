@@ -10,6 +10,7 @@ from jax import Array, lax
 from ..._model.layer import Layer
 from ..._xla.cpu import on_cpu
 from ..._xla.native import native
+from ..._xla.on_demand import on_demand
 from ..queue import Queue
 from ..window.given import times_and_slopes
 from .circuit import Circuit
@@ -49,23 +50,33 @@ class StateForm(NamedTuple):
     def pull_back(
         self, spikes: Spiking, causes: Causes, cotangent: Spiking, wanted: Causes
     ) -> Causes:
+        batch = spikes, causes.incoming, causes.forgets, cotangent.times
+        arrays = wanted.circuit, wanted.incoming.times
+        by_circuit, by_inputs = on_demand(self._gradient, arrays, causes.circuit, batch)
+        by_incoming = wanted.incoming._replace(times=by_inputs)
+        blank = jax.tree.map(lambda _: None, wanted)
+        return blank._replace(circuit=by_circuit, incoming=by_incoming)
+
+    def _gradient(
+        self, wanted: tuple[Circuit, Array | None], circuit: Circuit, batch: tuple
+    ) -> tuple[Circuit, Array | None]:
+        """By the circuit, summed over the trials, and by the input times of each."""
+        wanted_arrays, wanted_inputs = wanted
+
         def add_trial(circuit: Circuit, sums: Gradient, given: tuple) -> tuple:
             spiking, incoming, forgets, by_times = given
             trial = Trial.of(circuit, spiking, incoming, forgets)
-            by_inputs = None if wanted.incoming.times is None else jnp.zeros_like(incoming.times)
+            by_inputs = None if wanted_inputs is None else jnp.zeros_like(incoming.times)
             solution = solve(circuit, trial, by_times.ravel(), by_inputs, self.simplified)
             return add_gradient(circuit, trial, solution, sums)
 
         def one_by_one(circuit: Circuit, sums: Gradient, batch: tuple) -> tuple:
             return lax.scan(partial(add_trial, circuit), sums, batch)
 
-        circuit, batch = causes.circuit, (spikes, causes.incoming, causes.forgets, cotangent.times)
-        sums = Gradient.zero(circuit, wanted.circuit)
+        sums = Gradient.zero(circuit, wanted_arrays)
         if on_cpu():
             sums, by_inputs = native(one_by_one, circuit, sums, batch)
         else:
             sums, by_inputs = jax.vmap(partial(add_trial, circuit, sums))(batch)
             sums = jax.tree.map(lambda x: x.sum(0), sums)
-        by_incoming = wanted.incoming._replace(times=by_inputs)
-        blank = jax.tree.map(lambda _: None, wanted)
-        return blank._replace(circuit=sums.like(circuit), incoming=by_incoming)
+        return sums.like(circuit), by_inputs
