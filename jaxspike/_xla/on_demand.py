@@ -32,12 +32,14 @@ def on_demand(gradient: Callable[..., Any], arrays: Any, *arguments: Any) -> Any
     def of_places(*operands: Array, places: tuple[int, ...]) -> list[Array]:
         wanted = [operands[x] if x in places else None for x in range(len(leaves))]
         given = jax.tree.unflatten(of_arguments, operands[len(leaves) :])
-        found = dict(jax.tree.leaves_with_path(gradient(structure.unflatten(wanted), *given)))
+        found = dict(
+            jax.tree.leaves_with_path(gradient(jax.tree.unflatten(structure, wanted), *given))
+        )
         return [found.get(paths[x], jnp.zeros_like(operands[x])) for x in places]
 
     operands = [*leaves, *operands]
     results = _on_demand_p.bind(*operands, function=of_places, places=tuple(range(len(leaves))))
-    return structure.unflatten(varying_like(results, operands))
+    return jax.tree.unflatten(structure, varying_like(results, operands))
 
 
 def _call(*operands: Array, function: Callable, places: tuple[int, ...]) -> list[Array]:
