@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from scipy.ndimage import gaussian_filter1d
 
 import jaxspike as js
 
@@ -21,13 +22,18 @@ BATCH, TAU_MEM, TAU_SYN, REFRACTORY = 32, 20.0, 5.0, 6.0
 
 
 def build(train: js.Trials, hidden: int, duration: float, rng: np.random.Generator) -> js.Network:
-    weights = rng.normal(train.channels**-0.5, 1, (hidden, train.channels))
+    sample, _ = next(train.batches(BATCH, shuffle=rng))
+    # Neighbouring channels are close in pitch, so a neuron listens to bands of them.
+    noise = rng.normal(0, 1, (hidden, train.channels))
+    weights = gaussian_filter1d(noise, 0.015 * train.channels)
+    weights -= weights.mean(1, keepdims=True)
+    is_inhibited = weights @ np.sum(sample.counts, 0) < 0  # and so might never fire
+    weights[is_inhibited] *= -1
     feedback = js.Synapses(rng.normal(0, 0.05, (hidden, hidden)), delays=1.0)
     layer = js.Layer.lif(
         weights, TAU_MEM, TAU_SYN, delays=0.0, refractory=REFRACTORY, recurrent=feedback
     )
     readout = js.Readout(rng.normal(0, 0.3, (train.labels.max() + 1, hidden)), TAU_MEM, TAU_SYN)
-    sample, _ = next(train.batches(BATCH, shuffle=rng))
     network = js.Network([layer], memory=math.inf, readout=readout)
     return js.scale_to_rate(network, sample, duration, rate=10.0)
 
@@ -46,7 +52,7 @@ def augment(trial: js.Events, key: jax.Array) -> js.Events:
 def classify(network: js.Network, events: js.Events, duration: float) -> tuple[jax.Array, js.Run]:
     room = int(duration / REFRACTORY) + 1  # so no buffer can overflow
     run = jax.vmap(lambda trial: js.simulate(network, trial, duration, max_spikes=room))(events)
-    return 20 * run.readout.mean(decay=1000.0), run
+    return 20 * run.readout.mean(decay=duration), run
 
 
 def fit(

@@ -56,7 +56,6 @@ def test_yinyang_learns_from_its_own_points(monkeypatch, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(raises=AssertionError, reason="the example's settings do not learn the sweeps")
 def test_spoken_digits_learns_from_files_of_the_shape_of_shd(monkeypatch, capsys):
     """700 channels and float16 seconds. A class is a band of channels that sweeps up or down."""
     rng = np.random.default_rng(0)
