@@ -51,6 +51,18 @@ def test_both_modes_and_the_hessian_match_finite_differences(float64):
     assert_close(curvature, bend, 1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [js.Layer, js.Layer.lif])
+def test_a_whole_hessian_matches_finite_differences(make, float64):
+    def first_spike(weights):
+        network = js.Network([make(weights[None])])
+        return js.simulate(network, [[1.0], [2.0]], 30.0, max_spikes=8).output.times[0, 0]
+
+    weights, gradient = jnp.array([6.0, 4.0]), jax.jit(jax.grad(first_spike))
+    rows = [central_difference(lambda x, to=to: gradient(weights + x * to)) for to in np.eye(2)]
+    assert_close(jax.hessian(first_spike)(weights), np.stack(rows), 1e-6)
+
+
 def test_the_potential_equals_the_oracles(float64, monkeypatch):
     network, inputs, times = (
         mixed_network(0, (4, 3, 2)),

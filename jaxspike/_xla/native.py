@@ -160,16 +160,17 @@ def _differentiate(
     """Forward mode is the same loop over the body's own forward mode."""
     moving = [place for place, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
 
-    def with_tangents(*operands: Array) -> tuple:
+    def changes_of(*operands: Array) -> list[Array]:
         given = dict(zip(moving, operands[len(primals) :]))
-        results, changes = jvp_by_some(body, operands[: len(primals)], given)
-        return results, [x for x in changes if x.dtype != jax.dtypes.float0]
+        _, changes = jvp_by_some(body, operands[: len(primals)], given)
+        return [x for x in changes if x.dtype != jax.dtypes.float0]
 
+    # Apart, or a `vmap` over the tangents, as in `jax.hessian`, would map the results too.
+    results = _each_p.bind(*primals, body=body, axes=axes)
     operands = [*primals, *(tangents[place] for place in moving)]
     axes = tuple(_Axis(size, (*mapped, *(mapped[x] for x in moving))) for size, mapped in axes)
     depths = [sum(axis.mapped[place] for axis in axes) for place in range(len(operands))]
-    results, changes = _bind_flat(with_tangents, operands, depths, axes)
-    floats = iter(changes)
+    floats = iter(_bind_flat(changes_of, operands, depths, axes))
     return results, [
         next(floats)
         if jnp.issubdtype(x.dtype, jnp.inexact)
