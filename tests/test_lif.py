@@ -167,6 +167,18 @@ def test_a_long_recording_streams(memory, float64):
         assert_trains(js.predict(network, inputs, 9000.0), expected, 1e-6)
 
 
+@pytest.mark.parametrize("device", [nullcontext, pytest.param(accelerator, marks=pytest.mark.slow)])
+def test_a_late_spike_that_rounds_onto_an_arrival_keeps_its_time(device):
+    """In float32, where times of 100 s are 1/128 ms apart. The arrivals have no weight."""
+    start, weights = 1e5, np.linspace(4.5, 6, 200)
+    layer = js.Layer.lif(np.stack([weights, 0 * weights], 1), delays=0.0, refractory=50.0)
+    inputs = [[start], start + np.arange(128) / 16]
+    with device():
+        run = js.simulate(js.Network([layer]), inputs, start + 10, max_spikes=1)
+    crossings = -10 * np.log(0.5 + np.sqrt(0.25 - 1 / weights))
+    np.testing.assert_allclose(run.output.times[:, 0] - start, crossings, rtol=0, atol=2 / 128)
+
+
 def test_an_infinite_memory():
     network = js.Network([js.Layer.lif([[250.0]], 1e4, 5.0)], math.inf)
     inputs = [np.arange(0.0, 1000.0, 100.0)]

@@ -93,7 +93,8 @@ def _fires(neuron: Neurons, clock: Array, state: State, end: Array, due: Array) 
     """Whether the potential is at the threshold, or so close that its tangent gives the spike."""
     gap, slope = neuron.threshold - potential(state), neuron.slope(state)
     is_straight = neuron.curvature(state) * gap**2 <= slope**3 * resolution(clock) / 2
-    is_close = is_straight & (gap < slope * (end - clock))
+    # The spike must come before `end` even when its time is rounded.
+    is_close = is_straight & (gap < slope * (end - clock - resolution(clock)))
     return ((gap <= 0) | is_close) & (due <= clock) & (clock < end)
 
 
