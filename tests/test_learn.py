@@ -17,7 +17,9 @@ def capped(gradient):
     return -gradient * min(1, 0.1 / (np.linalg.norm(gradient) or 1))
 
 
-@pytest.mark.parametrize("sizes", [(4, 2), (4, 3, 2, 2)], ids=str)
+@pytest.mark.parametrize(
+    "sizes", [(4, 2), pytest.param((4, 3, 2, 2), marks=pytest.mark.slow)], ids=str
+)
 def test_updates_equal_the_longhand_sum_over_stamped_spikes(sizes, float64):
     for seed in range(2):
         network = mixed_network(seed, sizes)
@@ -29,6 +31,7 @@ def test_updates_equal_the_longhand_sum_over_stamped_spikes(sizes, float64):
         assert_close(flat(result.network) - flat(network), weights - flat(network), 1e-8)
 
 
+@pytest.mark.slow
 def test_steps_of_any_length_batch_and_are_capped_one_by_one(float64):
     rule = js.OnlineRule(STEP, keep_sign=False)
     networks = [mixed_network(seed, (4, 2), memory=40.0) for seed in range(3)]
@@ -47,6 +50,7 @@ def test_steps_of_any_length_batch_and_are_capped_one_by_one(float64):
         assert_close(state.network.layers[0].weights[index], alone.network.layers[0].weights, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_step_reports_spikes_outside_its_stretch():
     rule = js.OnlineRule()
     state = rule.step(rule.init(neuron()), spikes(0, 1, 200.0), spikes(1, 1, 50.0), 50.0)

@@ -155,7 +155,8 @@ def test_a_users_own_shard_map():
     assert_close(ours.layers[0].weights, theirs.layers[0].weights, 1e-5)
 
 
-@pytest.mark.parametrize("memory", [25.0, pytest.param(math.inf, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("memory", [25.0, math.inf])
 def test_a_long_recording_streams(memory, float64):
     # On whole ms, spikes arrive and are forgotten just as a stretch ends.
     inputs = [np.round(x) for x in trains(0, 4, 9000.0, 150.0)]
@@ -226,6 +227,7 @@ def gradient_of(path):
     return jax.jit(lambda *arguments: attrgetter(path)(jax.grad(score)(*arguments).layers[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not cpu.is_tested_release(), reason="other releases compute every gradient")
 def test_a_gradient_that_is_not_read_is_not_computed():
     def by_weights_alone(network, inputs):

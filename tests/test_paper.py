@@ -22,6 +22,7 @@ def test_the_closed_form_is_the_integral_of_eq_5(float64):
     assert float(error) == pytest.approx(integral, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_simplified_rule_departs_only_in_bursts(float64):
     def gradient(weight, simplified):
         def error(network):

@@ -44,7 +44,7 @@ def by_hand(readout, spikes, index):
     return potential, np.unique(np.clip([0, *times, DURATION], 0, DURATION))
 
 
-@pytest.mark.parametrize("capacity", [4, 2048])
+@pytest.mark.parametrize("capacity", [4, pytest.param(2048, marks=pytest.mark.slow)])
 def test_each_summary_is_exact(capacity, float64):
     for seed in range(6):
         readout, spikes = case(seed, capacity)

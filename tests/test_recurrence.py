@@ -51,6 +51,7 @@ def test_gradients_match_finite_differences(float64):
     assert sum(bool(x.autodiff) for x in check.rows if "recurrent.weights" in x.parameter) >= 4
 
 
+@pytest.mark.slow
 def test_online_updates_with_a_supervised_hidden_neuron(float64):
     supervise = [(1, 1), (0, 2)]
     network, inputs, desired = with_feedback(1), trains(1, 4, 250.0), trains(2, 2, 250.0)

@@ -29,6 +29,7 @@ def test_only_what_is_named_is_trained_and_stays_valid():
         js.trainable({"weight": optax.sgd(1.0)}).init(network)
 
 
+@pytest.mark.slow
 def test_the_shortfall_wakes_a_silent_network_layer_by_layer():
     network = js.Network([js.Layer(np.full((3, 4), -0.3)), js.Layer(np.full((2, 3), 0.1))])
     inputs, optimizer = spikes(0, 4, 100.0), js.trainable({"weights": optax.adam(0.1)})
@@ -51,6 +52,7 @@ def test_the_shortfall_wakes_a_silent_network_layer_by_layer():
     assert counts[-1].all()
 
 
+@pytest.mark.slow
 def test_weights_are_scaled_for_a_rate():
     network = js.scale_to_rate(
         witness((10, 3, 2), (0.01, 0.1)), poisson(10, 20000.0), 20000.0, 15.0
@@ -62,6 +64,7 @@ def test_weights_are_scaled_for_a_rate():
         assert rates == pytest.approx([15] * len(rates), rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_batch_of_trials_is_scaled_too():
     inputs = js.encode_latency(np.random.default_rng(0).random((100, 2)), 10.0, bias=True)
     with pytest.warns(js.SilenceWarning, match=r"neurons \[1\]"):
@@ -112,6 +115,7 @@ def test_a_stopped_run_resumes_to_the_same_result(rule, tmp_path, monkeypatch):
     np.testing.assert_array_equal(resumed.curve, whole.curve)
 
 
+@pytest.mark.slow
 def test_a_noisy_relay_is_fitted_by_likelihood():
     rng, (train,) = np.random.default_rng(0), poisson(1, 1e5, 30.0)
     passes = rng.random(len(train)) < np.where(np.diff(train, prepend=0) < 15, 0.85, 0.05)
