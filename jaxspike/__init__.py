@@ -23,9 +23,10 @@ from ._training.encode import encode_latency
 from ._training.gradcheck import check_gradient
 from ._training.initialise import scale_to_rate
 from ._training.kalman import kalman
-from ._training.online.learn import SilenceWarning, learn
+from ._training.online.learn import learn
 from ._training.online.rule import OnlineRule
 from ._training.online.steps import capped_step
+from ._training.result import SilenceWarning
 from ._training.trainable import trainable
 from ._version import __version__
 from ._xla.sharding import sharded_vmap

@@ -11,9 +11,11 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ._common.times import milliseconds, positive_time, spike_times
 from ._model.layer import Layer
 from ._model.network import Network
 from ._model.spikes import Inputs, Spikes, Trains, as_trains
+from ._model.usable import usable
 from ._running.simulate import simulate
 from .kernels import ExponentialAHP, MacGregor
 
@@ -37,6 +39,7 @@ def gradient(
         A pytree like `network`, with `weights` and `delays` filled and None for the rest.
     """
     trains, wanted = as_trains(inputs, "inputs"), as_trains(desired, "desired")
+    network = usable(network, len(trains))
     fired = [layer.to_trains() for layer in simulate(network, inputs, now).layers]
     if len(wanted) != len(fired[-1]):
         raise ValueError(f"desired has {len(wanted)} channels, but output has {len(fired[-1])}")
@@ -57,7 +60,10 @@ def error_gradient(
     memory: float = 500.0,
 ) -> _Floats:
     """Eq 8: the derivative of the error by the time of each spike of one `output` train."""
-    ages, desired_ages = now - np.asarray(output, float), now - np.asarray(desired, float)
+    now = milliseconds(now, "now")
+    horizon, memory = positive_time(horizon, "horizon"), positive_time(memory, "memory")
+    ages = now - np.asarray(spike_times(output, "output")[0], float)
+    desired_ages = now - np.asarray(spike_times(desired, "desired")[0], float)
     counts = (ages > 0) & (ages < memory)
     x = ages[counts, None]
 

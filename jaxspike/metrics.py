@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._common.checks import require_positive
+from ._common.times import has_unit, hertz, positive_time
 from ._model.spikes import as_trains
 
 __all__ = ["coincidence_factor", "victor_purpura"]
@@ -24,8 +24,8 @@ def coincidence_factor(
         window: A hit pairs one spike of each train, at most this far apart.
     """
     (ours,), (theirs,) = as_trains([predicted], "predicted"), as_trains([recorded], "recorded")
-    chance = 2 * require_positive(window, "window") * len(ours)
-    chance /= require_positive(duration, "duration")
+    window = positive_time(window, "window")
+    chance = 2 * window * len(ours) / positive_time(duration, "duration")
     if chance >= 1 or len(ours) + len(theirs) == 0:
         return float("nan")
     # Taking the earliest free partner each time pairs as many spikes as any matching can.
@@ -47,6 +47,7 @@ def victor_purpura(first: ArrayLike, second: ArrayLike, cost: float = 0.1) -> fl
         cost: Of moving a spike by 1 ms (the usual `q`).
     """
     (ours,), (theirs,) = as_trains([first], "first"), as_trains([second], "second")
+    cost = hertz(cost, "cost") / 1000 if has_unit(cost) else cost
     if not 0 <= cost < np.inf:
         raise ValueError(f"cost must be finite and non-negative, but got {cost}")
     # The most that moves save over removing and adding, for each start of the second train.

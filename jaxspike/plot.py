@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ._common.times import milliseconds, one_time
 from ._model.network import Network
 from ._model.spikes import Inputs, as_trains
+from ._model.usable import usable
 from ._running.membrane import potential as potential_of
 from ._running.simulate import simulate
-from ._training.online.learn import LearningResult
+from ._training.result import LearningResult
 
 __all__ = ["learning_curve", "potential", "raster"]
 
@@ -36,8 +38,9 @@ def raster(
     ax, rows = _axis(ax), as_trains(trains, "trains")
     names = list(getattr(trains, "labels", range(len(rows))) if labels is None else labels)
     if window is not None:
-        rows = [row[(row >= window[0]) & (row <= window[1])] for row in rows]
-        ax.set_xlim(*window)
+        first, last = milliseconds(window, "window")
+        rows = [row[(row >= first) & (row <= last)] for row in rows]
+        ax.set_xlim(first, last)
     ax.eventplot(rows, lineoffsets=np.arange(len(rows)), **{"linelengths": 0.8} | style)
     if len(rows) <= _MOST_LABELS:
         ax.set_yticks(range(len(rows)), [str(name).replace("$", r"\$") for name in names])
@@ -60,7 +63,7 @@ def potential(
 
     The axis leaves out the depths of a large AHP. `style` is for `Axes.plot`.
     """
-    ax, chosen = _axis(ax), network.layers[layer]
+    ax, chosen, duration = _axis(ax), usable(network).layers[layer], one_time(duration, "duration")
     fired = simulate(network, inputs, duration).layers[layer].to_trains()[neuron]
     times = np.sort(np.append(np.linspace(0, duration, 2000), fired[fired > 0]))
     values = np.asarray(potential_of(network, inputs, times, layer=layer)[neuron])

@@ -1,9 +1,11 @@
 """The same results from loops and from lanes, on one device, on several and over two hosts."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import jax
@@ -13,7 +15,7 @@ from helpers import accelerator, assert_close, mixed_network, spikes, stack
 from test_gradients import error
 
 import jaxspike as js
-from jaxspike._xla import cpu
+from jaxspike._xla import cpu, workers
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "data_parallel.py"
 
@@ -74,3 +76,40 @@ def test_a_users_own_shard_map():
         jax.jit(jax.grad(lambda net, f=f: f(net, inputs).sum()))(network) for f in (sharded, errors)
     )
     assert_close(ours.layers[0].weights, theirs.layers[0].weights, 1e-5)
+
+
+def test_a_late_or_failed_device_does_not_abort_the_other():
+    flags = " --xla_cpu_collective_call_terminate_timeout_seconds=2"
+    flags += " --xla_cpu_collective_call_warn_stuck_timeout_seconds=1"
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    environment["XLA_FLAGS"] += flags
+    command = [sys.executable, Path(__file__).with_name("two_devices.py")]
+    printed = subprocess.run(command, env=environment, stdout=subprocess.PIPE, timeout=240)
+    assert printed.returncode == 0
+    results = json.loads(printed.stdout)
+    assert "increase max_spikes" in results.pop("error")
+    assert results == {
+        "forward": [1.0, 2.0, 0.0, 3.0, 0.5],
+        "backward": 6.5,
+        "eager": [1.0, 4.0, 0.0, 9.0, 0.25],
+        "jacobian": [2.0, 4.0, 0.0, 6.0, 1.0],
+        "empty": [],
+        "afterwards": [np.inf, np.inf],
+    }
+
+
+def test_a_slow_task_does_not_hold_the_other_worker_up(monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: 2)
+    last_is_done = threading.Event()
+
+    def work(worker, task):
+        if task == 0:
+            assert last_is_done.wait(60)
+        if task == 5:
+            last_is_done.set()
+        return worker.number, jax.numpy.zeros(()).dtype
+
+    with jax.enable_x64(), workers.results_of(work, range(6)) as results:
+        numbers, types = zip(*results)
+    assert numbers[1:] == (1 - numbers[0],) * 5
+    assert set(types) == {np.dtype("float64")}

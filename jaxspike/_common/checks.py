@@ -23,11 +23,13 @@ def within(value: Any, domain: Domain) -> Any:
 
 def as_floats(value: Any, name: str) -> Any:
     """An array of at least float32: JAX's if traced, otherwise NumPy's."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked values, which only spike times may have")
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers") from error
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+    if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "iu"):
         raise ValueError(f"{name} must be real numbers, not {array.dtype}")
     return array if array.dtype in (np.float32, np.float64) else array.astype(float)
 
@@ -46,11 +48,9 @@ def parameter(value: Any, name: str, domain: Domain = "finite") -> Array:
     return jnp.asarray(held)
 
 
-def require_matrix(value: Any, name: str) -> Array:
-    matrix = parameter(value, name)
+def require_matrix(matrix: Array, name: str) -> None:
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"{name} must be a [post, pre] matrix, but has shape {matrix.shape}")
-    return matrix
 
 
 def require_broadcast(value: Any, shape: tuple[int, ...], name: str) -> None:
@@ -67,9 +67,21 @@ def require_count(value: Any, name: str) -> int:
 
 
 def require_positive(value: Any, name: str) -> float:
-    if not within(float(value), "positive"):
+    if not require_number(value, name) > 0:
         raise ValueError(f"{name} must be finite and positive, but got {value}")
     return float(value)
+
+
+def require_number(value: Any, name: str) -> float:
+    try:
+        number = float(value)
+    except jax.errors.ConcretizationTypeError:
+        raise
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be one number, but got {value!r}") from None
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, but got {value}")
+    return number
 
 
 def power_of_two(least: float) -> int:

@@ -17,7 +17,7 @@ from .._io.report import Report
 from .._model.spikes import Inputs, Spikes, Trains, between
 from .._running.predict import predict
 from .._running.stream import last_spike
-from .._training.online.learn import SilenceWarning
+from .._training.result import SilenceWarning
 from .figure import draw_fit
 from .kalman import fit_kalman, is_few_enough
 from .likelihood import fit_likelihood, is_small_enough

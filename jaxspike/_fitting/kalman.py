@@ -1,9 +1,11 @@
 """The Kalman step on weights and delays, followed by the threshold that scores best."""
 
+import warnings
 from itertools import pairwise
 from typing import Any
 
 from .._training.kalman import kalman
+from .._training.result import SilenceWarning
 from .calibrate import best_threshold
 from .paper import initial_network
 from .problem import Fitted, Problem
@@ -19,14 +21,15 @@ def fit_kalman(problem: Problem) -> Fitted:
     if problem.hidden:
         options |= {"prior_variance": 0.1, "outliers": 10.0}
     start = initial_network(problem)
-    result = kalman(
-        start,
-        problem.inputs,
-        problem.desired,
-        train=("weights", "delays"),
-        process_noise=1e-6,
-        **options,
-    )
+    with warnings.catch_warnings(action="ignore", category=SilenceWarning):  # `fit` judges that
+        result = kalman(
+            start,
+            problem.inputs,
+            problem.desired,
+            train=("weights", "delays"),
+            process_noise=1e-6,
+            **options,
+        )
     network = best_threshold(result.network, problem.inputs, problem, _FACTORS)[0]
     return Fitted(network, list(range(len(problem.inputs))), result.updates)
 

@@ -11,6 +11,8 @@ def blaming(source: object) -> Iterator[None]:
         yield
     except (FileNotFoundError, PermissionError, IsADirectoryError, ImportError):
         raise
+    except MemoryError as error:
+        raise MemoryError(f"cannot read {source}: memory ran out ({error})") from error
     except ValueError as error:
         raise ValueError(f"cannot read {source}: {error}") from error
     except Exception as error:

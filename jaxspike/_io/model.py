@@ -11,9 +11,10 @@ import numpy as np
 from .. import kernels
 from .._common.foreign import trains_and_labels
 from .._model.layer import Layer, Synapses, followers, recognise_lif, tie
-from .._model.network import Network, require_inputs, tied
+from .._model.network import DEFAULT_MEMORY, Network, has_default_memory, tied
 from .._model.readout import Readout
 from .._model.spikes import Inputs, Trains
+from .._model.usable import usable
 from .._running.predict import predict
 from ..terms import Shunting
 from .archive import pack, unpack
@@ -44,7 +45,7 @@ class Model:
         outputs: Sequence[Any] | None = None,
         info: dict[str, Any] | None = None,
     ) -> None:
-        require_inputs(network, None if inputs is None else len(inputs))
+        network = usable(network, None if inputs is None else len(inputs))
         channels, size = network.layers[0].weights.shape[1], network.layers[-1].size
         self.network = network
         self.inputs = [str(label) for label in (range(channels) if inputs is None else inputs)]
@@ -83,7 +84,7 @@ class Model:
     def _to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {}
         header = {"inputs": self.inputs, "outputs": self.outputs, "info": self.info}
-        header["network"] = _describe(tied(self.network), "network", arrays)
+        header["network"] = _describe(tied(usable(self.network)), "network", arrays)
         _build(header["network"], arrays)  # refuses values that would not load again
         return pack("model", FORMAT_VERSION, header, arrays)
 
@@ -118,6 +119,8 @@ def _describe(value: Any, name: str, arrays: dict[str, Any]) -> Any:
     parts = {x: _describe(getattr(value, x), f"{name}.{x}", arrays) for x in fields}
     if isinstance(value, Layer):
         parts["tied"] = [path for path, kernel in followers(value).items() if kernel._is_implied]
+    if isinstance(value, Network) and has_default_memory(value):
+        parts["memory_is_default"] = True
     return {"type": kind} | parts
 
 
@@ -128,8 +131,9 @@ def _build(description: Any, arrays: dict[str, np.ndarray]) -> Any:
         return [_build(item, arrays) for item in description]
     if not isinstance(description, dict):
         return description
-    parts = {
-        key: _build(x, arrays) for key, x in description.items() if key not in ("type", "tied")
-    }
+    notes = {"type", "tied", "memory_is_default"}
+    parts = {key: _build(x, arrays) for key, x in description.items() if key not in notes}
+    if description.get("memory_is_default") and parts["memory"] == DEFAULT_MEMORY:
+        parts["memory"] = DEFAULT_MEMORY  # so that it still warns
     built: Any = _TYPES[description["type"]](**parts)
     return tie(built, *description["tied"]) if "tied" in description else built

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._common.foreign import in_milliseconds, trains_and_labels
+from .._common.foreign import trains_and_labels
+from .._common.times import milliseconds
 from .._common.units import MILLISECONDS, require_unit, settle_unit
 from .arrays import read_npy, read_npz, read_phy
 from .errors import blaming
@@ -60,7 +61,7 @@ def read_spikes(source: Any, unit: str | None = None, *, layout: str | None = No
 def _of_objects(source: Any, unit: str | None) -> Recording:
     trains, labels = trains_and_labels(source)
     trains = list(trains)
-    if any(in_milliseconds(train) is train for train in trains):
+    if any(milliseconds(train, "source") is train for train in trains):
         raise ValueError("source must be a path, Neo spike trains or a pynapple group")
     if unit is not None:
         raise ValueError("these trains carry their own unit, so give none")

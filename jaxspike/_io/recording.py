@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._common.foreign import optional, trains_and_labels
+from .._common.times import milliseconds
 from .._model.spikes import as_trains
 
 MOST_TRAINS = 1_000_000
@@ -47,7 +48,8 @@ def to_neo(trains: Any, t_stop: float | None = None) -> list[Any]:
     """
     neo, recording = optional("neo"), as_recording(trains, "trains")
     times = np.concatenate([[0.0], *recording])
-    span = {"t_start": times.min(), "t_stop": times.max() if t_stop is None else t_stop}
+    end = times.max() if t_stop is None else milliseconds(t_stop, "t_stop")
+    span = {"t_start": times.min(), "t_stop": end}
     named = zip(recording, recording.labels)
     return [neo.SpikeTrain(train, units="ms", name=label, **span) for train, label in named]
 

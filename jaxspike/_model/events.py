@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
-from .._common.checks import as_floats, is_traced, power_of_two, require_count
-from .._common.foreign import in_milliseconds
+from .._common.checks import is_traced, power_of_two, require_count
+from .._common.times import spike_times
 from .precision import require_times
 
 Trial = tuple[NDArray, NDArray]  # times and sources
@@ -36,7 +36,7 @@ class Events(eqx.Module):
 
     def __init__(self, times: ArrayLike, sources: ArrayLike, channels: int) -> None:
         self.channels = require_count(channels, "channels")
-        array = as_floats(in_milliseconds(times), "times")
+        array, _ = spike_times(times, "times")
         indices = jnp.asarray(sources) if is_traced(sources) else np.asarray(sources)
         if array.shape != indices.shape or array.shape[-1:] in ((), (0,)):
             raise ValueError(
@@ -46,7 +46,7 @@ class Events(eqx.Module):
         if not is_traced(array):
             require_times(array, "times")
         if not is_traced((array, indices)):
-            _require_sources(indices[array < np.inf], self.channels, "sources")
+            _require_sources(np.ma.asarray(sources)[array < np.inf], self.channels, "sources")
         elif not jnp.issubdtype(indices.dtype, jnp.integer):
             raise ValueError(f"sources must be integers, not {indices.dtype}")
         self.times, self.sources = jnp.asarray(array), jnp.asarray(indices.astype(np.int32))
@@ -100,6 +100,10 @@ class Events(eqx.Module):
         ends = np.bincount(sources, minlength=self.channels).cumsum()
         return np.split(times[np.lexsort((times, sources))], ends[:-1])
 
+    def _has_plain_sources(self) -> bool:
+        is_whole = np.dtype(getattr(self.sources, "dtype", float)) == np.int32
+        return is_whole and self.sources.shape == self.times.shape
+
     def _within_channels(self) -> tuple["Events", Array]:
         """With sources that are safe to look up, and whether every spike had such a source."""
         is_valid = (self.sources >= 0) & (self.sources < self.channels)
@@ -135,17 +139,22 @@ def as_trial(trial: Any, channels: int | None, name: str) -> Trial:
         times, sources = trial
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a pair of times and sources") from None
-    times, sources = as_floats(in_milliseconds(times), f"{name}: times"), np.asarray(sources)
+    (times, is_masked), sources = spike_times(times, f"{name}: times"), np.asanyarray(sources)
     if times.ndim != 1 or times.shape != sources.shape:
         raise ValueError(f"{name} has times of shape {times.shape} and sources of {sources.shape}")
+    if np.any(is_masked):
+        times, sources = times[~is_masked], sources[~is_masked]
     if not np.isfinite(times).all():
         raise ValueError(f"{name} holds a NaN or infinite time")
     _require_sources(sources, channels, f"{name}: sources")
     order = slice(None) if (times[1:] >= times[:-1]).all() else np.argsort(times, kind="stable")
-    return times[order], sources[order].astype(np.int32)
+    return times[order], np.asarray(sources[order], np.int32)
 
 
 def _require_sources(sources: Any, channels: int | None, name: str) -> None:
+    if np.ma.is_masked(sources):
+        raise ValueError(f"{name} is masked where the time is not")
+    sources = np.asarray(sources)
     if sources.size and sources.dtype.kind not in "iuf":
         raise ValueError(f"{name} must be whole numbers, not {sources.dtype}")
     last = np.iinfo(np.int32).max if channels is None else channels - 1

@@ -11,6 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from .._common.checks import parameter, require_broadcast, require_matrix
+from .._common.times import time_parameter
 from ..kernels import DoubleExponential, ExponentialAHP, MacGregor, Reset
 from ..kernels._base import Kernel, require_kernel
 from ..terms._base import Interaction
@@ -24,13 +25,17 @@ class Synapses(eqx.Module):
     psp: Kernel
 
     def __init__(self, weights: ArrayLike, delays: ArrayLike = 0.5, psp: Kernel | None = None):
-        self.weights = require_matrix(weights, "weights")
-        shape = self.weights.shape
-        checked = parameter(delays, "delays", "non-negative")
-        require_broadcast(checked, shape, "delays")
-        self.delays = jnp.broadcast_to(checked, shape)
-        chosen = require_kernel(MacGregor() if psp is None else psp, shape, "psp")
-        self.psp = chosen._implied(psp is None)
+        self.weights = parameter(weights, "weights")
+        self.delays = time_parameter(delays, "delays", "non-negative")
+        self.psp = MacGregor() if psp is None else psp
+        Synapses._require_shapes(self)
+        self.delays = jnp.broadcast_to(self.delays, self.weights.shape)
+        self.psp = self.psp._implied(psp is None)
+
+    def _require_shapes(self) -> None:
+        require_matrix(self.weights, "weights")
+        require_broadcast(self.delays, self.weights.shape, "delays")
+        require_kernel(self.psp, self.weights.shape, "psp")
 
 
 class Layer(Synapses):
@@ -70,25 +75,35 @@ class Layer(Synapses):
         terms: Iterable[Interaction] = (),
     ):
         super().__init__(weights, delays, MacGregor() if psp is None else psp)
-        shape = (self.size,)
-        chosen = require_kernel(ExponentialAHP() if ahp is None else ahp, shape, "ahp")
-        self.ahp = chosen._implied(False)
+        self.ahp = ExponentialAHP() if ahp is None else ahp
         self.threshold = parameter(threshold, "threshold", "positive")
-        self.refractory = parameter(refractory, "refractory", "non-negative")
-        require_broadcast(self.threshold, shape, "threshold")
-        require_broadcast(self.refractory, shape, "refractory")
+        self.refractory = time_parameter(refractory, "refractory", "non-negative")
         self.recurrent, self.terms = recurrent, tuple(terms)
+        self._require_shapes()
+        self.ahp = self.ahp._implied(False)
         if recurrent is not None:
-            if type(recurrent) is not Synapses or recurrent.weights.shape != shape * 2:
-                raise ValueError(f"recurrent must be Synapses with weights of shape {shape * 2}")
             parameter(recurrent.delays, "recurrent.delays", "positive")
             self.recurrent = eqx.tree_at(lambda x: x.psp, recurrent, recurrent.psp._implied(False))
+
+    def _require_shapes(self) -> None:
+        super()._require_shapes()
+        shape = (self.size,)
+        require_kernel(self.ahp, shape, "ahp")
+        require_broadcast(self.threshold, shape, "threshold")
+        require_broadcast(self.refractory, shape, "refractory")
+        if self.recurrent is not None:
+            if type(self.recurrent) is not Synapses or self.recurrent.weights.shape != shape * 2:
+                raise ValueError(f"recurrent must be Synapses with weights of shape {shape * 2}")
+            require_broadcast(self.recurrent.delays, shape * 2, "recurrent.delays")
+            require_kernel(self.recurrent.psp, shape * 2, "recurrent.psp")
         for index, term in enumerate(self.terms):
             if not isinstance(term, Interaction):
                 raise ValueError(f"terms[{index}] must be a term from jaxspike.terms")
             needed = shape + self.weights.shape[1:] * max(term.weights.ndim - 1, 1)
             if term.weights.shape != needed:
                 raise ValueError(f"terms[{index}].weights is {term.weights.shape}, not {needed}")
+            constants = eqx.tree_at(lambda x: x.weights, term, None)
+            require_broadcast(constants, (), f"terms[{index}]: a constant")
 
     @classmethod
     def lif(
@@ -111,10 +126,7 @@ class Layer(Synapses):
         those two kernels are only copies, which have no effect and no gradient. For a reset of
         its own, build a `Layer` with `ahp=kernels.Reset(...)`.
         """
-        membrane, synapse = (
-            parameter(x, name, "positive")
-            for x, name in ((tau_mem, "tau_mem"), (tau_syn, "tau_syn"))
-        )
+        membrane, synapse = time_parameter(tau_mem, "tau_mem"), time_parameter(tau_syn, "tau_syn")
         psp = DoubleExponential(*(x[:, None] if x.ndim == 1 else x for x in (membrane, synapse)))
         ahp = Reset(parameter(threshold, "threshold", "positive"), membrane)
         layer = cls(

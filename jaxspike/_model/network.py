@@ -12,10 +12,13 @@ import numpy as np
 from jax import Array
 
 from .._common.checks import require_positive
+from .._common.times import milliseconds
 from .layer import Layer
 from .readout import Readout
 
 Weights = tuple[tuple[Array, ...], ...]  # by layer, then by projection
+
+DEFAULT_MEMORY = 500.0  # ms
 
 
 class Network(eqx.Module):
@@ -25,7 +28,8 @@ class Network(eqx.Module):
         layers: From the first hidden layer to the output layer.
         memory: How long after its emission a spike still counts, in ms (the paper's Υ).
             It may be `math.inf` if every PSP is `DoubleExponential` or `Alpha`, and every AHP
-            `ExponentialAHP` or `Reset`.
+            `ExponentialAHP` or `Reset`. If you give none, and 500 ms cuts off responses that
+            matter, a run warns.
         readout: Neurons that never fire, driven by the last layer.
     """
 
@@ -34,28 +38,38 @@ class Network(eqx.Module):
     memory: float = eqx.field(static=True)
 
     def __init__(
-        self, layers: Iterable[Layer], memory: float = 500.0, *, readout: Readout | None = None
+        self,
+        layers: Iterable[Layer],
+        memory: float = DEFAULT_MEMORY,
+        *,
+        readout: Readout | None = None,
     ):
-        self.layers = tuple(layers) if isinstance(layers, Iterable) else ()
+        self.layers, self.readout = tuple(layers) if isinstance(layers, Iterable) else (), readout
+        memory = milliseconds(memory, "memory")
+        self.memory = math.inf if memory == math.inf else require_positive(memory, "memory")
+        self._require_layers()
+        self._require_connections()
+
+    def _require_layers(self) -> None:
         if not self.layers or not all(isinstance(layer, Layer) for layer in self.layers):
             raise ValueError("layers must be a list of one Layer or more")
+        if self.readout is not None and not isinstance(self.readout, Readout):
+            raise ValueError("readout must be a Readout, as in Readout(weights)")
+
+    def _require_connections(self) -> None:
         for index, (before, layer) in enumerate(pairwise(self.layers), 1):
             if layer.weights.shape[-1] != before.size:
                 raise ValueError(
                     f"layers[{index}].weights expects {layer.weights.shape[-1]} inputs, "
                     f"but layers[{index - 1}] has {before.size} neurons"
                 )
-        if readout is not None and not isinstance(readout, Readout):
-            raise ValueError("readout must be a Readout, as in Readout(weights)")
-        if readout is not None and readout.weights.shape[-1] != self.layers[-1].size:
+        if self.readout is not None and self.readout.weights.shape[-1] != self.layers[-1].size:
             raise ValueError(
-                f"readout.weights expects {readout.weights.shape[-1]} inputs, "
+                f"readout.weights expects {self.readout.weights.shape[-1]} inputs, "
                 f"but the last layer has {self.layers[-1].size} neurons"
             )
-        self.readout = readout
-        if memory == math.inf and not all(layer._is_exponential for layer in self.layers):
+        if self.memory == math.inf and not all(layer._is_exponential for layer in self.layers):
             raise ValueError("memory must be finite, unless all kernels are sums of exponentials")
-        self.memory = math.inf if memory == math.inf else require_positive(memory, "memory")
 
     def __repr__(self) -> str:
         if not all(np.ndim(layer.weights) == 2 for layer in self.layers):
@@ -70,15 +84,14 @@ class Network(eqx.Module):
         return "\n".join([f"Network(memory={self.memory:g} ms)", *lines])
 
 
-def require_inputs(network: Network, channels: int | None = None) -> None:
-    """Checks that `network` is one network, and takes this many input channels."""
-    if not isinstance(network, Network):
-        raise ValueError("network must be a Network, as in Network([layer])")
-    shape = network.layers[0].weights.shape
-    if len(shape) != 2:
-        raise ValueError(f"network is a batch (weights {shape}): map over it with jax.vmap")
-    if channels not in (None, shape[1]):
-        raise ValueError(f"inputs has {channels} channels, but the weights expect {shape[1]}")
+def has_default_memory(network: Network) -> bool:
+    """By identity: a flag would give equal networks different tree structures."""
+    return network.memory is DEFAULT_MEMORY
+
+
+def as_chosen(memory: float) -> float:
+    """The same number, but never the default."""
+    return memory + 0.0
 
 
 def require_finite_memory(network: Network) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._common.checks import as_floats, is_traced, within
+from .._common.times import milliseconds
 
 TIME_ACCURACY = 0.01  # ms
 
@@ -36,7 +37,7 @@ def require_times(times: NDArray, name: str) -> None:
 
 
 def as_sample_times(times: ArrayLike, dtype: Any) -> Any:
-    array = as_floats(times, "times")
+    array = as_floats(milliseconds(times, "times"), "times")
     if array.ndim != 1 or not array.size or not (is_traced(array) or within(array, "finite").all()):
         raise ValueError("times must be a list of finite times")
     if not is_traced(array):

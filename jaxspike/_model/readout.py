@@ -5,6 +5,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from .._common.checks import parameter, require_broadcast, require_matrix
+from .._common.times import time_parameter
 
 
 class Readout(eqx.Module):
@@ -24,8 +25,12 @@ class Readout(eqx.Module):
     tau_syn: Array
 
     def __init__(self, weights: ArrayLike, tau_mem: ArrayLike = 10.0, tau_syn: ArrayLike = 5.0):
-        self.weights = require_matrix(weights, "weights")
-        self.tau_mem = parameter(tau_mem, "tau_mem", "positive")
-        self.tau_syn = parameter(tau_syn, "tau_syn", "positive")
+        self.weights = parameter(weights, "weights")
+        self.tau_mem = time_parameter(tau_mem, "tau_mem")
+        self.tau_syn = time_parameter(tau_syn, "tau_syn")
+        self._require_shapes()
+
+    def _require_shapes(self) -> None:
+        require_matrix(self.weights, "weights")
         require_broadcast(self.tau_mem, self.weights.shape[:1], "tau_mem")
         require_broadcast(self.tau_syn, self.weights.shape[:1], "tau_syn")

@@ -1,5 +1,6 @@
 """Spike trains: ragged NumPy lists on the host, one padded array under JAX."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,12 +10,15 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
-from .._common.checks import as_floats, is_traced, require_count
-from .._common.foreign import in_milliseconds, trains_and_labels
+from .._common.checks import is_traced, require_count
+from .._common.foreign import trains_and_labels
+from .._common.times import spike_times
 from .events import Events
 from .precision import require_times
 
 Trains = list[NDArray[np.float64]]
+
+_FEWEST_BINS = 8
 
 
 class Spikes(eqx.Module):
@@ -27,7 +31,7 @@ class Spikes(eqx.Module):
     times: Array
 
     def __init__(self, times: ArrayLike) -> None:
-        array = as_floats(in_milliseconds(times), "times")
+        array, _ = spike_times(times, "times")
         if array.ndim < 2:
             raise ValueError(f"times must be [channels, capacity], but has shape {array.shape}")
         if not is_traced(array):
@@ -103,24 +107,49 @@ def as_trains(trains: Inputs, name: str) -> Trains:
     if isinstance(rows, str) or not isinstance(rows, Iterable):
         raise ValueError(f"{name} must be spike trains; read_spikes reads them from a file")
     for index, train in enumerate(rows):
-        times = np.asarray(as_floats(in_milliseconds(train), f"{name}[{index}]"), np.float64)
+        times, is_masked = spike_times(train, f"{name}[{index}]")
         if times.ndim != 1:
             raise ValueError(f"{name} must hold one list of times a channel, as in [[1.0, 2.5]]")
+        times = np.asarray(times[~is_masked] if np.any(is_masked) else times, np.float64)
         if not np.isfinite(times).all():
             raise ValueError(f"{name}[{index}] holds a NaN or infinite time")
         checked.append(times if (times[1:] >= times[:-1]).all() else np.sort(times))
     if not checked:
         raise ValueError(f"{name} has no channels; a channel without spikes is written [[]]")
+    if is_raster(checked):
+        warnings.warn(
+            f"{name} holds only zeros and ones, which count as times in ms. If it is a binned "
+            "raster, pass np.flatnonzero(row) * bin_width for each row",
+            stacklevel=3,
+        )
     return checked
 
 
+def is_raster(trains: Trains) -> bool:
+    """Whether sorted trains are more likely to be flags, one for each bin of time."""
+    if len(set(map(len, trains))) > 1 or len(trains[0]) < _FEWEST_BINS:
+        return False
+    is_binary = all(x[0] >= 0 and x[-1] <= 1 and np.isin(x, (0, 1)).all() for x in trains)
+    return is_binary and any(train[0] < train[-1] for train in trains)
+
+
 def as_spikes(spikes: Inputs, name: str) -> Spikes:
-    return spikes if isinstance(spikes, Spikes) else Spikes.from_trains(as_trains(spikes, name))
+    if not isinstance(spikes, Spikes):
+        return Spikes.from_trains(as_trains(spikes, name))
+    return spikes if _has_plain_times(spikes) else Spikes(spikes.times)
+
+
+def _has_plain_times(spikes: Spikes | Events) -> bool:
+    """As the constructor leaves them, which `tree_at` and `tree.map` may not."""
+    is_array = type(spikes.times) is np.ndarray or isinstance(spikes.times, Array)
+    return is_array and spikes.times.dtype in (np.float32, np.float64)
 
 
 def as_trial_inputs(inputs: Inputs) -> Spikes | Events:
     """The inputs of one trial, as a pytree."""
     trial = inputs if isinstance(inputs, Events) else as_spikes(inputs, "inputs")
+    if isinstance(trial, Events) and not (_has_plain_times(trial) and trial._has_plain_sources()):
+        trial = Events(trial.times, trial.sources, trial.channels)
     if is_batch(trial):
         raise ValueError(f"inputs is a batch {trial.times.shape}: map over it with jax.vmap")
     return trial

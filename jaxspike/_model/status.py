@@ -1,8 +1,11 @@
 """How a run ended."""
 
 import enum
+import warnings
 from functools import reduce
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,6 +30,7 @@ class Status(enum.IntEnum):
     BAD_THRESHOLD = 10
     BAD_REFRACTORY = 11
     BAD_UPDATE = 12
+    SHORT_MEMORY = 13
 
     @property
     def message(self) -> str:
@@ -49,6 +53,9 @@ _MESSAGES = {
     Status.BAD_THRESHOLD: "threshold must be finite and positive",
     Status.BAD_REFRACTORY: "refractory must be finite and non-negative",
     Status.BAD_UPDATE: "the loss or the optimizer gave a NaN or infinite update",
+    Status.SHORT_MEMORY: "the default memory of 500 ms cuts off responses that still matter, after "
+    "a long delay, a slow kernel or a huge weight. Give Network a longer memory (math.inf suits "
+    "LIF layers), or memory=500.0 if the cut is meant",
 }
 
 FULL_BUFFERS = {
@@ -91,7 +98,22 @@ def network_status(network: Network) -> Array:
     return first_failure(*checks)
 
 
+def require_valid_values(network: Network) -> None:
+    raise_on_failure(_compiled_status(network))
+
+
+_compiled_status = jax.jit(network_status)
+
+
+def is_failure(status: Any) -> Any:
+    """A run with too short a memory goes on to its end, and only warns."""
+    return (status != Status.OK) & (status != Status.SHORT_MEMORY)
+
+
 def raise_on_failure(status: Array | np.ndarray) -> None:
-    code = Status(int(np.max(status)))
+    codes = np.asarray(status)
+    code = Status(int(codes.max(initial=0, where=is_failure(codes))))
     if code != Status.OK:
         raise (RuntimeError if code in FULL_BUFFERS else ValueError)(code.message)
+    if codes.any():
+        warnings.warn(Status.SHORT_MEMORY.message, stacklevel=4)

@@ -4,13 +4,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from .._common.checks import is_traced
 from .._engine.layers import layer_potential
-from .._model.network import Network, float_type, require_inputs
+from .._model.forgetting import warn_if_forgetful
+from .._model.network import Network, float_type
 from .._model.precision import as_sample_times
 from .._model.spikes import Inputs, as_trial_inputs
+from .._model.usable import usable
 from .simulate import Run, simulate
 
 _SOFTNESS = 0.1  # of the threshold
@@ -38,8 +42,9 @@ def potential(
         spiking: If not, this layer is a readout that never fires, and so is never reset.
         **options: Further arguments of `simulate`, such as `max_spikes`.
     """
-    inputs, times = as_trial_inputs(inputs), as_sample_times(times, float_type(network))
-    require_inputs(network, len(inputs))
+    inputs = as_trial_inputs(inputs)
+    network = usable(network, len(inputs))
+    times = as_sample_times(times, float_type(network))
     if not -len(network.layers) <= layer < len(network.layers):
         raise ValueError(f"layer is {layer}, but the network has {len(network.layers)} layers")
     index = layer % len(network.layers)
@@ -50,6 +55,9 @@ def potential(
         spikes += simulate(
             Network(network.layers[:depth], network.memory), inputs, times.max(), **options
         ).layers
+    if not (spiking or is_traced((times, inputs))):
+        alone = Network([network.layers[index]], network.memory)
+        warn_if_forgetful(alone, times.max() - np.min(inputs.times))
     own = spikes[index + 1].times if spiking else None
     return _of_layer(network.layers[index], network.memory, spikes[index], own, times)
 
@@ -66,10 +74,11 @@ def shortfall(network: Network, inputs: Inputs, run: Run, times: ArrayLike) -> t
         run: What `simulate` gave for them.
         times: When to sample the potential, in ms. A few times in each PSP will do.
     """
-    spikes, times = (
-        (as_trial_inputs(inputs), *run.layers),
-        as_sample_times(times, float_type(network)),
-    )
+    spikes = as_trial_inputs(inputs), *run.layers
+    network = usable(network, len(spikes[0]))
+    times = as_sample_times(times, float_type(network))
+    if list(map(len, run.layers)) != [layer.size for layer in network.layers]:
+        raise ValueError("run must be one trial of this network, but its layers have other sizes")
     gaps = []
     for layer, before, own in zip(network.layers, spikes, run.layers):
         feedback = None if layer.recurrent is None else own.times

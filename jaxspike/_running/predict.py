@@ -1,5 +1,6 @@
 """The response of a fixed network to a recording of any length."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,14 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._common.times import one_time
 from .._engine.layers import no_history, run_layer, with_finite_memory
 from .._engine.queue import Queue, merge
 from .._engine.window.assemble import TUNED_CHUNK
-from .._model.network import Network, cast, float_type, require_inputs
+from .._model.forgetting import warn_if_forgetful
+from .._model.network import Network, cast, float_type
 from .._model.spikes import Inputs, Trains, as_trains
-from .._model.status import Status, first_failure, network_status, raise_on_failure
+from .._model.status import Status, first_failure, network_status, require_valid_values
+from .._model.usable import usable
 from .._xla.cpu import tuned_jit
-from .stream import all_forgotten, guess_max_inputs, last_spike, stretches, with_room
+from .runaway import refuse_runaway
+from .stream import all_forgotten, first_spike, guess_max_inputs, last_spike, stretches, with_room
 
 
 def predict(
@@ -40,25 +45,31 @@ def predict(
         One float64 NumPy train a neuron, in ms.
     """
     trains = as_trains(inputs, "inputs")
-    require_inputs(network, len(trains))
-    raise_on_failure(_status(network))
+    network = usable(network, len(trains))
+    require_valid_values(network)
     network = with_finite_memory(network)
-    if duration is None:
-        duration = last_spike(trains) + len(network.layers) * network.memory
+    forgotten = last_spike(trains) + len(network.layers) * network.memory
+    end = forgotten if duration is None else one_time(duration, "duration")
+    warn_if_forgetful(network, math.inf if duration is None else end - first_spike(trains))
     sizes = {"max_inputs": guess_max_inputs(trains, network.memory), "max_recent": 64}
     sizes["max_spikes"] = 512
-    state = _at_rest(network, **sizes)
+
+    def blank() -> Playback:
+        return _at_rest(network, **sizes)
+
+    def check(full: Playback) -> None:
+        refuse_runaway(network, full.spikes, float(stretch.duration))
+
+    state = blank()
 
     def is_at_rest() -> bool:
         return all_forgotten(state.inputs + state.own, network)
 
     pieces: list[Trains] = [[np.empty(0)] for _ in range(network.layers[layer].size)]
     label = "simulating" if progress else None
-    for stretch in stretches(
-        trains, [], -np.inf, float(duration), float_type(network), is_at_rest, label
-    ):
+    for stretch in stretches(trains, [], -np.inf, end, float_type(network), is_at_rest, label):
         arguments = network, stretch.inputs, stretch.duration
-        state = with_room(_play, state, arguments, sizes, lambda: _at_rest(network, **sizes))
+        state = with_room(_play, state, arguments, sizes, blank, check)
         for train, row in zip(pieces, np.asarray(state.spikes[layer], np.float64)):
             train.append(stretch.origin + row[row < np.inf])
     return [np.concatenate(train) for train in pieces]
@@ -109,5 +120,4 @@ def play(state: Playback, network: Network, inputs: Queue, duration: Array) -> P
 
 
 _at_rest = jax.jit(at_rest, static_argnames=("max_inputs", "max_recent", "max_spikes"))
-_status = jax.jit(network_status)
 _play = tuned_jit(play)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from .._common.checks import parameter
+from .._common.times import time_parameter
 from .._engine.queue import Queue, in_order
 from .._engine.state import readout
 from .._engine.state.circuit import assemble
@@ -50,9 +50,9 @@ class ReadoutPotential(eqx.Module):
         Args:
             decay: In ms. If given, the mean weights each time by `exp(-time / decay)`.
         """
-        if decay is not None and jnp.ndim(decay):
-            raise ValueError(f"decay must be one time, but has shape {jnp.shape(decay)}")
-        rate = None if decay is None else 1 / parameter(decay, "decay", "positive")
+        rate = None if decay is None else 1 / time_parameter(decay, "decay")
+        if rate is not None and rate.ndim:
+            raise ValueError(f"decay must be one time, but has shape {rate.shape}")
         return self._of_each_run(_mean, rate)
 
     def max(self) -> Array:

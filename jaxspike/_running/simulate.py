@@ -3,22 +3,27 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._common.checks import is_traced, power_of_two, require_count
+from .._common.times import one_time
 from .._engine.layers import no_history, queue_for, run_layer
 from .._engine.window.assemble import chunk_for
 from .._model.events import Events
-from .._model.network import Network, cast, float_type, require_inputs
+from .._model.forgetting import is_forgetful
+from .._model.network import Network, cast, float_type, has_default_memory
 from .._model.precision import latest_time
 from .._model.spikes import Inputs, Spikes, as_events, as_trial_inputs
 from .._model.status import Status, first_failure, network_status
+from .._model.usable import usable
 from .._xla.cpu import tuned_jit
-from .guard import guard
+from .guard import full_buffer, guard
 from .readout import ReadoutPotential
+from .runaway import RunawayError, is_runaway
 
 _MOST_SPIKES = 2**20  # a neuron, for a buffer that grows by itself
 
@@ -41,6 +46,12 @@ class Run(eqx.Module):
     def output(self) -> Spikes:
         """The spikes of the last layer."""
         return self.layers[-1]
+
+
+class _Modes(NamedTuple):
+    simplified: bool
+    forward_mode: bool
+    checks_memory: bool
 
 
 def simulate(
@@ -71,23 +82,48 @@ def simulate(
             a gradient, as in `jax.hessian`, needs no option.
     """
     inputs = as_trial_inputs(inputs)
-    require_inputs(network, len(inputs))
-    known = _assumed_duration(network) if is_traced(duration) else float(duration)
-    if jnp.ndim(duration) != 0 or not math.isfinite(known):
-        raise ValueError(f"duration must be one finite time, but got {duration}")
-
+    network, duration = usable(network, len(inputs)), one_time(duration, "duration")
+    known = _assumed_duration(network) if is_traced(duration) else duration
     guess = min(power_of_two(16 + known / 5), 2**15)
     room = _by_layer(guess if max_spikes is None else max_spikes, len(network.layers))
-    while True:
-        run = _run(network, inputs, duration, room, (simplified, forward_mode))
-        can_grow = max_spikes is None and not is_traced(run.status) and room[0] < _MOST_SPIKES
-        if not (can_grow and run.status == Status.MAX_SPIKES):
-            break
-        room = tuple(4 * size for size in room)
-    layers = guard(run.layers, run.status) if throw else run.layers
+    modes = _Modes(simplified, forward_mode, has_default_memory(network))
+    run, full_layer = _run(network, inputs, duration, room, modes)
+
+    if not is_traced(run.status) and run.status == Status.MAX_SPIKES:
+        grown = partial(_with_room, network, inputs, duration, modes, run, int(full_layer))
+        if max_spikes is None:
+            run = grown(throw)
+        elif throw:
+            enough = max(int(layer.counts.max()) for layer in grown(throw, guess).layers)
+            raise full_buffer(int(full_layer), room[int(full_layer)], enough)
+    layers = guard(run.layers, run.status, full_layer, room) if throw else run.layers
     if network.readout is None:
         return Run(layers, run.status)
     return Run(layers, run.status, ReadoutPotential._of(network.readout, layers[-1], duration))
+
+
+def _with_room(
+    network: Network,
+    inputs: Spikes | Events,
+    duration: float,
+    modes: _Modes,
+    run: Run,
+    full_layer: int,
+    throw: bool,
+    least: int = 0,
+) -> Run:
+    """Repeats a run that filled a buffer, with ever larger ones."""
+    while run.status == Status.MAX_SPIKES:
+        times = run.layers[full_layer].times
+        room = tuple(max(4 * layer.times.shape[1], least) for layer in run.layers)
+        layer = network.layers[full_layer]
+        if times.shape[1] >= _MOST_SPIKES or is_runaway(layer, network.memory, times, duration):
+            if throw:
+                raise RunawayError(full_layer)
+            break
+        run, full = _run(network, inputs, duration, room, modes)
+        full_layer = int(full)
+    return run
 
 
 def _assumed_duration(network: Network) -> float:
@@ -107,8 +143,9 @@ def _run(
     inputs: Spikes | Events,
     duration: Array,
     room: tuple[int, ...],
-    modes: tuple[bool, bool],
-) -> Run:
+    modes: _Modes,
+) -> tuple[Run, Array]:
+    """Also gives the index of the layer whose buffer was the first to fill up."""
     dtype = jnp.result_type(inputs.times, float_type(network))
     network, (events, has_sources) = cast(network, dtype), as_events(inputs)._within_channels()
     times = events.times.astype(dtype)
@@ -122,20 +159,24 @@ def _run(
     until = jnp.where(status == Status.OK, duration, -jnp.inf)
     events = Events(jnp.where(times < until, times, jnp.inf), events.sources, events.channels)
 
-    layers = []
-    for layer, max_spikes in zip(network.layers, room):
+    layers, full_layer = [], jnp.int32(0)
+    for index, (layer, max_spikes) in enumerate(zip(network.layers, room)):
         incoming = queue_for(layer, events)
         span = incoming.times[0], until
-        options = max_spikes, chunk_for(incoming.capacity), *modes
+        options = max_spikes, chunk_for(incoming.capacity), modes.simplified, modes.forward_mode
         fired = run_layer(layer, network.memory, no_history(layer, 0), incoming, span, *options)
         layers.append(Spikes(fired.times))
         events = as_events(layers[-1])
+        full_layer = jnp.where((status == Status.OK) & fired.overflowed, index, full_layer)
         status = first_failure(
             (status != Status.OK, status),
             (fired.overflowed, Status.MAX_SPIKES),
             (~_is_precise(fired.times), Status.BAD_DURATION),
         )
-    return Run(tuple(layers), status)
+    if modes.checks_memory:
+        is_cut = (times.min() + network.memory < until) & is_forgetful(network)
+        status = first_failure((status != Status.OK, status), (is_cut, Status.SHORT_MEMORY))
+    return Run(tuple(layers), status), full_layer
 
 
 def _is_precise(times: Array) -> Array:

@@ -3,7 +3,6 @@
 Times stay float64 on the host. The engine sees only short offsets, which float32 holds well.
 """
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -42,8 +41,6 @@ def stretches(
     """From `start`, or the first spike if that is later, to `end`.
 
     A gap is skipped once the network `is_at_rest`."""
-    if not math.isfinite(end):
-        raise ValueError(f"duration must be one finite time, but got {end}")
     origin = start = max(float(start), _next_spike(inputs + desired, -np.inf, end))
     # Capacities only grow, and by doubling, so recordings share their compiled programs.
     capacities = [1024, 512]
@@ -71,12 +68,16 @@ def all_forgotten(queues: Iterable[Queue], network: Network, lag: float = 0.0) -
     return all(((x < -longest - lag - SLACK) | (x == np.inf)).all() for x in times)
 
 
+def first_spike(trains: Trains) -> float:
+    return _next_spike(trains, -np.inf, last_spike(trains))
+
+
 def last_spike(trains: Trains) -> float:
     return max((float(train[-1]) for train in trains if len(train)), default=0.0)
 
 
 def guess_max_inputs(inputs: Trains, memory: float) -> int:
-    span = last_spike(inputs) - _next_spike(inputs, -np.inf, last_spike(inputs))
+    span = last_spike(inputs) - first_spike(inputs)
     return power_of_two(max(128, 1.5 * sum(map(len, inputs)) * memory / max(span, 1.5 * memory)))
 
 
@@ -86,6 +87,7 @@ def with_room(
     arguments: tuple,
     sizes: dict[str, int],
     at_rest: Callable[[], State],
+    refuse_runaway: Callable[[State], None],
 ) -> State:
     """Takes a step, doubling any of `sizes` that proves too small. `at_rest` reads them."""
     while True:
@@ -95,6 +97,7 @@ def with_room(
         if full is None or sizes[full] >= _LARGEST_BUFFER:
             raise_on_failure(status)
             return stepped
+        refuse_runaway(stepped)
         sizes[full] *= 2
         state = jax.tree.map(_into_the_end, state, at_rest())
 

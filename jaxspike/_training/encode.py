@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
-from .._common.checks import as_floats, is_traced, require_positive
+from .._common.checks import as_floats, is_traced
+from .._common.times import positive_time
 from .._model.spikes import Spikes
 
 
@@ -21,7 +22,7 @@ def encode_latency(
     values = as_floats(values, "values")
     if values.ndim < 1 or not (is_traced(values) or ((values >= 0) & (values <= 1)).all()):  # type: ignore[union-attr]
         raise ValueError("values must be an array of numbers from 0 to 1")
-    times = (1 - jnp.asarray(values)) * require_positive(latest, "latest")
+    times = (1 - jnp.asarray(values)) * positive_time(latest, "latest")
     if cutoff is not None:
         times = jnp.where(jnp.asarray(values) <= cutoff, jnp.inf, times)
     if bias:

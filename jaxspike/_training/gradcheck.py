@@ -13,8 +13,10 @@ from numpy.typing import ArrayLike
 
 from .. import analytic
 from .._common.checks import power_of_two, require_count, require_positive
+from .._common.times import one_time
 from .._model.network import Network, cast
 from .._model.spikes import Inputs, Spikes, as_trains
+from .._model.usable import usable
 from .._running.simulate import Run, simulate
 from ..losses import impact_error
 from .trainable import names_in, paths_in
@@ -99,9 +101,10 @@ def check_gradient(
     if (desired is None) == (loss is None):
         raise ValueError("give either desired or loss")
     step, trains = require_positive(step, "step"), as_trains(inputs, "inputs")
+    duration = one_time(duration, "duration")
     with jax.enable_x64():
         spikes = Spikes.from_trains(trains)
-        network = cast(network, jnp.float64)
+        network = cast(usable(network, len(trains)), jnp.float64)
         base = simulate(network, spikes, duration)
         room = power_of_two(2 * max(int(layer.counts.max()) for layer in base.layers) + 16)
         flat, rebuild = ravel_pytree(network)

@@ -8,15 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._common.checks import power_of_two, require_positive
+from .._common.checks import power_of_two
+from .._common.times import positive_rate, positive_time
 from .._model.events import Events
+from .._model.forgetting import warn_if_forgetful
 from .._model.layer import Layer
-from .._model.network import Network, require_inputs
+from .._model.network import Network, as_chosen
 from .._model.spikes import Inputs, Spikes, Trains, as_trains, is_batch
+from .._model.usable import usable
 from .._running.predict import predict
 from .._running.simulate import simulate
 from .estimate import OCTAVES, estimate_octaves, sample_times
-from .online.learn import SilenceWarning
+from .result import SilenceWarning
 
 _HALVINGS = 10
 
@@ -35,17 +38,18 @@ def scale_to_rate(network: Network, inputs: Inputs, duration: float, rate: float
         duration: Of the recording, or of each trial, in ms.
         rate: The target. Half a spike in a trial of 20 ms is 25 Hz.
     """
-    wanted = require_positive(rate, "rate") * require_positive(duration, "duration") / 1000
+    rate, duration = positive_rate(rate, "rate"), positive_time(duration, "duration")
+    wanted = rate * duration / 1000
     given: Given
     if isinstance(inputs, Spikes | Events) and is_batch(inputs):
         given = inputs
-        require_inputs(network, len(inputs[0]))
+        network = usable(network, len(inputs[0]))
     else:
         given = as_trains(inputs, "inputs")
-        require_inputs(network, len(given))
+        network = usable(network, len(given))
 
     def respond(layer: Layer) -> Spikes | Trains:
-        alone = Network([layer], network.memory)
+        alone = Network([layer], as_chosen(network.memory))  # most scales are only tried
         if isinstance(given, list):
             return predict(alone, given, duration)
         return _trials(alone, given, duration, power_of_two(8 * wanted))
@@ -63,7 +67,9 @@ def scale_to_rate(network: Network, inputs: Inputs, duration: float, rate: float
         layers.append(_scaled(layer, octaves))
         if len(layers) < len(network.layers):
             given = respond(layers[-1])
-    return Network(layers, network.memory, readout=network.readout)
+    scaled = Network(layers, network.memory, readout=network.readout)
+    warn_if_forgetful(scaled, duration)
+    return scaled
 
 
 def _by_bisection(

@@ -6,6 +6,7 @@ linearised by the implicit rule once in each stretch of time.
 """
 
 import os
+import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,14 +22,19 @@ from .._common.checks import power_of_two, require_count, require_positive
 from .._common.progress import progress_bar
 from .._engine.layers import layer_potential
 from .._io.checkpoint import Checkpoint
-from .._model.network import Network, cast, float_type, require_finite_memory, require_inputs
-from .._model.spikes import Inputs, Spikes, as_trains, between, pad
-from .._model.status import Status, raise_on_failure
+from .._model.forgetting import warn_if_forgetful
+from .._model.network import Network, as_chosen, cast, float_type, require_finite_memory
+from .._model.spikes import Inputs, Spikes, Trains, as_trains, between, pad
+from .._model.status import Status, first_failure, raise_on_failure, require_valid_values
+from .._model.usable import usable
+from .._running.predict import predict
+from .._running.runaway import RunawayError
 from .._running.simulate import simulate
-from .._running.stream import STRETCH, in_order
+from .._running.stream import STRETCH, in_order, last_spike
 from .._xla.arrays import where
 from .._xla.cpu import tuned_jit
-from .online.learn import Curve, LearningResult
+from . import fingerprints
+from .result import Curve, LearningResult, SilenceWatch
 from .trainable import constrain, names_in
 
 _MOST_PARAMETERS = 4096
@@ -84,12 +90,15 @@ def kalman(
         keep_sign: Whether a weight stays on its side of zero, as in `learn`.
         max_updates: Stop after this many.
         callback: Called with the network and the number of updates, after each stretch.
-        checkpoint: A file that keeps the state. The same call goes on from there.
+        checkpoint: A file that keeps the state. The same call goes on from there, and any other
+            is refused.
         progress: Whether to show a progress bar in runs that take a while.
     """
     trains, wanted = as_trains(inputs, "inputs"), as_trains(desired, "desired")
-    require_inputs(network, len(trains))
+    network = usable(network, len(trains))
     require_finite_memory(network)
+    require_valid_values(network)
+    warn_if_forgetful(network)
     if len(wanted) != network.layers[-1].size:
         raise ValueError(f"desired has {len(wanted)} trains for {network.layers[-1].size} neurons")
     initial = network = cast(network, dtype := float_type(network))
@@ -106,7 +115,9 @@ def kalman(
     most = None if max_updates is None else require_count(max_updates, "max_updates")
     times, neurons = (np.asarray(x[:most]) for x in in_order(wanted))
     saved = Checkpoint(
-        checkpoint, network, trains, wanted, chosen, noise, prior_variance, keep_sign, len(times)
+        checkpoint,
+        *(network, trains, wanted, chosen, noise, prior_variance, keep_sign, len(times)),
+        settings=lambda: fingerprints.of_network(initial),
     )
     done, network, covariance, rooms, curve = saved.restore(
         (0, network, covariance, np.array([64, 64, 64]), Curve())
@@ -125,8 +136,8 @@ def kalman(
             *stepped, error, status = _filter(
                 chosen, keep_sign, int(rooms[2]), network, covariance, initial, stretch, noise
             )
-            if int(status) == Status.MAX_SPIKES and rooms[2] < 2**20:
-                rooms[2] *= 2
+            if int(status) == Status.MAX_SPIKES:
+                rooms[2] = max(2 * rooms[2], _room_needed(network, stretch))
                 continue
             raise_on_failure(status)
             bar.update(end - done)
@@ -134,7 +145,34 @@ def kalman(
             saved.store((done, network, covariance, rooms, curve), every=2.0)
             if callback is not None:
                 callback(network, int(done))
-    return LearningResult(network, int(done), False, curve.rows())
+    silent = _watch(network, trains, [times[neurons == x] for x in range(len(wanted))]).warn(
+        "The filter wakes an output neuron only if its inputs, or the hidden neurons, fire before "
+        "its desired spikes: start from larger weights (scale_to_rate)"
+    )
+    return LearningResult(network, int(done), silent, curve.rows())
+
+
+def _hidden(network: Network) -> Network:
+    return Network(network.layers[:-1], as_chosen(network.memory))
+
+
+def _room_needed(network: Network, stretch: _Stretch) -> int:
+    end = stretch.times[stretch.times < np.inf].max()
+    run = simulate(_hidden(network), Spikes(stretch.inputs), end)
+    return power_of_two(max(int(layer.counts.max()) for layer in run.layers))
+
+
+def _watch(network: Network, inputs: Trains, desired: Trains) -> SilenceWatch:
+    """The filter never lets the network run free, so only a run afterwards can show silence."""
+    counts = np.array([len(train) for train in desired])
+    free = Network(network.layers, as_chosen(network.memory))
+    try:
+        fired = predict(free, inputs, last_spike(desired) + network.memory)
+    except RunawayError as error:  # the result is still worth having
+        warnings.warn(f"when the fitted network runs free, there is {error}", stacklevel=3)
+        fired = desired
+    unanswered = [(y > x.max(initial=-np.inf)).sum() for x, y in zip(fired, desired)]
+    return SilenceWatch(np.array([len(train) for train in fired]), counts, np.array(unanswered))
 
 
 @partial(tuned_jit, static_argnums=(0, 1, 2))
@@ -159,11 +197,12 @@ def _filter(
         return jax.tree.unflatten(structure, mixed)
 
     def miss(values: Array, time: Array, neuron: Array) -> tuple[Array, Array]:
-        *hidden, last = rebuild(values).layers
+        changed = rebuild(values)
+        *hidden, last = changed.layers
         spikes, status = stretch.inputs, jnp.int32(Status.OK)
         if hidden:
             run = simulate(
-                Network(hidden, network.memory),
+                _hidden(changed),
                 Spikes(spikes),
                 times.max(),
                 max_spikes=room,
@@ -190,4 +229,7 @@ def _filter(
     linearised = jax.vmap(jax.value_and_grad(miss, has_aux=True), (None, 0, 0))
     (misses, status), slopes = linearised(start, times, stretch.neurons)
     (values, covariance), errors = lax.scan(update, (start, covariance), (misses, slopes, is_real))
-    return constrain(rebuild(values), initial, keep_sign), covariance, errors.sum(), status.max()
+    status = first_failure(
+        (status.any(), status.max()), (~jnp.isfinite(values).all(), Status.BAD_UPDATE)
+    )
+    return constrain(rebuild(values), initial, keep_sign), covariance, errors.sum(), status

@@ -25,7 +25,7 @@ def trainable(
 
     After every step, delays, thresholds and the constants of the library's kernels are positive:
     none falls below 0.001, or below its initial value if that is less. Pass the network to
-    `update` as its third argument.
+    `update` as its third argument. Keywords, such as `value`, go on to the optimisers.
 
     Args:
         optimizers: An optax optimiser for each name. A name is any part of an array's path, such
@@ -44,16 +44,17 @@ def trainable(
     inner = optax.partition({**optimizers, "": optax.set_to_zero()}, labels)
 
     def init(network: Network) -> Any:
-        return inner.init(network), network
+        # Copied, so that a step may donate both the network and this state.
+        return inner.init(network), jax.tree.map(jnp.copy, network)
 
-    def update(gradient: Any, state: Any, network: Any = None) -> tuple[Any, Any]:
+    def update(gradient: Any, state: Any, network: Any = None, **extra: Any) -> tuple[Any, Any]:
         if network is None:
             raise ValueError("call optimizer.update(gradient, state, network), with the network")
-        step, inner_state = inner.update(gradient, state[0], network)
+        step, inner_state = inner.update(gradient, state[0], network, **extra)
         stepped = constrain(optax.apply_updates(network, step), state[1], keep_sign)
         return jax.tree.map(jnp.subtract, stepped, network), (inner_state, state[1])
 
-    return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
 
 def constrain(network: Any, initial: Network, keep_sign: bool) -> Network:

@@ -1,6 +1,7 @@
 """The Kalman step on the paper's pairs."""
 
 import time
+import warnings
 from itertools import permutations
 from typing import Any
 
@@ -15,6 +16,7 @@ from .._model.spikes import Trains
 from .._running.predict import predict
 from .._training.kalman import kalman
 from .._training.online.rule import OnlineRule
+from .._training.result import SilenceWarning
 from ._pairs import CONVERGED
 from ._protocol import mape, poisson
 from ._setup import Request, disturbed
@@ -143,9 +145,10 @@ def _with_restarts(
         search = _SEARCHES[turn // _ROUNDS % len(_SEARCHES)]
         noise: Any = dict(zip(("process_noise", "measurement_noise", "outliers"), search))
         recording = _recording(witness, _ROUND, [*seed, turn])
-        result = kalman(
-            network, *recording, prior_variance=1.0, max_updates=_ROUND, progress=False, **noise
-        )
+        with warnings.catch_warnings(action="ignore", category=SilenceWarning):  # others follow
+            result = kalman(
+                network, *recording, prior_variance=1.0, max_updates=_ROUND, progress=False, **noise
+            )
         network, updates = result.network, updates + result.updates
         miss = np.median(result.curve[len(result.curve) // 2 :, 1]) if result.updates else np.inf
         best = min(best, (miss, network), key=lambda x: x[0])

@@ -5,7 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._common.checks import require_count, require_positive
+from .._common.checks import require_count
+from .._common.times import positive_rate, positive_time
 from .._model.layer import Layer
 from .._model.network import Network, weights_of
 from .._model.spikes import Trains
@@ -29,7 +30,8 @@ def poisson(
         seed: An integer or a NumPy generator.
     """
     rng = np.random.default_rng(seed)
-    expected = require_positive(duration, "duration") * require_positive(rate, "rate") / 1000
+    duration = positive_time(duration, "duration")
+    expected = duration * positive_rate(rate, "rate") / 1000
     trains = []
     for channel in range(require_count(channels, "channels")):
         times = np.sort(rng.uniform(0, duration, rng.poisson(expected)))

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .._common.checks import parameter
+from .._common.times import time_parameter
 from ._base import Kernel, Landmarks
 
 
@@ -16,7 +16,7 @@ class Alpha(Kernel):
     tau: Array
 
     def __init__(self, tau: ArrayLike = 10.0):
-        self.tau = parameter(tau, "tau", "positive")
+        self.tau = time_parameter(tau, "tau")
 
     def _shape(self, age: Array) -> Array:
         scaled = age * (1 / self.tau)

@@ -4,7 +4,7 @@ import abc
 import copy
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._common.checks import require_broadcast, within
+from .._common.times import milliseconds
 
 _JUMP = 1e18  # stands for the infinite slope of a jump; a zero weight must still give zero
 
@@ -36,6 +37,8 @@ class Landmarks(NamedTuple):
 class Kernel(eqx.Module):
     """The response to one spike, as a function of its age in ms."""
 
+    _NEGLIGIBLE_TAIL: ClassVar[float] = 1e-3  # the share of its peak that a default may cut off
+
     # Whether the library chose this kernel. In a LIF layer it then follows the layer's constants.
     _is_implied: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
@@ -52,7 +55,7 @@ class Kernel(eqx.Module):
 
     def __call__(self, age: ArrayLike) -> Array:
         """The response at any ages: zero up to and including age 0."""
-        age = jnp.asarray(age)
+        age = jnp.asarray(milliseconds(age, "age"))
         started = (age > 0) & (age < jnp.inf)
         return jnp.where(started, self._shape(jnp.where(started, age, 1.0)), 0.0)
 
@@ -68,11 +71,11 @@ class Kernel(eqx.Module):
     def _is_valid(self) -> Array:
         return jnp.array([within(x, "positive").all() for x in jax.tree.leaves(self)]).all()
 
-    def _reach(self, landmarks: Landmarks) -> Array:
-        """The age from which the response is lost in rounding."""
+    def _reach(self, landmarks: Landmarks, scale: Array) -> Array:
+        """The age from which the response is lost in rounding, beside its peak or `scale`."""
         last = reduce(jnp.maximum, (peak.age for peak in landmarks.peaks)) + 1e-3
         height = reduce(jnp.maximum, (jnp.abs(peak.height) for peak in landmarks.peaks))
-        faint = jnp.finfo(height.dtype).eps * 4 * jnp.minimum(height, 1)
+        faint = jnp.finfo(height.dtype).eps * 4 * jnp.minimum(height, scale)
         last = jnp.broadcast_to(last, faint.shape)
         return bisect(lambda age: jnp.abs(self._shape(age)) > faint, last, last + 1e9)
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from .._common.checks import is_traced, parameter
+from .._common.checks import is_traced
+from .._common.times import time_parameter
 from ._base import Kernel, Landmark, Landmarks
 
 _ONSET = 1e-9  # ms; stands for age zero, where a formula may divide by it
@@ -25,7 +26,8 @@ class Custom(Kernel):
     Args:
         function: `function(age, **constants)`, elementwise, for positive ages in ms. An AHP is
             usually negative.
-        **constants: Scalars, or arrays that broadcast as those of other kernels do.
+        **constants: Scalars, or arrays that broadcast as those of other kernels do. One
+            that carries a unit of time is turned into ms.
     """
 
     constants: dict[str, Array]
@@ -36,7 +38,7 @@ class Custom(Kernel):
         if not callable(function):
             raise ValueError(f"function must be a function of age, but got {function!r}")
         self.function, self._turns = function, _USUAL_TURNS
-        self.constants = {name: parameter(value, name) for name, value in constants.items()}
+        self.constants = {name: time_parameter(x, name, "finite") for name, x in constants.items()}
         if not is_traced(self.constants):
             with jax.ensure_compile_time_eval():
                 is_sound, turns = _survey(function, self.constants)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .._common.checks import parameter
+from .._common.times import time_parameter
 from ._base import Kernel, Landmarks
 
 _SERIES_BELOW = 0.1
@@ -26,8 +26,8 @@ class DoubleExponential(Kernel):
     tau_syn: Array
 
     def __init__(self, tau_mem: ArrayLike = 10.0, tau_syn: ArrayLike = 5.0):
-        self.tau_mem = parameter(tau_mem, "tau_mem", "positive")
-        self.tau_syn = parameter(tau_syn, "tau_syn", "positive")
+        self.tau_mem = time_parameter(tau_mem, "tau_mem")
+        self.tau_syn = time_parameter(tau_syn, "tau_syn")
 
     def _time_constants(self) -> tuple[Array, Array]:
         return self.tau_mem, self.tau_syn

@@ -3,6 +3,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from .._common.checks import parameter, within
+from .._common.times import time_parameter
 from ._base import Kernel, Landmarks
 
 
@@ -21,7 +22,7 @@ class ExponentialAHP(Kernel):
 
     def __init__(self, amplitude: ArrayLike = 1000.0, tau: ArrayLike = 1.2):
         self.amplitude = parameter(amplitude, "amplitude", "non-negative")
-        self.tau = parameter(tau, "tau", "positive")
+        self.tau = time_parameter(tau, "tau")
 
     def _shape(self, age: Array) -> Array:
         return -self.amplitude * jnp.exp(age * (-1 / self.tau))

@@ -1,8 +1,11 @@
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from .._common.checks import parameter
+from .._common.times import time_parameter
 from ._base import Kernel, Landmarks, bisect
 
 
@@ -17,6 +20,8 @@ class MacGregor(Kernel):
         tau: The time constant of its decay, in ms.
     """
 
+    _NEGLIGIBLE_TAIL: ClassVar[float] = 0.02  # the paper cuts its slowest PSP off at 1.2%
+
     alpha: Array
     beta: Array
     tau: Array
@@ -24,7 +29,7 @@ class MacGregor(Kernel):
     def __init__(self, alpha: ArrayLike = 1.5, beta: ArrayLike = 1.0, tau: ArrayLike = 20.0):
         self.alpha = parameter(alpha, "alpha", "positive")
         self.beta = parameter(beta, "beta", "positive")
-        self.tau = parameter(tau, "tau", "positive")
+        self.tau = time_parameter(tau, "tau")
 
     def _shape(self, age: Array) -> Array:
         root = lax.rsqrt(

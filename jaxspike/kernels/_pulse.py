@@ -2,7 +2,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .._common.checks import parameter
+from .._common.times import time_parameter
 from ._base import Kernel, Landmark, Landmarks
 
 
@@ -18,8 +18,8 @@ class Pulse(Kernel):
     width: Array
 
     def __init__(self, tau: ArrayLike = 10.0, width: ArrayLike = 0.1):
-        self.tau = parameter(tau, "tau", "positive")
-        self.width = parameter(width, "width", "positive")
+        self.tau = time_parameter(tau, "tau")
+        self.width = time_parameter(width, "width")
 
     def _shape(self, age: Array) -> Array:
         charging = jnp.where(age < self.width, age, self.width)

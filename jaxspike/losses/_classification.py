@@ -3,6 +3,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._common.checks import is_traced
+from .._common.times import milliseconds, positive_time
 from .._model.spikes import Spikes, as_spikes
 
 
@@ -17,6 +18,7 @@ def first_spike_cross_entropy(
         latest: The time that a silent neuron is given, in ms. It has no gradient; see `shortfall`.
         tau: In ms. The smaller, the less lead is asked for.
     """
+    latest, tau = milliseconds(latest, "latest"), positive_time(tau, "tau")
     first = as_spikes(output, "output").times.min(-1)
     return _cross_entropy(-jnp.where(first >= latest, latest, first) / tau, label)
 

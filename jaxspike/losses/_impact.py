@@ -1,9 +1,8 @@
-import math
-
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._common.checks import is_traced, require_positive
+from .._common.checks import is_traced
+from .._common.times import one_time, positive_time
 from .._model.spikes import Spikes, as_pair
 
 _NEWBORN = 1e-9  # ms; a younger spike is not there yet, or its gradient would overflow float32
@@ -31,11 +30,8 @@ def impact_error(
         memory: The age from which spikes no longer count, in ms.
     """
     output, desired = as_pair(output, desired)
-    if not is_traced(now) and not bool(jnp.ndim(now) == 0 and math.isfinite(now)):
-        raise ValueError(f"now must be one finite time, but got {now}")
-    for name, value in (("horizon", horizon), ("memory", memory)):
-        if not is_traced(value):
-            require_positive(value, name)
+    now = now if is_traced(now) else one_time(now, "now")
+    horizon, memory = positive_time(horizon, "horizon"), positive_time(memory, "memory")
 
     def ages_and_fades(spikes: Spikes) -> tuple[Array, Array]:
         age = now - spikes.times

@@ -3,7 +3,8 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._common.checks import is_traced, parameter
+from .._common.checks import is_traced
+from .._common.times import hertz, time_parameter
 from .._model.spikes import Spikes, as_spikes
 
 _SHIFT = 10.0  # ms by which a spike must be put off to count as gone
@@ -24,12 +25,13 @@ def rate_penalty(
         low: In Hz.
         high: In Hz. For a target rate, give it as both.
     """
+    low, high = hertz(low, "low"), hertz(high, "high")
     if not is_traced((low, high)) and not (0 <= low <= high and (low > 0 or high < math.inf)):
         raise ValueError(f"give rates in Hz with 0 <= low <= high, but got {low} and {high}")
     times = as_spikes(spikes, "spikes").times
     is_spike = times < jnp.inf
     times = jnp.where(is_spike, times, 0)
     counts = (is_spike - (times - lax.stop_gradient(times)) / _SHIFT).sum(-1)
-    seconds = parameter(duration, "duration", "positive") / 1000
+    seconds = time_parameter(duration, "duration") / 1000
     rates = counts.reshape(-1, counts.shape[-1]).mean(0) / seconds
     return ((jnp.maximum(rates - high, 0) + jnp.maximum(low - rates, 0)) ** 2).mean()

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._common.checks import is_traced, require_positive
+from .._common.times import milliseconds, positive_time
 from .._model.spikes import Spikes, as_pair
 
 
@@ -25,8 +25,7 @@ def van_rossum(
         squared: Whether to return the square, whose gradient stays bounded near zero.
     """
     output, desired = as_pair(output, desired)
-    if not is_traced(tau):
-        require_positive(tau, "tau")
+    now, tau = milliseconds(now, "now"), positive_time(tau, "tau")
     times = jnp.concatenate([output.times, desired.times], -1)
     order = jnp.argsort(times)
     times = jnp.take_along_axis(times, order, -1)

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,8 @@ Range = tuple[Array, Array]  # the lowest and the highest value
 
 class Interaction(eqx.Module):
     """A function of the ages of `n` input spikes, weighted by `[post, pre, ..., pre]`."""
+
+    _NEGLIGIBLE_TAIL: ClassVar[float] = 0.02  # as for the paper's PSPs, of which it may consist
 
     weights: Array
 
@@ -40,7 +42,7 @@ class Interaction(eqx.Module):
     def _landmarks(self) -> Any:
         return None
 
-    def _reach(self, landmarks: Any) -> Array:
+    def _reach(self, landmarks: Any, scale: Array) -> Array:
         return jnp.array(jnp.inf)
 
     def _is_valid(self) -> Array:

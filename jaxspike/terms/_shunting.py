@@ -41,9 +41,9 @@ class Shunting(Interaction):
     def _landmarks(self) -> Any:
         return self.excitation._landmarks(), self.inhibition._landmarks()
 
-    def _reach(self, landmarks: Any) -> Array:
+    def _reach(self, landmarks: Any, scale: Array) -> Array:
         return jnp.maximum(
-            self.excitation._reach(landmarks[0]), self.inhibition._reach(landmarks[1])
+            self.excitation._reach(landmarks[0], scale), self.inhibition._reach(landmarks[1], scale)
         )
 
     def _slopes(self, landmarks: Any, young: Sequence[Array], old: Sequence[Array]) -> Range:

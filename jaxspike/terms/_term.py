@@ -5,7 +5,8 @@ import equinox as eqx
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .._common.checks import parameter, require_positive
+from .._common.checks import parameter
+from .._common.times import positive_time
 from ._base import Interaction, Range
 
 
@@ -44,7 +45,7 @@ class Term(Interaction):
             raise ValueError("function, and slopes if given, must be functions")
         self.weights = parameter(weights, "weights")
         self.function, self.slopes = function, slopes
-        self.resolution = require_positive(resolution, "resolution")
+        self.resolution = positive_time(resolution, "resolution")
 
     def _shape(self, *ages: Array) -> Array:
         return self.function(*ages)

@@ -35,7 +35,10 @@ def assemble(
     def pathway(weights: Array, delays: Array, kernel: Any, is_own: bool, chunk: int) -> Pathway:
         fixed, longest = lax.stop_gradient((kernel, delays.max()))
         landmarks = fixed._landmarks()
-        reach = jnp.minimum(fixed._reach(landmarks).max() + longest, memory).astype(weights.dtype)
+        # The larger a weight is beside the threshold, the longer its response counts.
+        scale = lax.stop_gradient(4 * layer.threshold.min() / jnp.abs(weights).max())
+        lasts = fixed._reach(landmarks, jnp.minimum(scale, 1)).max()
+        reach = jnp.minimum(lasts + longest, memory).astype(weights.dtype)
         if not (on_cpu() or in_lanes or weights.ndim > 2 or (is_own and not together)):
             chunk = min(8 * chunk, PADDING)
         times = jnp.full(size, reach + SLACK), jnp.full(size, longest + SLACK)

@@ -10,20 +10,22 @@ import numpy as np
 import optax
 from jax import Array
 
-from ..._common.checks import require_count, require_positive
+from ..._common.checks import require_count
+from ..._common.times import milliseconds, positive_time
 from ..._engine.queue import PADDING, Queue, in_order, merge
 from ..._engine.window.locate import Activity
 from ..._model.events import Events
+from ..._model.forgetting import warn_if_forgetful
 from ..._model.network import (
     Network,
     cast,
     float_type,
     require_finite_memory,
-    require_inputs,
     weights_of,
 )
-from ..._model.spikes import Spikes, as_events
+from ..._model.spikes import Spikes, as_events, as_spikes, as_trial_inputs
 from ..._model.status import network_status
+from ..._model.usable import usable
 from .advance import advance
 from .ledger import Ledger
 from .state import LayerState, OnlineState
@@ -65,7 +67,7 @@ class OnlineRule:
     max_updates: int | None = None
 
     def __post_init__(self) -> None:
-        require_positive(self.lag, "lag")
+        object.__setattr__(self, "lag", positive_time(self.lag, "lag"))
         if self.supervise is not None:
             if np.ndim(self.supervise) != 2 or np.shape(self.supervise)[1] != 2:
                 raise ValueError("supervise must be a list of (layer, neuron) pairs")
@@ -83,10 +85,11 @@ class OnlineRule:
             max_inputs: Room for the input spikes within one `network.memory`, on all channels.
             max_recent: Room for the spikes of one neuron or desired train within that time.
         """
-        require_inputs(network)
+        network = usable(network)
         require_finite_memory(network)
+        warn_if_forgetful(network)
         sizes = require_count(max_inputs, "max_inputs"), require_count(max_recent, "max_recent")
-        return _init(self._settings(network), network, *sizes)
+        return at_rest(self._settings(network), network, *sizes)
 
     def step(
         self, state: OnlineState, inputs: Spikes | Events, desired: Spikes, duration: float | Array
@@ -100,8 +103,10 @@ class OnlineRule:
             raise ValueError(
                 "inputs must be Spikes or Events, and desired Spikes: see Spikes.from_trains"
             )
-        require_inputs(state.network, len(inputs))
+        inputs, desired = as_trial_inputs(inputs), as_spikes(desired, "desired")
+        state = dataclasses.replace(state, network=usable(state.network, len(inputs)))
         self._require_desired(state.network, len(desired))
+        duration = milliseconds(duration, "duration")
         return _step(self._settings(state.network), state, inputs, desired, duration)
 
     def _settings(self, network: Network) -> Settings:
@@ -133,7 +138,7 @@ class OnlineRule:
 
 
 @partial(jax.jit, static_argnums=(0, 2, 3))
-def _init(settings: Settings, network: Network, max_inputs: int, max_recent: int) -> OnlineState:
+def at_rest(settings: Settings, network: Network, max_inputs: int, max_recent: int) -> OnlineState:
     dtype = float_type(network)
     network = cast(network, dtype)
     weights, incoming = weights_of(network), max_inputs

@@ -29,6 +29,9 @@ class Settings(NamedTuple):
     max_updates: int | None
     supervised: tuple[tuple[int, int], ...]  # (layer, neuron) for each desired train
 
+    def loss_for(self, memory: float) -> Callable[[Spikes, Spikes, Array], Array]:
+        return self.loss or partial(impact_error, memory=memory)
+
     def trains_of(self, layer: int, size: int) -> np.ndarray:
         """Each neuron's desired train; one past the last if it has none."""
         places = {
@@ -133,7 +136,7 @@ def _loss_and_gradient(
     settings: Settings, output: _Trains, wanted: _Trains, longest: Array, now: Array, memory: float
 ) -> tuple[Array, Array]:
     """A loss on pairs costs the square of its room, so it gets no more than the trains need."""
-    loss = settings.loss or partial(impact_error, memory=memory)
+    loss = settings.loss_for(memory)
     ours, theirs = (x.times.reshape(len(x.counts), -1) for x in (output, wanted))
     room = ours.shape[1]
 

@@ -1,0 +1,141 @@
+"""Lets CPU devices finish in their own time before they exchange results.
+
+XLA aborts the whole process if one CPU device waits a minute for another in a collective, be that
+one slow or stopped by an error. So the devices first meet in Python, where there is no such
+limit, and where an error of one is raised by all.
+"""
+
+import threading
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from itertools import compress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from .cpu import is_tested_release
+from .native import lower_plainly
+
+AXIS = "batch_with_meeting"  # of a mesh whose devices meet
+_PATIENCE = 300.0  # seconds in which the whole process is idle, so that nobody can still come
+
+Group = tuple[int, ...]  # the ids of this host's devices in the mesh
+
+
+def meet(values: Any, group: Group, *, backward: bool = False) -> Any:
+    """`values`, once every device has its own. Or, if `backward`, their gradient likewise."""
+    leaves, structure = jax.tree.flatten(values)
+    met = _meet_p.bind(lax.axis_index(AXIS), *leaves, group=group, waits=not backward)
+    return jax.tree.unflatten(structure, met)
+
+
+def is_before_meeting() -> bool:
+    """Whether the code that is being traced will be followed by a meeting."""
+    return AXIS in jax.sharding.get_abstract_mesh().manual_axes
+
+
+@contextmanager
+def put_off_errors(is_put_off: bool) -> Iterator[None]:
+    """Keeps an error for the next meeting, since a device that stops would never get there."""
+    try:
+        yield
+    except Exception as error:
+        if not is_put_off:
+            raise
+        _errors.append(error)
+
+
+class _Meetings:
+    """Those of one group. A device's nth arrival is at the nth meeting."""
+
+    def __init__(self) -> None:
+        self.changed = threading.Condition()
+        self.arrivals: Counter[int] = Counter()
+        self.held = 0
+        self.failed: tuple[int, Exception] | None = None  # the latest meeting with an error
+
+    def attend(self, device: int, size: int) -> None:
+        with self.changed:
+            # One that missed a meeting, which was then given up, joins the next.
+            number = self.arrivals[device] = max(self.arrivals[device], self.held) + 1
+            if sum(count >= number for count in self.arrivals.values()) == size:
+                self._close(number)
+            while self.held < number:
+                busy_until_now = time.process_time()
+                if self.changed.wait_for(lambda: self.held >= number, _PATIENCE):
+                    break
+                if time.process_time() - busy_until_now < _PATIENCE / 100:
+                    _errors.append(RuntimeError("a device stopped before it finished its work"))
+                    self._close(number)
+            if self.failed is not None and self.failed[0] == number:
+                raise self.failed[1]
+
+    def _close(self, number: int) -> None:
+        if _errors:
+            self.failed = number, _errors[0]
+            _errors.clear()
+        self.held = number
+        self.changed.notify_all()
+
+
+_errors: list[Exception] = []
+_meetings: dict[Group, _Meetings] = defaultdict(_Meetings)
+
+
+def _attend(meetings: _Meetings, size: int, device: Any, _sample: Any) -> np.bool_:
+    meetings.attend(int(device), size)
+    return np.True_
+
+
+def _lower(context: Any, *operands: Any, group: Group, waits: bool) -> Any:
+    def after_meeting(device: Array, *values: Array) -> list[Array]:
+        # Only data can order XLA's operations: the call reads each value, and each result the call.
+        numbers = [x for x in values if x.size and jnp.issubdtype(x.dtype, np.generic)]
+        sample = jnp.array([x.ravel()[0] == 0 for x in numbers], bool).any()
+        attend = partial(_attend, _meetings[group], len(group))
+        has_met = jax.pure_callback(attend, jax.ShapeDtypeStruct((), bool), device, sample)
+        return [jnp.where(has_met, x, jnp.zeros_like(x)) for x in values]
+
+    if not waits or context.module_context.lowering_parameters.for_export:
+        return operands[1:]
+    return lower_plainly(after_meeting, context, *operands)
+
+
+def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], **settings: Any) -> tuple:
+    moving = [x for x in tangents[1:] if type(x) is not ad.Zero]
+    met = iter(_meet_p.bind(primals[0], *moving, **settings))
+    changes = [x if type(x) is ad.Zero else next(met) for x in tangents[1:]]
+    return _meet_p.bind(*primals, **settings), changes
+
+
+def _transpose(
+    cotangents: Sequence[Any], device: Array, *_: Any, group: Group, waits: bool
+) -> list:
+    filled = map(ad.instantiate_zeros, cotangents)
+    return [None, *_meet_p.bind(device, *filled, group=group, waits=not waits)]
+
+
+def _prune(is_read: list[bool], *others: Any) -> tuple[list[bool], Any]:
+    equation, is_needed = others[-1], [any(is_read), *is_read]
+    operands, results = compress(equation.invars, is_needed), compress(equation.outvars, is_read)
+    pruned = equation.replace(invars=list(operands), outvars=list(results))
+    return is_needed, pruned if any(is_read) else None
+
+
+_meet_p = Primitive("jaxspike_meet")
+_meet_p.multiple_results = True
+_meet_p.def_abstract_eval(lambda _device, *values, **_: values)
+ad.primitive_jvps[_meet_p] = _differentiate
+ad.primitive_transposes[_meet_p] = _transpose
+batching.primitive_batchers[_meet_p] = lambda x, dims, **y: (_meet_p.bind(*x, **y), dims[1:])
+mlir.register_lowering(_meet_p, _lower)
+if is_tested_release():  # see `on_demand`
+    partial_eval.dce_rules[_meet_p] = _prune

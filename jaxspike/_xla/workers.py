@@ -1,0 +1,48 @@
+"""Hands independent tasks to devices as they become free, so that none waits for another."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+import jax
+
+from .cpu import on_cpu
+
+
+class Worker(NamedTuple):
+    number: int
+    devices: tuple[Any, ...]
+
+
+def workers() -> list[Worker]:
+    """One for each device. Several hosts must run one program together, so they make one worker."""
+    if jax.process_count() > 1:
+        return [Worker(0, tuple(jax.devices()))]
+    # A CPU device runs the calls of several threads at once, and so compiles only once.
+    devices = jax.devices()[:1] * jax.device_count() if on_cpu() else jax.devices()
+    return [Worker(number, (device,)) for number, device in enumerate(devices)]
+
+
+@contextmanager
+def results_of(work: Callable[[Worker, Any], Any], tasks: Iterable[Any]) -> Iterator[Iterator[Any]]:
+    """The results, in the order of the tasks. Those not begun on leaving are never done."""
+    free: SimpleQueue[Worker] = SimpleQueue()
+    for worker in workers():
+        free.put(worker)
+    is_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def run(task: Any) -> Any:
+        worker = free.get()
+        try:
+            with jax.enable_x64(is_x64):  # each thread has its own setting
+                return work(worker, task)
+        finally:
+            free.put(worker)
+
+    pool = ThreadPoolExecutor(free.qsize())
+    try:
+        yield pool.map(run, tasks)
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,120 @@
+"""A checkpoint goes on with the run that wrote it, and with no other."""
+
+import shutil
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxspike as js
+from jaxspike._io.checkpoint import Checkpoint
+from jaxspike._training import fingerprints
+
+STORED = Path(__file__).parent / "stored"
+NETWORK, LEARNER = (js.Network([js.Layer([x])]) for x in ([7.0, 3.0], [6.0, 4.0]))
+INPUTS, DESIRED = [np.arange(0, 9000, x) for x in (70.0, 110.0)], [np.arange(3, 9000, 140.0)]
+
+RUNS = {
+    "learn": lambda **x: js.learn(NETWORK, INPUTS, DESIRED, **x).network,
+    "kalman": lambda **x: js.kalman(NETWORK, INPUTS, DESIRED, **x).network,
+    "pairs": lambda **x: js.experiments.train_pairs([NETWORK], [LEARNER], 50, **x).learners,
+}
+
+
+def copy_of(name, folder):
+    return shutil.copy(STORED / f"checkpoint-{name}.npz", folder)
+
+
+@pytest.mark.parametrize(
+    "name", ["learn", *(pytest.param(x, marks=pytest.mark.slow) for x in ("kalman", "pairs"))]
+)
+def test_a_run_of_version_1_goes_on(name, tmp_path):
+    with pytest.warns(UserWarning, match="version 1"):
+        resumed = RUNS[name](checkpoint=copy_of(f"v1-{name}", tmp_path))
+    np.testing.assert_allclose(resumed.layers[0].weights, RUNS[name]().layers[0].weights, 1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_run_of_version_2_goes_on(tmp_path):
+    calls = []
+    resumed = RUNS["learn"](
+        checkpoint=copy_of("v2", tmp_path), callback=lambda _, updates: calls.append(updates)
+    )
+    assert len(calls) == 2  # of three stretches
+    np.testing.assert_allclose(resumed.layers[0].weights, RUNS["learn"]().layers[0].weights, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"optimizer": js.capped_step(0.02)}, r"\(optimizer\)"),
+        ({"loss": js.losses.van_rossum}, r"\(loss\)"),
+        ({"keep_sign": False}, r"\(keep_sign\)"),
+        ({"simplified": True}, r"\(simplified\)"),
+        ({"lag": 2.0}, r"\(lag\)"),
+        ({"max_updates": 5}, "past max_updates"),
+        ({"network": js.Network(NETWORK.layers, 200.0)}, r"\(memory"),
+        ({"network": LEARNER}, "other data"),
+    ],
+)
+def test_another_run_is_refused(options, cause, tmp_path):
+    arguments = {"network": NETWORK, "inputs": INPUTS, "desired": DESIRED} | options
+    with pytest.raises(ValueError, match=cause):
+        js.learn(**arguments, checkpoint=copy_of("v2", tmp_path))
+
+
+def late(factor):
+    return js.capped_step(schedule=optax.piecewise_constant_schedule(1.0, {10**6: factor}))
+
+
+def impact(horizon):
+    return lambda *x: js.losses.impact_error(*x, horizon=horizon)
+
+
+def with_psp(function):
+    return js.Network([js.Layer([[1.0]], psp=js.kernels.Custom(function))])
+
+
+@pytest.mark.parametrize(
+    ("make", "first", "second"),
+    [
+        (lambda x: js.OnlineRule(optax.adam(1e-3, b2=x)), 0.999, 0.99),
+        (lambda x: js.OnlineRule(optax.adam(1e-3, eps=x)), 1e-8, 1e-7),
+        (lambda x: js.OnlineRule(optax.adamw(1e-3, weight_decay=x)), 1e-4, 2e-4),
+        (lambda x: js.OnlineRule(late(x)), 0.5, 0.6),
+        (lambda x: js.OnlineRule(loss=impact(x)), 150.0, 140.0),
+        (lambda x: with_psp(lambda age: jnp.exp(-age / x)), 5.0, 5.5),
+    ],
+)
+def test_code_is_known_by_its_results(make, first, second, tmp_path):
+    def checkpoint(value):
+        def settings():
+            if isinstance(made := make(value), js.Network):
+                return fingerprints.of_network(made)
+            return fingerprints.of_rule(made._settings(NETWORK), NETWORK)
+
+        return Checkpoint(tmp_path / "state.npz", settings=settings)
+
+    checkpoint(first).store(3)
+    assert jax.tree.leaves(checkpoint(first).restore(0)) == [3]
+    with pytest.raises(ValueError, match="other data or settings"):
+        checkpoint(second).restore(0)
+
+
+def test_pairs_under_another_rule_are_refused(tmp_path, monkeypatch):
+    def train(rule):
+        return js.experiments.train_pairs([NETWORK], [LEARNER], 50, rule, checkpoint=path)
+
+    def store_and_stop(self, fresh):
+        self.store(fresh)
+        raise KeyboardInterrupt
+
+    path = tmp_path / "pairs.npz"
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "restore", store_and_stop)
+        train(js.OnlineRule())
+    with pytest.raises(ValueError, match=r"\(optimizer\)"):
+        train(js.OnlineRule(js.capped_step(0.1)))
