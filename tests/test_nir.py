@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 import jaxspike as js
 
 nir = pytest.importorskip("nir")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def integrate(node, arrivals, until):
@@ -38,6 +39,17 @@ def graph_of(**nodes):
     names = ["input", *nodes, "output"]
     nodes |= {"input": nir.Input(np.array([2])), "output": nir.Output(np.array([1]))}
     return nir.NIRGraph(nodes, list(itertools.pairwise(names)), type_check=False)
+
+
+def cuba(size=1, unit=1.0, **changes):
+    """Time constants of 5 and 10 ms, in units of `unit` seconds. A weight is the current's jump."""
+    times = {"tau_syn": 0.005 / unit, "tau_mem": 0.01 / unit, "w_in": 0.005 / unit}
+    values = times | {"r": 1.0, "v_leak": 0.0, "v_threshold": 1.0} | changes
+    return nir.CubaLIF(**{field: np.full(size, x) for field, x in values.items()})
+
+
+def linear(*rows):
+    return nir.Linear(np.array(rows, float))
 
 
 def test_an_imported_graph_follows_nirs_equations(float64):
@@ -96,8 +108,8 @@ def test_what_either_side_cannot_express_is_refused():
         js.to_nir(neuron())
     with pytest.raises(ValueError, match="refractory"):
         js.to_nir(js.Network([js.Layer.lif([[1.0]], refractory=2.0)]))
-    with pytest.raises(ValueError, match=r"node 'flat' \(Flatten\)"):
-        js.from_nir(graph_of(flat=nir.Flatten({"input": np.array([2])})))
+    with pytest.raises(ValueError, match=r"node 'sum' \(I\): only these nodes"):
+        js.from_nir(graph_of(sum=nir.I(np.ones(2))))
 
 
 def test_real_graphs(shared, float64):
@@ -112,3 +124,112 @@ def test_real_graphs(shared, float64):
         js.from_nir(folder / "lif_norse.nir")
     with pytest.raises(ValueError, match=r"node 'lif1' \(LIF\).*fires without input"):
         js.from_nir(folder / "two_lif_neurons.nir", pulse=0.1)
+
+
+@pytest.mark.parametrize(("unit", "seconds"), [("s", 1.0), ("ms", 1e-3), ("us", 1e-6)])
+def test_every_unit_gives_the_same_network(unit, seconds):
+    delay = nir.Delay(np.array([0.002, 0.003]) / seconds)
+    graph = graph_of(delay=delay, linear=linear([4, -1]), lif=cuba(unit=seconds))
+    given = js.from_nir(graph, unit=unit)
+    graph.metadata["time_unit"] = unit
+    for (layer,) in (given.layers, js.from_nir(graph).layers):
+        np.testing.assert_allclose([layer.weights, layer.delays], [[[4, -1]], [[2, 3]]], 1e-6)
+        np.testing.assert_allclose([layer.psp.tau_mem, layer.psp.tau_syn], [[[10]], [[5]]], 1e-6)
+
+
+def test_a_unit_in_doubt_is_reported(tmp_path):
+    graph = graph_of(linear=linear([4, -1]), lif=cuba(unit=1e-3))
+    with pytest.warns(UserWarning, match="'lif'.*10 seconds: give unit=\"ms\""):
+        js.from_nir(graph)
+    assert js.from_nir(graph, unit="s").layers[0].psp.tau_mem.item() == 10_000
+    with pytest.raises(ValueError, match="unit must be"):
+        js.from_nir(graph, unit="min")
+    js.to_nir(js.Network([js.Layer.lif([[1.0]])]), tmp_path / "ours.nir")
+    with pytest.raises(ValueError, match="times are in s, but the unit given is ms"):
+        js.from_nir(tmp_path / "ours.nir", unit="ms")
+
+
+@pytest.mark.parametrize("pulse", [None, 0.1])
+def test_extreme_networks_of_our_own_come_back_without_a_warning(pulse):
+    slow = js.Layer.lif([[1e5, 0.0], [1.0, 2.0]], 2000.0, delays=[[0.25, 2.0]])
+    network = js.Network([slow, js.Layer.lif([[1.0, 1.0]], threshold=1e6)], np.inf)
+    loaded = js.from_nir(js.to_nir(network), pulse=pulse)
+    for ours, theirs in zip(loaded.layers, network.layers, strict=True):
+        np.testing.assert_allclose([ours.weights, ours.delays], [theirs.weights, theirs.delays])
+
+
+def test_the_wrong_kind_of_spike_is_reported():
+    with pytest.warns(UserWarning, match="'lif'.*100 thresholds.*give pulse"):
+        js.from_nir(graph_of(linear=linear([1, 0]), lif=cuba(w_in=1.0)))
+    with pytest.warns(UserWarning, match="'lif'.*cannot make it fire: is pulse meant"):
+        js.from_nir(graph_of(linear=linear([0.02, 0]), lif=cuba(w_in=1.0)), pulse=0.1)
+    network = js.from_nir(graph_of(linear=linear([200, 0]), lif=cuba(w_in=1.0)), pulse=0.1)
+    np.testing.assert_allclose(network.layers[0].weights, [[4, 0]])
+
+
+def test_scalars_apply_to_every_channel():
+    nodes = {"scale": nir.Scale(np.array(3.0)), "delay": nir.Delay(np.array(0.002))}
+    (layer,) = js.from_nir(graph_of(**nodes, lif=cuba(size=()))).layers
+    np.testing.assert_allclose([layer.weights, layer.delays], [3 * np.eye(2), np.full((2, 2), 2)])
+
+
+@pytest.mark.parametrize("tau_syn", [None, 0.002], ids=["LI", "CubaLI"])
+def test_a_last_integrator_is_a_readout(tau_syn):
+    constants = np.array([0.02]), np.array([3.0]), np.zeros(1)
+    last = nir.CubaLI(np.array([tau_syn]), *constants, 0.5) if tau_syn else nir.LI(*constants)
+    network = js.from_nir(graph_of(a=linear([5, 0]), lif=cuba(), b=linear([0.01]), last=last))
+    run, times = js.simulate(network, [[1.0], []], 50.0), np.linspace(0, 50, 501)
+    (fired,) = js.predict(network, [[1.0], []], 50.0)
+    ages = np.maximum(times - fired.item(), 0) / 1000
+    expected = (ages > 0) * 0.03 / 0.02 * np.exp(-ages / 0.02)
+    if tau_syn:
+        expected = 0.015 / (0.02 - tau_syn) * (np.exp(-ages / 0.02) - np.exp(-ages / tau_syn))
+    np.testing.assert_allclose(run.readout.at(times)[0], expected, atol=1e-4)
+    assert run.readout.max().item() == pytest.approx(expected.max() if tau_syn else 1.5, 1e-4)
+    assert run.readout.mean().item() == pytest.approx(expected.mean(), 5e-3)
+
+
+def test_what_loads_inexactly_gets_a_warning():
+    biased = nir.Affine(np.array([[4.0, 1.0]]), np.array([50.0]))
+    with pytest.warns(UserWarning, match="'lif'.*bias becomes a resting level.*50 ms"):
+        assert js.from_nir(graph_of(biased=biased, lif=cuba())).layers[0].threshold == 0.75
+    hidden = {"linear": linear([4, 1]), "lif": cuba()}
+    last = nir.LI(np.array([0.01]), np.array([2.0]), np.array([0.5]))
+    with pytest.warns(UserWarning, match=r"'last'.*no bias or v_leak: add \[6.5\]"):
+        js.from_nir(graph_of(**hidden, b=nir.Affine(np.ones((1, 1)), np.array([3.0])), last=last))
+    last.v_leak[:] = 0
+    with pytest.warns(UserWarning, match="'last'.*up to 2 ms are dropped"):
+        js.from_nir(graph_of(**hidden, delay=nir.Delay(np.array([0.002])), last=last))
+    graph = graph_of(**hidden)
+    graph.edges.append(("linear", "lif"))
+    with pytest.warns(UserWarning, match="'lif'.*counts, 2 times"):
+        np.testing.assert_allclose(js.from_nir(graph).layers[0].weights, [[8, 2]])
+
+
+INTEGRATOR = nir.LI(np.array([0.01]), np.ones(1), np.zeros(1))
+
+
+@pytest.mark.parametrize(
+    ("nodes", "edges", "message"),
+    [
+        ({"lif": cuba(3)}, [], "'lif'.*3 values for 1 channels"),
+        ({"lif": cuba(tau_mem=np.inf)}, [], "'lif'.*tau_mem must be finite"),
+        ({"lif": cuba(v_reset=1.0)}, [], "'lif'.*resets to its threshold"),
+        ({"b": nir.Affine(np.eye(1), np.array([500.0])), "lif": cuba()}, [], "'lif'.*a bias holds"),
+        ({"d": nir.Delay(np.ones(3)), "lif": cuba(3)}, [], "'d'.*3 values for 1 channels"),
+        ({"d": nir.Delay(-np.ones(1)), "b": linear([1]), "lif": cuba()}, [], "'b'.*negative"),
+        ({"lif": cuba()}, [("input", "lif")], "'lif'.*different sizes"),
+        ({"lif": cuba()}, [("lif", "input")], "'input'.*an edge leads into it"),
+        ({"lif": cuba()}, [("typo", "lif")], "'typo'.*absent"),
+        ({"lif": cuba()}, [("lif", "lif")], "'lif'.*without a delay: give pulse"),
+        ({"lif": cuba(), "b": linear([2])}, [], "'output'.*follow one layer"),
+        ({"li": INTEGRATOR}, [], "'li'.*after a spiking layer"),
+        ({"lif": cuba(), "li": INTEGRATOR, "last": cuba()}, [], "'li'.*must come last"),
+        ({"lif": cuba(), "li": INTEGRATOR}, [("li", "li")], "'li'.*cannot feed itself"),
+    ],
+)
+def test_a_graph_that_would_be_misread_is_refused(nodes, edges, message):
+    graph = graph_of(linear=linear([4, 1]), **nodes)
+    graph.edges += edges
+    with pytest.raises(ValueError, match=message):
+        js.from_nir(graph)

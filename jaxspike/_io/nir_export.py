@@ -8,8 +8,10 @@ import numpy as np
 
 from .._common.foreign import optional
 from .._model.layer import Layer, Synapses
-from .._model.network import Network, require_inputs, tied
+from .._model.network import Network, tied
+from .._model.usable import usable
 from ..kernels import Alpha, DoubleExponential, ExponentialAHP
+from .nir_timing import UNIT_KEY
 from .write import write_atomically
 
 _LIFETIMES = 12  # time constants, after which forgetting a spike changes less than 1e-4 of it
@@ -23,7 +25,7 @@ def to_nir(network: Network, path: str | os.PathLike | None = None) -> Any:
     NIR delays channels and not synapses, so each distinct delay of an input gets a channel.
     """
     nir = optional("nir")
-    require_inputs(network)
+    network = usable(network)
     if network.readout is not None:
         raise ValueError("a readout cannot be exported to NIR: export Network(network.layers)")
     nodes = {"input": nir.Input(np.array([network.layers[0].weights.shape[1]]))}
@@ -41,7 +43,7 @@ def to_nir(network: Network, path: str | os.PathLike | None = None) -> Any:
             raise ValueError(f"NIR cannot express layers[{index}]: {error}") from None
         before = name
     nodes["output"] = nir.Output(np.array([network.layers[-1].size]))
-    graph = nir.NIRGraph(nodes, [*edges, (before, "output")])
+    graph = nir.NIRGraph(nodes, [*edges, (before, "output")], metadata={UNIT_KEY: "s"})
     if path is not None:
         file = io.BytesIO()
         nir.write(file, graph)
