@@ -173,6 +173,7 @@ def test_scalars_apply_to_every_channel():
     np.testing.assert_allclose([layer.weights, layer.delays], [3 * np.eye(2), np.full((2, 2), 2)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau_syn", [None, 0.002], ids=["LI", "CubaLI"])
 def test_a_last_integrator_is_a_readout(tau_syn):
     constants = np.array([0.02]), np.array([3.0]), np.zeros(1)
@@ -199,7 +200,9 @@ def test_what_loads_inexactly_gets_a_warning():
         js.from_nir(graph_of(**hidden, b=nir.Affine(np.ones((1, 1)), np.array([3.0])), last=last))
     last.v_leak[:] = 0
     with pytest.warns(UserWarning, match="'last'.*up to 2 ms are dropped"):
-        js.from_nir(graph_of(**hidden, delay=nir.Delay(np.array([0.002])), last=last))
+        network = js.from_nir(graph_of(**hidden, delay=nir.Delay(np.array([0.002])), last=last))
+    readout = network.readout  # a spike raises it by r / tau, with tau in seconds
+    assert (readout.weights * readout.tau_syn / readout.tau_mem).item() == pytest.approx(200, 1e-5)
     graph = graph_of(**hidden)
     graph.edges.append(("linear", "lif"))
     with pytest.warns(UserWarning, match="'lif'.*counts, 2 times"):

@@ -121,6 +121,7 @@ def test_a_psp_passes_through_the_values_of_the_steps(alpha, beta):
     assert_close(psp / layer.threshold, potentials.T / 2, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.9, None], ids=["synaptic", "leaky"])
 def test_a_layer_fires_within_two_steps(alpha):
     raster, layer = random_case(alpha=alpha)
@@ -191,6 +192,7 @@ def test_a_missing_step_is_named(step):
         js.from_nir(exported(Stepped([[0.02]]), step=step))
 
 
+@pytest.mark.slow
 def test_another_step_rescales_time():
     with pytest.warns(UserWarning, match=r"step of 0\.1 ms, so time is rescaled"):
         network = js.from_nir(exported(Stepped([[0.02]])), pulse=1.0)
