@@ -3,8 +3,8 @@
 from . import analytic, experiments, kernels, losses, metrics, plot, terms
 from ._fitting.fit import fit
 from ._io.model import Model
-from ._io.nir_export import to_nir
-from ._io.nir_import import from_nir
+from ._io.nir.read import from_nir
+from ._io.nir.write import to_nir
 from ._io.read import read_spikes
 from ._io.recording import Recording, to_neo
 from ._io.trials.collection import Trials

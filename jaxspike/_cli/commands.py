@@ -13,7 +13,7 @@ from typing import Any
 from .. import experiments
 from .._fitting.fit import fit as fit_recording
 from .._io.model import Model
-from .._io.read import read_spikes
+from .._io.read import read_and_explain
 from .._io.recording import Recording
 from .._io.report import Report
 from .._io.write import write_spikes
@@ -55,9 +55,9 @@ def simulate(options: Namespace) -> Result:
 
 
 def inspect(options: Namespace) -> Result:
-    """Show what is read from a spike file."""
-    recording = _read(options, options.file)
-    numbers = _describe(recording)
+    """Show what is read from a spike file, how, and why."""
+    recording, notes = read_and_explain(options.file, *_reading_options(options))
+    numbers = _describe(recording) | {"reading": notes}
     lines = [f"{numbers['trains']} trains, {numbers['spikes']} spikes"]
     if numbers["spikes"]:
         lines[0] += f", from {numbers['first_ms']:.3f} to {numbers['last_ms']:.3f} ms"
@@ -65,6 +65,7 @@ def inspect(options: Namespace) -> Result:
     lines += [f"  {label}: {len(train)} spikes" for label, train in listed]
     if len(recording) > len(listed):
         lines.append(f"  and {len(recording) - len(listed)} more trains")
+    lines += ["how it was read:", *(f"  {note}" for note in notes)]
     return numbers, "\n".join(lines)
 
 
@@ -108,7 +109,11 @@ def reproduce(options: Namespace) -> Result:
 
 
 def _read(options: Namespace, source: str) -> Recording:
-    return read_spikes(source, options.unit, layout=options.layout)
+    return read_and_explain(source, *_reading_options(options))[0]
+
+
+def _reading_options(options: Namespace) -> tuple:
+    return options.unit, options.layout, options.time, options.neuron, options.time_step
 
 
 def _describe(recording: Recording) -> dict[str, Any]:

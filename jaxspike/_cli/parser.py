@@ -12,7 +12,7 @@ from .._version import __version__
 from ..experiments._reproduce import EXPERIMENTS
 from . import commands
 
-_FILE = "a spike file, or FILE:NAME for one variable of it"
+_FILE = "a spike file, or FILE:NAME for one variable of it, or a quoted pattern"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,7 +50,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="FILE.csv", required=True, help="for the predicted spikes")
 
     add = command(commands.inspect, _reading)
-    add("file", help=_FILE)
+    add("file", nargs="+", help=f"{_FILE}; several count as one recording")
 
     add = command(commands.gradcheck, _reading, _seeded)
     add("model", nargs="?", help="a saved model; by default a random two-layer network")
@@ -77,6 +77,11 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--unit", choices=list(MILLISECONDS), help="if a file does not state it")
     parser.add_argument(
         "--layout", choices=LAYOUTS, metavar="L", help=f"if ambiguous: {' | '.join(LAYOUTS)}"
+    )
+    parser.add_argument("--time", metavar="NAME", help="the column or array of the spike times")
+    parser.add_argument("--neuron", metavar="NAME[,NAME]", help="that of the ids, or several")
+    parser.add_argument(
+        "--time-step", type=float, metavar="MS", help="where times count steps, samples or bins"
     )
 
 

@@ -9,26 +9,12 @@ _SPELLINGS = {
     "ms": "ms|msecs?|milli-?seconds?",
     "us": "[uμ]s|[uμ]secs?|micro-?seconds?",
 }
-_OTHER_UNITS = "ns|nanoseconds?|min|mins|minutes?|h|hours?|samples?|steps?|ticks?|frames?"
 
 
 def unit_named(word: str) -> str | None:
     """The unit that a word spells, if any."""
     word = word.strip().casefold()
     return next((unit for unit, spelt in _SPELLINGS.items() if re.fullmatch(spelt, word)), None)
-
-
-def words_of(heading: str) -> list[str]:
-    """The lower-case words of `time_s`, `Time (ms)` or `spikeTimeMs`."""
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading)
-    return re.findall(r"[^\W_]+", spaced.casefold())
-
-
-def unit_of_heading(heading: str) -> str | None:
-    words = words_of(heading)
-    if len(words) > 1 and re.fullmatch(_OTHER_UNITS, words[-1]):
-        raise ValueError(f"the column {heading!r} is not in s, ms or us: convert it first")
-    return unit_named(words[-1]) if words else None
 
 
 def require_unit(unit: str | None) -> None:

@@ -1,88 +1,162 @@
-"""Tells how a grid of numbers without headings holds its trains, or says that it cannot."""
+"""Tells how a grid of numbers holds its trains, or says that it cannot."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .recording import Found, group_by_neuron, split_by_index
+from .grid import Grid
+from .grouping import Ids, group_by_neuron
+from .impostors import (
+    ascends,
+    is_binned,
+    is_whole,
+    suspect_line,
+    warn_of_odd_trains,
+    without_padding,
+)
+from .reading import STEPS, Found, Reading, option
 
-LAYOUTS = ("time,neuron", "neuron,time", "rows", "columns")
+EVENT_LAYOUTS = ("time,neuron", "neuron,time")
+LAYOUTS = (*EVENT_LAYOUTS, "rows", "columns")
 
-
-class Grid(NamedTuple):
-    """The filled cells of a table or matrix, row by row."""
-
-    values: NDArray
-    rows: NDArray
-    columns: NDArray
-    shape: tuple[int, int]
-
-    @classmethod
-    def of_matrix(cls, matrix: NDArray) -> "Grid":
-        """NaN pads a ragged matrix."""
-        filled = ~np.isnan(matrix)
-        return cls(matrix[filled], *np.nonzero(filled), matrix.shape)  # type: ignore[call-arg,arg-type]
-
-    @property
-    def is_pairs(self) -> bool:
-        return self.shape[1] == 2 and bool((np.bincount(self.rows) != 1).all())
+_SAMPLE = 20_000  # cells, from which the layout is told
 
 
-def arrange(grid: Grid, layout: str | None) -> Found:
-    layout = layout or detect(grid)
-    if layout == "rows":
-        return Found(split_by_index(grid.values, grid.rows, grid.shape[0]))
-    if layout == "columns":
-        return Found(split_by_index(grid.values, grid.columns, grid.shape[1]))
-    if not grid.is_pairs:
-        raise ValueError(f"the layout {layout} needs two values in every row")
-    first, second = grid.values.reshape(-1, 2).T
-    return group_by_neuron(*((first, second) if layout == "time,neuron" else (second, first)))
+def of_vector(values: NDArray, reading: Reading) -> Found:
+    return of_lines([values], reading)
 
 
-def detect(grid: Grid) -> str:
+def of_lines(lines: Sequence[NDArray], reading: Reading, labels: list[str] | None = None) -> Found:
+    """One train a line. NaN and infinity pad."""
+    trains = [line if (line < np.inf).all() else line[line < np.inf] for line in lines]
+    if len(lines) == 1 and not (lines[0][: len(trains[0])] < np.inf).all():
+        reading.warn("it has NaN or infinity among its times, which count as no spikes")
+    is_even = len(set(map(len, trains)) - {0}) == 1
+    if is_even and not all(map(_rises, trains)) and is_binned(np.concatenate(trains)):
+        return _of_raster(trains, reading)._replace(labels=labels)
+    trains, padding = without_padding(trains)
+    if padding is not None:
+        reading.warn(f"the {padding:g}s after the last spike of a train count as padding")
+    warn_of_odd_trains(trains, labels or range(len(trains)), reading)
+    return Found(trains, labels)
+
+
+def arrange(grid: Grid, reading: Reading, labels: list[str] | None = None) -> Found:
+    """`labels` are for the columns, should those be the trains."""
+    if reading.layout is None and min(grid.shape) > 1 and _is_raster(grid):
+        raise _raster(f" and {option('layout', 'rows or columns')}, whichever are the neurons")
+    layout, sample = reading.layout, grid.head(_SAMPLE)
+    if grid.shape[0] == 2 < grid.shape[1] and (layout in EVENT_LAYOUTS or _lies_flat(grid, layout)):
+        reading.note("its two rows count as two columns")
+        grid = grid.transposed()
+        sample = grid.head(_SAMPLE)
+    why = "as asked"
+    if layout is None:
+        layout, why = detect(sample)
+    if layout in EVENT_LAYOUTS:
+        reading.note(f"one spike a row, in the order {layout}: {why}")
+        return _of_pairs(grid, layout, reading)
+
+    reading.note(f"one train in each of its {layout}: {why}")
+    found = of_lines(grid.lines(layout), reading, labels if layout == "columns" else None)
+    if found.unit != STEPS and (suspect := suspect_line(grid)) is not None:
+        what, is_sure = suspect
+        advice = f"If it holds ids, give {option('neuron', 'NUMBER')}; if an index, remove it"
+        if is_sure and reading.layout is None:
+            raise ValueError(f"{what}, unlike times. {advice}; if times, give --layout {layout}")
+        reading.warn(f"{what}, yet counts as spike times. {advice}")
+    return found
+
+
+def detect(grid: Grid) -> tuple[str, str]:
+    """The layout, and the reason for it."""
     if grid.shape[1] <= 1:
-        return "columns"
+        return "columns", "there is only one"
     ascending = [name for name in ("rows", "columns") if _ascends(grid, name)]
     events = _event_layouts(*grid.values.reshape(-1, 2).T) if grid.is_pairs else []
-    if len(events) == 1 and not ascending:
-        return events[0]
     if len(events) == 1:
         ids = grid.values[events[0] == "time,neuron" :: 2]
-        if len(np.unique(ids)) < len(ids) or ids.max() <= len(ids):
-            return events[0]
+        if not ascending or len(np.unique(ids)) < len(ids) or ids.max() <= len(ids):
+            return events[0], "only that column of the two can hold ids"
     if not events and grid.rows[0] == grid.rows[-1]:
-        return "rows"
+        return "rows", "there is only one"
     if not events and len(ascending) == 1:
-        return ascending[0]
+        return ascending[0], "only that way are the times in order"
     raise ambiguous(events + ascending or ["rows", "columns"])
 
 
-def ambiguous(layouts: list[str]) -> ValueError:
+def ambiguous(layouts: Sequence[str]) -> ValueError:
     return ValueError(
-        f"its layout is ambiguous: add a header such as time_ms,neuron, or give --layout "
-        f"{' or '.join(layouts)} (in Python, layout=...)"
+        "its layout is ambiguous: add a header such as time_ms,neuron, or give "
+        + option("layout", " or ".join(layouts))
     )
+
+
+def _of_pairs(grid: Grid, layout: str, reading: Reading) -> Found:
+    if not grid.is_pairs:
+        raise ValueError(f"the layout {layout} needs two values in every row")
+    times, ids = grid.values.reshape(-1, 2).T[:: 1 if layout == "time,neuron" else -1]
+    if reading.layout is None:
+        (start,), _ = without_padding([ids[:_SAMPLE]])
+        if len(start) and _rises(start) and ascends(times):
+            reading.warn(
+                "its whole numbers count as neuron ids. If they are a second train, give "
+                + option("layout", "rows or columns")
+            )
+    return group_by_neuron(times, Ids.of(ids))
+
+
+def _lies_flat(grid: Grid, layout: str | None) -> bool:
+    """Whether two rows are times and ids, where one of them is whole numbers that recur."""
+    lines = grid.lines("rows")
+    if layout is not None or len(lines[0]) != len(lines[1]):
+        return False
+    starts = without_padding([x[:_SAMPLE] for x in lines])[0]
+    return any(is_whole(x) and len(np.unique(x)) < len(x) for x in starts)
 
 
 def _event_layouts(first: NDArray, second: NDArray) -> list[str]:
     """The orders in which two columns could be a time and an id."""
-    whole = [bool((column == np.round(column)).all()) for column in (second, first)]
+    whole = [is_whole(column) for column in (second, first)]
     if all(whole):
         counts = len(np.unique(first)), len(np.unique(second))
         if 2 * counts[1] <= counts[0] and second.max() < first.max():
             return ["time,neuron"]
         if 2 * counts[0] <= counts[1] and first.max() < second.max():
             return ["neuron,time"]
-    return [layout for layout, possible in zip(LAYOUTS, whole) if possible]
+    return [layout for layout, possible in zip(EVENT_LAYOUTS, whole) if possible]
 
 
 def _ascends(grid: Grid, along: str) -> bool:
     """Whether the trains would be in order, and without gaps, in this layout."""
-    train, place = (grid.rows, grid.columns) if along == "rows" else (grid.columns, grid.rows)
-    place = np.unique(place, return_inverse=True)[1]
-    order = np.argsort(train, kind="stable")
-    continues = np.diff(train[order]) == 0
-    rises = (np.diff(grid.values[order]) >= 0) & (np.diff(place[order]) == 1)
-    return bool(np.where(continues, rises, place[order][1:] == 0).all())
+    return not grid.has_gaps(along) and all(map(ascends, without_padding(grid.lines(along))[0]))
+
+
+def _rises(train: NDArray) -> bool:
+    return bool((np.diff(train) > 0).all())
+
+
+def _is_raster(grid: Grid) -> bool:
+    """Small whole times beside ids, or padded with zeros, are in order one way or the other."""
+    if not is_binned(grid.values):
+        return False
+    is_events = grid.is_pairs and any(map(ascends, grid.lines("columns")))
+    is_padded = _ascends(grid, "rows") or _ascends(grid, "columns")
+    return grid.values.max() <= 1 or not (is_events or is_padded)
+
+
+def _of_raster(counts: Sequence[NDArray], reading: Reading) -> Found:
+    if reading.time_step is None:
+        raise _raster("")
+    reading.note("it is a raster: each spike is put at the start of its bin")
+    return Found(
+        [np.repeat(np.arange(len(x), dtype=float), x.astype(int)) for x in counts], unit=STEPS
+    )
+
+
+def _raster(more: str) -> ValueError:
+    return ValueError(
+        "it holds only zeros and ones, or other small counts, so it is a binned raster and not "
+        f"spike times. To read it, give the width of a bin as {option('time-step', 'MS')}{more}"
+    )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..recording import label_of
+from ..grouping import label_of
 
 
 class Found(NamedTuple):

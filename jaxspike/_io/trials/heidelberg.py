@@ -4,8 +4,8 @@ from pathlib import Path
 
 import h5py
 
-from ..hdf5 import unit_of, values_of
-from ..recording import label_of
+from ..containers.datasets import unit_of, values_of
+from ..grouping import label_of
 from .found import Found
 
 

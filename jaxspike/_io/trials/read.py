@@ -10,7 +10,7 @@ from ..._common.checks import require_count
 from ..._common.units import MILLISECONDS, require_unit, settle_unit
 from ..._model.events import as_trial
 from ..errors import blaming
-from ..table import require_small_text
+from ..tables.opening import read_text
 from .collection import Trials
 from .found import Found, as_indices
 from .heidelberg import read_heidelberg
@@ -65,8 +65,7 @@ def _of_path(path: Path, sensor_size: SensorSize | None) -> Found:
         return read_heidelberg(path)
     if start.startswith(b"\x93NUMPY"):
         return read_arrays(np.load(path, allow_pickle=False), sensor_size)
-    require_small_text(path)
-    return read_trial_table(path.read_bytes())
+    return read_trial_table(read_text(path))
 
 
 def _checked(found: Found, unit: str | None, channels: int | None) -> Trials:

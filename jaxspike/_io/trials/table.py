@@ -5,9 +5,10 @@ import warnings
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._common.units import unit_of_heading, words_of
-from ..table import is_time, neuron_column
-from ..text import Text, parse, split, to_numbers
+from ..headings import is_time, neuron_column, unit_of_heading, words_of
+from ..reading import STEPS, Reading
+from ..tables.cells import is_filled
+from ..tables.opening import open_table
 from .found import Found, as_indices, in_natural_order
 
 _TRIAL = {"trial", "trials", "sweep", "sample", "example"}
@@ -16,8 +17,9 @@ _FILLERS = {"id", "no", "nr", "num", "number", "index", "idx", "name"}
 
 
 def read_trial_table(data: bytes) -> Found:
-    text = parse(data, lambda row: _column(row, _TRIAL) is not None and any(map(is_time, row)))
-    header = text.header or split(text.comment, text.separator)
+    reading = Reading()
+    table = open_table(data, _is_header, reading)
+    header = table.header
     trial, label = _column(header, _TRIAL), _column(header, _LABEL)
     others = ["" if place in (trial, label) else name for place, name in enumerate(header)]
     times, channel = [x for x, name in enumerate(others) if is_time(name)], neuron_column(others)
@@ -26,54 +28,50 @@ def read_trial_table(data: bytes) -> Found:
             f"its headings are {header}, but it needs one column for the trial and one for the "
             "time, as in trial,time_ms,neuron,label"
         )
-    cells, lines = _grid(text, len(header))
     unused = [name for x, name in enumerate(others) if x not in (times[0], channel) and name]
     if unused and channel is None:
         raise ValueError(f"no column of {header} names the channel: call that column neuron")
-    unused += [f"column {x + 1}" for x, name in enumerate(header) if not name and cells[:, x].any()]
-    if unused:
-        warnings.warn(f"the columns {unused} are not used", stacklevel=3)
+    unused += [
+        f"column {x + 1}" for x, name in enumerate(header) if not (name or table.is_blank(x))
+    ]
+    for message in reading.warnings + [f"the columns {unused} are not used"] * bool(unused):
+        warnings.warn(message, stacklevel=3)
+    if (unit := unit_of_heading(header[times[0]])) == STEPS:
+        raise ValueError(f"the column {header[times[0]]!r} is not in s, ms or us: convert it first")
+    if not table.has_row.any():
+        raise ValueError("it holds no trials")
 
-    moments = to_numbers(cells[:, times[0]].tolist(), lines)
-    is_spike = ~np.isnan(moments)  # a row without a time stands for a trial without spikes
-    _require(cells[:, trial] != "", lines, "trial")
-    sources, names = np.zeros(len(cells), np.int32), None
+    def cells(column: int) -> NDArray:
+        return np.asarray(table.column(column))[table.has_row]
+
+    moments = table.numbers(times[0])
+    has_time = ~np.isnan(moments)  # a row without a time stands for a trial without spikes
+    table.require(is_filled(table.column(trial)), "trial")
+    moments, is_spike = moments[table.has_row], has_time[table.has_row]
+    sources, names = np.zeros(len(moments), np.int32), None
     if channel is not None:
-        _require(is_spike | (cells[:, channel] == ""), lines, "time")
-        _require(~is_spike | (cells[:, channel] != ""), lines, "neuron")
-        sources[is_spike], names = as_indices(cells[is_spike, channel].astype(str))
-    ids = in_natural_order(set(cells[:, trial]))
+        has_channel = is_filled(table.column(channel))
+        table.require(has_time | ~has_channel, "time")
+        table.require(~has_time | has_channel, "neuron")
+        sources[is_spike], names = as_indices(cells(channel)[is_spike].astype(str))
+    ids = in_natural_order(set(cells(trial)))
     place = {name: index for index, name in enumerate(ids)}
-    owners = np.array([place[name] for name in cells[:, trial]])
+    owners = np.array([place[name] for name in cells(trial)])
     rows = np.split(np.argsort(owners, kind="stable"), np.bincount(owners).cumsum()[:-1])
-    labels = None if label is None else [_label(cells[x, label], y) for x, y in zip(rows, ids)]
+    classes = None if label is None else cells(label)
+    labels = None if classes is None else [_label(classes[x], y) for x, y in zip(rows, ids)]
     trials = [(moments[x[is_spike[x]]], sources[x[is_spike[x]]]) for x in rows]
-    return Found(trials, labels, unit_of_heading(header[times[0]]), ids=ids, sources=names)
+    return Found(trials, labels, unit, ids=ids, sources=names)
+
+
+def _is_header(row: list[str]) -> bool:
+    return _column(row, _TRIAL) is not None and any(map(is_time, row))
 
 
 def _column(header: list[str], names: set[str]) -> int | None:
     """The first with a heading such as `trial` or `Trial ID`."""
     headings = (set(words_of(heading)) - _FILLERS for heading in header)
     return next((place for place, words in enumerate(headings) if words and words <= names), None)
-
-
-def _grid(text: Text, width: int) -> tuple[NDArray, NDArray]:
-    """The rows that are not blank, and their lines in the file."""
-    rows = np.repeat(np.arange(len(text.widths)), text.widths)
-    columns = np.arange(len(rows)) - np.repeat(text.widths.cumsum() - text.widths, text.widths)
-    cells = np.full((len(text.widths), max(width, text.widths.max(initial=0))), "", object)
-    cells[rows, columns] = list(map(str.strip, text.cells))
-    if (is_long := (cells[:, width:] != "").any(1)).any():
-        raise ValueError(f"line {text.numbers[is_long.argmax()]} has more cells than the header")
-    is_filled = (cells != "").any(1)
-    if not is_filled.any():
-        raise ValueError("it holds no trials")
-    return cells[is_filled, :width], text.numbers[is_filled]
-
-
-def _require(holds: NDArray, lines: NDArray, what: str) -> None:
-    if not holds.all():
-        raise ValueError(f"line {lines[holds.argmin()]} has no {what}")
 
 
 def _label(cells: NDArray, trial: str) -> str:

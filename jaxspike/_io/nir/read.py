@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._common.checks import require_positive
-from .._common.foreign import optional
-from .._common.times import milliseconds
-from .._common.units import require_unit
-from .._model.layer import Layer
-from .._model.network import Network
-from .errors import blaming
-from .nir_graph import Graph
-from .nir_layers import Stage
-from .nir_timing import timing_of
+from ..._common.checks import require_positive
+from ..._common.foreign import optional
+from ..._common.times import milliseconds
+from ..._common.units import require_unit
+from ..._model.layer import Layer
+from ..._model.network import Network
+from ..errors import blaming
+from .graph import Graph
+from .layers import Stage
+from .timing import timing_of
 
 _LIFETIMES = 30  # time constants that a spike is remembered for; NIR never forgets
 

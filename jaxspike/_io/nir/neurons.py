@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .nir_graph import SPIKING, Graph
-from .nir_timing import Timing, tau_mem_field
+from .graph import SPIKING, Graph
+from .timing import Timing, tau_mem_field
 
 _LEAST_DECAY = 1e-6  # per step; no time constant gives zero
 _RESET_LAG = 1.5  # steps: half of one until a crossing is seen, and one until the reset

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common.units import MILLISECONDS, settle_unit, unit_named
-from .nir_graph import NEURONS, Graph
+from ..._common.units import MILLISECONDS, settle_unit, unit_named
+from .graph import NEURONS, Graph
 
 UNIT_KEY = "time_unit"  # in a graph's metadata
 _SNNTORCH_STEP = 0.1  # ms; it writes this one, whatever a step meant in training

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._common.foreign import optional
-from .._model.layer import Layer, Synapses
-from .._model.network import Network, tied
-from .._model.usable import usable
-from ..kernels import Alpha, DoubleExponential, ExponentialAHP
-from .nir_timing import UNIT_KEY
-from .write import write_atomically
+from ..._common.foreign import optional
+from ..._model.layer import Layer, Synapses
+from ..._model.network import Network, tied
+from ..._model.usable import usable
+from ...kernels import Alpha, DoubleExponential, ExponentialAHP
+from ..write import write_atomically
+from .timing import UNIT_KEY
 
 _LIFETIMES = 12  # time constants, after which forgetting a spike changes less than 1e-4 of it
 _LARGEST = 2**27  # entries of a matrix that gives each synapse its own channel

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._model.layer import Layer, Synapses, recognise_lif
-from .._model.readout import Readout
-from ..kernels import DoubleExponential, Pulse, Reset
-from .nir_graph import SPIKING, Graph, Paths, Signal
-from .nir_neurons import counts_dirac_pulses, neurons_of
-from .nir_timing import Timing
+from ..._model.layer import Layer, Synapses, recognise_lif
+from ..._model.readout import Readout
+from ...kernels import DoubleExponential, Pulse, Reset
+from .graph import SPIKING, Graph, Paths, Signal
+from .neurons import counts_dirac_pulses, neurons_of
+from .timing import Timing
 
 _ABSURD = 30  # thresholds, for the effect of one spike
 _HUGE = 100  # thresholds of the layer before, for a threshold that is not meant to be reached

@@ -1,0 +1,1 @@
+"""Binary files of named arrays, and the formats that are built on them."""

@@ -1,0 +1,160 @@
+"""Divides lines into cells, and reads cells as numbers. Arrow does the bulk."""
+
+import csv
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+from numpy.typing import NDArray
+
+Cells = Any  # an Arrow array of strings, whole or in chunks
+
+BLANKS = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "NaT"]
+
+_NUMBER = r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?inf"
+_WITH_UNIT = rf"({_NUMBER}) ?([muμn]?s|m?secs?|seconds?)"
+_CLOCK = r"(\d+ days? |[\d-]{10}[ T])?\d+:\d\d[\d:.,]*"
+_WIDEST = 2000  # columns; Arrow's reader is slow for more
+
+
+def is_number(cell: str) -> bool:
+    return bool(re.fullmatch(_NUMBER, cell.strip(), re.IGNORECASE))
+
+
+def is_like_a_time(cell: str) -> bool:
+    """A number, perhaps with a unit, or a time of day."""
+    return bool(re.fullmatch(f"{_NUMBER}|{_WITH_UNIT}|{_CLOCK}", cell.strip(), re.IGNORECASE))
+
+
+def split(line: str, separator: str | None) -> list[str]:
+    """None stands for white space."""
+    if separator is None:
+        # A unit in brackets belongs to the heading before it.
+        found = re.findall(r'"([^"]*)"|(\S+(?:\s+[(\[]\w+[)\]])?)', line)
+        return [quoted or bare for quoted, bare in found]
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    try:
+        rows = list(csv.reader([line, ""], delimiter=separator, skipinitialspace=True))
+    except csv.Error as error:
+        raise ValueError(f"a quoted cell cannot be read: {error}") from error
+    if len(rows) < 2:
+        raise ValueError("a quoted cell runs over several lines")
+    return [cell.strip() for cell in rows[0]]
+
+
+def split_evenly(data: bytes, start: int, separator: str | None, width: int) -> list[Cells] | None:
+    """The columns of the lines from `start`, or None unless all lines have this many cells."""
+    has_quotes, has_spaces = (data.find(x, start) >= 0 for x in (b'"', b" "))
+    has_tabs = separator != "\t" and data.find(b"\t", start) >= 0
+    if not 0 < width <= _WIDEST or (has_quotes and separator and data.find(b' "', start) >= 0):
+        return None
+    lines = data.count(b"\n", start)
+    body = pa.py_buffer(data)[start:]
+    if separator is None and not has_quotes and (has_spaces or has_tabs):
+        body = pa.py_buffer(_with_single_spaces(np.frombuffer(body, np.uint8)))
+    names = list(map(str, range(width)))
+    try:
+        table = pyarrow.csv.read_csv(
+            body,
+            read_options=pyarrow.csv.ReadOptions(column_names=names),
+            parse_options=pyarrow.csv.ParseOptions(
+                delimiter=separator or " ", ignore_empty_lines=False
+            ),
+            convert_options=pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if table.num_rows != lines:
+        return None
+    is_padded = has_spaces and (separator is not None or has_quotes)
+    return (
+        list(map(pc.ascii_trim_whitespace, table.columns))
+        if is_padded or has_tabs
+        else table.columns
+    )
+
+
+def _with_single_spaces(codes: NDArray) -> NDArray:
+    """Keeps only the last of a run of blanks, and none at the ends of a line."""
+    is_blank = (codes == ord(" ")) | (codes == ord("\t"))
+    is_spare = is_blank[:-1] & (codes[1:] <= ord(" "))
+    if is_spare.any():
+        codes, is_blank = (x[np.append(~is_spare, True)] for x in (codes, is_blank))
+    is_indent = is_blank & np.append(True, codes[:-1] == ord("\n"))
+    codes = np.where(is_blank, np.uint8(ord(" ")), codes)
+    return codes[~is_indent] if is_indent.any() else codes
+
+
+def split_unevenly(data: bytes, start: int, separator: str | None) -> tuple[Cells, NDArray]:
+    """All cells of the lines from `start`, and how many each line has."""
+    if data.find(b'"', start) >= 0:
+        lines = data[start:].decode().split("\n")[:-1]
+        rows = pa.array([split(line, separator) for line in lines], pa.list_(pa.string()))
+    else:
+        text = pa.array([data[start:]], pa.binary()).view(pa.string())
+        lines = pc.split_pattern(text, "\n").values[:-1]
+        if separator is None:
+            rows = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))
+        else:
+            rows = pc.split_pattern(lines, separator)
+    return pc.ascii_trim_whitespace(rows.values), np.diff(rows.offsets.to_numpy())
+
+
+def is_filled(cells: Cells) -> NDArray:
+    return np.asarray(pc.greater(pc.binary_length(cells), 0))
+
+
+def to_numbers(cells: Cells, line_of: Callable[[int], int]) -> NDArray:
+    """Floats, with NaN for blank cells. `line_of` says where a cell stands."""
+    try:
+        cells[:100].cast(pa.float64())  # Arrow goes through a whole array before it fails
+        return np.asarray(cells.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        spelt = _with_points(cells, line_of)
+    spelt = pc.if_else(pc.is_in(spelt, pa.array(BLANKS)), "nan", spelt)
+    try:
+        return np.asarray(spelt.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        values = np.empty(len(cells))
+    for index, cell in enumerate(
+        spelt.to_pylist()
+    ):  # Python knows more digits, and finds the fault
+        try:
+            values[index] = float(cell.replace("_", "?"))
+        except ValueError:
+            raise ValueError(f"line {line_of(index)}: {_fault(cells[index].as_py())}") from None
+    return values
+
+
+def _with_points(cells: Cells, line_of: Callable[[int], int]) -> Cells:
+    """In place of decimal commas."""
+    has_comma = pc.match_substring(cells, ",")
+    first = pc.index(has_comma, True).as_py()
+    if first < 0 or not is_number(cells[first].as_py()):
+        return cells
+    commas = cells.filter(has_comma)
+    is_grouped = all(
+        pc.all(pc.match_substring_regex(x, r"^-?[1-9]\d{0,2},\d{3}$")).as_py()
+        for x in (commas[:100], commas)
+    )
+    if is_grouped or pc.any(pc.match_substring(cells, ".")).as_py():
+        raise ValueError(
+            f"line {line_of(first)}: the comma in {cells[first].as_py()[:40]!r} may mark decimals "
+            "or thousands: save the numbers with a decimal point only"
+        )
+    return pc.replace_substring(cells, ",", ".")
+
+
+def _fault(cell: str) -> str:
+    if re.fullmatch(_WITH_UNIT, cell, re.IGNORECASE):
+        return f"{cell!r} has a unit: keep the number, and put the unit in a heading, as in time_ms"
+    if re.fullmatch(_CLOCK, cell):
+        return f"{cell!r} is a time of day or a date: convert it to s or ms from the start"
+    return f"{cell[:40]!r} is not a number"

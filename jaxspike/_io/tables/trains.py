@@ -1,0 +1,162 @@
+"""Tables with one train in each column, or in each row."""
+
+import numpy as np
+
+from .. import headings
+from ..event_list import checked_ids, place_of
+from ..impostors import ascends, counts_up, is_whole, without_padding
+from ..layouts import EVENT_LAYOUTS, ambiguous, arrange, of_lines
+from ..reading import Found, Reading, listed, option
+from .cells import is_filled, is_like_a_time
+from .sniff import top_lines
+from .table import Table
+
+_NOTES = {"note", "notes", "comment", "comments", "remark", "remarks"}
+
+
+def of_columns(table: Table, reading: Reading) -> Found:
+    """The headings become the labels."""
+    header, places = table.header, []
+    texts = [x for x in range(len(header)) if _is_text(table, x)]
+    for place in (x for x in range(len(header)) if x not in texts):
+        if place == 0 and _is_index(table):
+            reading.note("not used, as it only counts the rows: column 1")
+        elif not headings.is_unnamed(header[place]):
+            places.append(place)
+        elif table.sample(place):
+            raise ValueError(f"column {place + 1} has times but no heading")
+    if not places:
+        raise ValueError("no column of it holds spike times")
+    labels, lines = [header[x] for x in places], [table.numbers(x) for x in places]
+    if reading.layout is None:
+        _refuse_event_list(table, lines, texts)
+    if texts:
+        reading.warn(f"not used, as text: {listed(repr(header[x]) for x in texts)}")
+    if not table.width:
+        reading.warn(f"it has only the headings {listed(labels, 5)}, and no spikes")
+    reading.note("one train a column, labelled by its heading: none of those names a neuron id")
+    found = of_lines([x[~np.isnan(x)] for x in lines], reading, labels)
+    if found.unit is None and len(labels) > 1:
+        indices = [x for x, y in zip(labels, found.trains) if len(y) > 2 and counts_up(y)]
+        if indices:
+            reading.warn(f"{listed(indices)} only counts up, yet is read as spike times")
+    return found._replace(unit=found.unit or _common_unit(labels))
+
+
+def of_numbers(table: Table, reading: Reading) -> Found:
+    """Without headings that say anything. The first column may name the rows."""
+    places, names = list(range(table.width)), None
+    if reading.neuron is not None:
+        if len(reading.neuron) != 1 or reading.layout not in (None, "rows"):
+            raise ValueError("neuron must be the one column that names the rows, or come with time")
+        names = place_of(reading.neuron[0], table.header)
+    elif table.width > 1 and _is_text(table, 0) and reading.layout in (None, "rows"):
+        names = 0
+    elif table.width > 1 and any(table.header) and _is_index(table):
+        reading.note("not used, as it only counts the rows: column 1")
+        places.remove(0)
+    texts = [x for x in {0, table.width - 1} - {names} if table.width and _is_text(table, x)]
+    if texts and len(texts) < table.width:
+        reading.warn(f"not used, as text: {listed(f'column {x + 1}' for x in texts)}")
+        places = [x for x in places if x not in texts]
+    places = [x for x in places if x != names]
+    grid = table.grid(places)
+    if not len(grid.values):
+        raise ValueError("it holds no spike times")
+    if names is not None:
+        ids = checked_ids(table, names)
+        reading.note(f"one train a line, labelled by column {names + 1}")
+        lines = [x for x, is_there in zip(grid.lines("rows"), table.has_row) if is_there]
+        if len(ids.labels) < len(lines):
+            raise ValueError(
+                f"column {names + 1} names a neuron on several lines. If each line is one spike, "
+                f"give {option('time', 'NUMBER')} and --neuron NUMBER"
+            )
+        return of_lines(lines, reading, [ids.labels[code] for code in ids.codes])
+    labels = [table.header[x] for x in places] if any(table.header) else None
+    found = arrange(grid, reading, labels)
+    if found.labels is None and len(found.trains) == table.height > 1:
+        _warn_of_stray_lines(table, reading)
+    return found
+
+
+def with_numbered_header(table: Table, reading: Reading) -> Table | None:
+    """The table below a first row that numbers its columns, as pandas writes it, if it has one."""
+    first = int(table.has_row.argmax())
+    cells = table.row(first)
+    has_index = len(cells) > 1 and not cells[0]
+    numbers = cells[has_index:]
+    if len(cells) < table.width or not all(map(str.isdecimal, numbers)) or table.has_row.sum() < 2:
+        return None
+    is_counting = counts_up(np.array(numbers, float)) and (numbers[0] == "0" or len(numbers) > 2)
+    if not (is_counting or has_index):
+        return None
+    above = table.last_above.number + 1 if table.last_above else 0
+    line = next(x for x in top_lines(table.text.data) if x.number == above + first)
+    rest = Table(table.text, table.separator, line)
+    rest.header = cells
+    places = range(has_index, min(len(cells), 20))
+    is_plain = [x.lstrip("-").isdecimal() for place in places for x in rest.sample(place)]
+    if has_index:
+        is_header = rest.counts_rows(0) and rest.sample(0)[:1] in (["0"], ["1"])
+    else:  # pandas writes every float with a point
+        is_header = len(cells) > 1 and not (all if len(cells) > 2 else any)(is_plain)
+    if is_header:
+        reading.note(f"line {table.line_of(first)} is a header, as it numbers the columns")
+        return rest
+    if is_counting and numbers[0] == "0":
+        reading.warn(
+            f"line {table.line_of(first)} counts as data, though pandas writes such a header. "
+            "If it is one, remove it or name the columns"
+        )
+    return None
+
+
+def _is_index(table: Table) -> bool:
+    return headings.may_count_rows(table.header[0]) and table.counts_rows(0)
+
+
+def _is_text(table: Table, column: int) -> bool:
+    cells, is_note = table.sample(column), table.header[column].casefold() in _NOTES
+    return bool(cells) and not (all if is_note else any)(map(is_like_a_time, cells))
+
+
+def _refuse_event_list(table: Table, lines: list[np.ndarray], texts: list[int]) -> None:
+    """Unknown headings may stand over ids and times just as well."""
+    has_value = ~np.isnan(lines[0])
+    if any((~np.isnan(line) != has_value).any() for line in lines) or not has_value.any():
+        return
+    for place in (x for x in texts if table.header[x].casefold() not in _NOTES):
+        if len(lines) == 1 and (is_filled(table.column(place)) == has_value).all():
+            raise ValueError(
+                f"{table.header[place]!r} may name the neurons: give {option('neuron', 'NAME')}, "
+                "or --layout columns to leave it out"
+            )
+    for ids in without_padding([line[has_value][:10_000] for line in lines])[0] * (len(lines) > 1):
+        recurs = is_whole(ids) and len(np.unique(ids)) < len(ids)
+        if recurs and not all(is_whole(x[has_value]) and np.nanmin(x) == 0 for x in lines):
+            if len(lines) == 2:
+                raise ambiguous([*EVENT_LAYOUTS, "columns"])
+            if not ascends(ids) or 2 * len(np.unique(ids)) <= len(ids):
+                raise ValueError(
+                    f"a column of {table.header} holds ids rather than times: give "
+                    f"{option('time', 'NAME')} and --neuron NAME, or else --layout columns"
+                )
+
+
+def _common_unit(labels: list[str]) -> str | None:
+    units = {headings.unit_of_heading(label, is_label=True) for label in labels}
+    if len(units - {None}) > 1:
+        raise ValueError("its columns are in different units of time")
+    return units.pop() if len(units) == 1 else None
+
+
+def _warn_of_stray_lines(table: Table, reading: Reading) -> None:
+    """A blank line is a neuron without spikes, but editors and exports add such lines too."""
+    blank = np.flatnonzero(~table.has_row)
+    if len(blank):
+        is_stray = not table.has_row[-1] or (len(blank) > 1 and not table.has_row[1::2].any())
+        (reading.warn if is_stray else reading.note)(
+            f"line {listed(map(table.line_of, blank[:11]), 10)} is blank, and counts as a neuron "
+            "without spikes" + ": remove it if it is none" * is_stray
+        )
