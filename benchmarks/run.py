@@ -9,6 +9,7 @@ import argparse
 import json
 import os
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -156,6 +157,24 @@ def memory() -> Rows:
         yield {"name": f"learn for {hours} h, MB gained while it runs", "value": long.gained_mb}
 
 
+def reading() -> Rows:
+    with tempfile.TemporaryDirectory() as folder:
+        load = workloads.table(Path(folder, "spikes.csv"))
+        for count in sorted({1, len(os.sched_getaffinity(0))}):
+            mine, theirs = time_in_turn(
+                ours("table", load, count), Side("pandas", "table", load, count)
+            )
+            if mine.spikes != theirs.spikes:
+                raise SystemExit("pandas does not read as many rows")
+            yield ratio(f"10 million rows on {count} cores, time over pandas'", mine, theirs)
+        peaks = [mine.peak_mb, theirs.peak_mb]
+        yield {
+            "name": "the same, peak memory over pandas'",
+            "value": peaks[0] / peaks[1],
+            "mb": peaks,
+        }
+
+
 def compilation() -> Rows:
     sides = {
         "simulate": ours("population", workloads.population(duration=100.0)),
@@ -171,7 +190,7 @@ def compilation() -> Rows:
 
 PARTS = {
     x.__name__: x
-    for x in (trials, online, classifier, population, cores, scaling, memory, compilation)
+    for x in (trials, online, classifier, population, cores, scaling, memory, reading, compilation)
 }
 
 

@@ -13,7 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 HERE = Path(__file__).parent
-PEERS = {"jaxsnn": "jaxsnn==0.3.0", "eventax": "eventax==0.1.0", "nest": "nest-simulator==3.10.0"}
+PEERS = {
+    "pandas": "pandas",
+    "jaxsnn": "jaxsnn==0.3.0",
+    "eventax": "eventax==0.1.0",
+    "nest": "nest-simulator==3.10.0",
+}
 ROUNDS = 5
 
 

@@ -1,5 +1,6 @@
 """The work that both sides of a comparison do, as plain arrays. Times are in ms."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,18 @@ def images() -> dict[str, Any]:
     arrays = {"times": 2 * load["inputs"], "sources": np.tile(np.arange(784), (32, 1))}
     weights = {"inward": 1.5 * load["hidden"], "outward": load["output"]}
     return arrays | weights | {"delays": 0.0, "duration": 40.0, "max_spikes": 16}
+
+
+def table(path: Path, rows: int = 10**7) -> dict[str, Any]:
+    """A CSV file of 500 neurons over an hour, in order of time, to a microsecond."""
+    rng = np.random.default_rng(0)
+    times, neurons = np.sort(rng.uniform(0, 3.6e6, rows)), rng.integers(500, size=rows)
+    with path.open("w") as file:
+        file.write("time_ms,neuron\n")
+        for start in range(0, rows, 10**5):
+            part = (x[start : start + 10**5].tolist() for x in (times, neurons))
+            file.writelines(f"{time:.3f},{neuron}\n" for time, neuron in zip(*part))
+    return {"path": str(path)}
 
 
 def population(inputs: int = 100, neurons: int = 100, duration: float = 10_000.0) -> dict[str, Any]:

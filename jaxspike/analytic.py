@@ -99,7 +99,8 @@ def _backpropagate(
         by_spikes = [own + passed for own, passed in zip(direct, from_above)]
         by_layer, from_above = _through_layer(layer, before, after, by_spikes, network.memory)
         layers.insert(0, by_layer)
-    return eqx.tree_at(lambda net: net.layers, network, tuple(layers))
+    blank = jax.tree.map(lambda _: None, network)
+    return eqx.tree_at(lambda net: net.layers, blank, tuple(layers))
 
 
 class _Sensitivities(NamedTuple):

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -71,6 +72,23 @@ def test_gradcheck(run):
     numbers = run("gradcheck")
     assert numbers["passed"]
     assert len(numbers["rows"]) == 16
+
+
+@pytest.mark.slow
+def test_gradcheck_finds_a_time_at_which_the_model_fires(run):
+    js.Model(js.Network([js.Layer([[3.0]])])).save("weak.npz")
+    js.write_spikes("burst.csv", [[0.0, 2000.0, 2001.0, 2002.0]])
+    numbers = run("gradcheck", "weak.npz", "burst.csv")
+    assert numbers["passed"]
+    assert 1700 < numbers["start_ms"] < 2000
+
+
+def test_inspect_says_how_it_read_several_files(run):
+    for thread, row in enumerate(("1 4 0.05", "2 9 0")):
+        Path(f"n-4-{thread}.dat").write_text(f"sender time_step time_offset\n{row}\n")
+    numbers = run("inspect", "n-4-0.dat", "n-4-1.dat", "--time-step", 0.5)
+    assert (numbers["labels"], numbers["first_ms"], numbers["last_ms"]) == (["1", "2"], 1.95, 4.5)
+    assert "n-4-1.dat: the neuron is 'sender', by its heading" in numbers["reading"]
 
 
 @pytest.mark.parametrize(

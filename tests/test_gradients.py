@@ -149,6 +149,21 @@ class TestChecker:
         assert f"{word} a spike" in check.rows[0].note
         assert check.rows[1].note == ""
 
+    @pytest.mark.slow
+    @pytest.mark.parametrize(("excess", "start"), [(1e-5, 0.0), (1.0, 1e7)])
+    def test_the_step_suits_a_grazing_spike_and_a_late_one(self, excess, start, float64):
+        case = neuron((1 + excess) / PEAK), [[start]], start + 50.0, [[start + 9.0]]
+        check = js.check_gradient(*case)
+        assert check.passed
+        assert not any(row.note for row in check.rows)
+
+    @pytest.mark.slow
+    def test_a_loss_on_the_readout(self):
+        network = js.Network(neuron().layers, readout=js.Readout([[2.0]]))
+        check = js.check_gradient(network, [[1.0]], 20.0, loss=lambda run: run.readout.mean()[0])
+        assert check.passed
+        assert [row.analytic is None for row in check.rows] == [False, False, True]
+
     def test_a_silent_network_does_not_pass(self):
         check = js.check_gradient(neuron(0.1), [[1.0]], 50.0, [[9.0]])
         assert not check.passed

@@ -123,7 +123,7 @@ def test_one_train_a_column(folder, trains, padding, header, dialect, extras):
         frame.columns = [f"cell {x}" for x in frame.columns]
         frame = frame.assign(**{x: extra(x, len(frame)) for x in extras if x == "note"})
     frame.to_csv(folder / "spikes.csv", header=header != "none", **dialect)
-    is_plain = header == "names" and np.isnan(padding)
+    is_plain = header == "names" and np.isnan(padding) and frame.shape[1] > 1
     if len(frame) > 1 and (header == "names" or (len(trains[-1]) and len(trains) > 1)):
         assert_equal_or_refused(folder / "spikes.csv", trains, is_plain)
 
@@ -133,7 +133,7 @@ def test_one_train_a_column(folder, trains, padding, header, dialect, extras):
 def test_one_train_a_row(folder, trains, padding, is_headed, dialect):
     frame = pd.DataFrame(padded(trains, padding))
     frame.to_csv(folder / "spikes.csv", header=is_headed, **dialect)
-    if frame.shape[1] > 1:  # or else it is one train in a column
+    if min(frame.shape) > 1:  # or else it is just one train
         assert_equal_or_refused(folder / "spikes.csv", trains)
 
 
@@ -145,7 +145,8 @@ def test_ragged_lines(folder, trains, separator, label):
     if max(map(len, trains)) > 1 and len(trains) > 1:
         assert_equal_or_refused(folder / "spikes.txt", trains)
         options = {"neuron": 1} if label else {}
-        assert_equal_or_refused(folder / "spikes.txt", trains, True, layout="rows", **options)
+        is_sure = len(trains[0]) > 0  # a name alone in the first line may be a title
+        assert_equal_or_refused(folder / "spikes.txt", trains, is_sure, layout="rows", **options)
 
 
 def save(folder, kind, **arrays):

@@ -65,6 +65,7 @@ def read(tmp_path_factory):
         "0,1\n1.5,2.25\n1200,7\n,30.5\n".replace("0,1\n", "cell a,cell b\n"),
     ],
 )
+@pytest.mark.filterwarnings("error", "ignore:.*not used. 'amplitude'")
 def test_the_same_trains(read, content):
     assert_trains(read(content), TRAINS, 0)
 
@@ -147,6 +148,7 @@ def test_a_layout_settles_an_ambiguity(read):
 PIECES = ["1", "2.5", "-", "e", ",", ";", "\t", " ", "\n", "\n", '"', "#", "time", "neuron", "nan"]
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(max_examples=1500)
 @given(
     st.lists(st.sampled_from(PIECES), max_size=24).map("".join) | st.binary(max_size=40),

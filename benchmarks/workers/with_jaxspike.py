@@ -138,4 +138,5 @@ serve(
     trials_turns=trials_turns,
     online=online,
     learning=learning,
+    table=lambda load: lambda: {"spikes": sum(map(len, js.read_spikes(str(load["path"]))))},
 )

@@ -17,7 +17,10 @@ from .._io.read import read_and_explain
 from .._io.recording import Recording
 from .._io.report import Report
 from .._io.write import write_spikes
-from .._model.spikes import between
+from .._model.network import DEFAULT_MEMORY, Network
+from .._model.spikes import Trains, between
+from .._running.predict import predict
+from .._running.stream import first_spike
 from .._training.gradcheck import check_gradient
 from ..experiments._reproduce import EXPERIMENTS
 
@@ -76,22 +79,35 @@ def gradcheck(options: Namespace) -> Result:
         model = Model(experiments.witness((3, 2, 1), (2.0, 5.0), seed=seed))
     else:
         model = Model.load(options.model)
-    inputs = experiments.poisson(len(set(model.inputs)), duration, 30.0, seed=[seed, 1])
+    count = len(set(model.inputs))
+    inputs = experiments.poisson(count, duration, 30.0, seed=[seed, 1])
     channels = model._channels(_read(options, options.input) if options.input else inputs)
-    origin = min((train[0] for train in channels if len(train)), default=0.0)
+    origin, history = first_spike(channels), 0.0
+    if not _fires_in_view(model.network, channels, origin + duration):
+        if not options.input:
+            channels = model._channels(experiments.poisson(count, 6e4, 30.0, seed=[seed, 1]))
+        if any(map(len, fired := predict(model.network, channels))):
+            origin = first_spike(fired) - duration + min(duration, model.network.memory) / 2
+            history = len(model.network.layers) * model.network.memory
     desired = experiments.poisson(len(model.outputs), duration, 30.0, seed=[seed, 2])
     if options.desired:
         desired = [train - origin for train in _read(options, options.desired)]
     check = check_gradient(
         model.network,
-        between([train - origin for train in channels], 0, duration),
+        between([train - origin for train in channels], -history, duration),
         duration,
         between(desired, -model.network.memory, duration),
         step=options.step,
         seed=seed,
     )
     numbers = dataclasses.asdict(check) | {"rows": [row._asdict() for row in check.rows]}
-    return numbers | {"seed": seed}, str(check)
+    moved = f"nothing fires at the start, so the trial begins at {origin:.1f} ms of the input\n"
+    return numbers | {"seed": seed, "start_ms": origin}, moved * bool(history) + str(check)
+
+
+def _fires_in_view(network: Network, inputs: Trains, now: float) -> bool:
+    """Without an output spike that the error still sees, every derivative is zero."""
+    return any(map(len, between(predict(network, inputs, now), now - DEFAULT_MEMORY, now)))
 
 
 def reproduce(options: Namespace) -> Result:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from .reading import Found
 
@@ -32,19 +33,21 @@ class Ids(NamedTuple):
         names = list(map(label_of, values))
         labels = sorted(set(names), key=_natural)
         rank = {label: place for place, label in enumerate(labels)}
-        smallest = np.min_scalar_type(len(labels))  # which NumPy sorts fastest
-        return cls(np.array([rank[name] for name in names], smallest)[codes], labels)
+        if names == labels:
+            return cls(codes, labels)
+        return cls(np.array([rank[name] for name in names], np.int32)[codes], labels)
 
     def joined(self, other: "Ids") -> "Ids":
         """One id for each pair that occurs, such as `3/1`."""
         count = len(other.labels)
-        pairs, codes = _distinct(self.codes * np.int64(count) + other.codes)
+        pairs, codes = distinct_keys(self.codes * np.int64(count) + other.codes)
         return Ids.named(
             codes, [f"{self.labels[x // count]}/{other.labels[x % count]}" for x in pairs]
         )
 
 
-def _distinct(keys: NDArray) -> tuple[NDArray, NDArray]:
+def distinct_keys(keys: NDArray) -> tuple[NDArray, NDArray]:
+    """`np.unique` with the inverse, for whole numbers from zero."""
     if keys.max(initial=0) > 10 * MOST_TRAINS:
         return np.unique(keys, return_inverse=True)
     occurs = np.bincount(keys) > 0  # needs no sort
@@ -59,9 +62,10 @@ def group_by_neuron(times: NDArray, ids: Ids) -> Found:
 
 def split_by_index(times: NDArray, index: NDArray, count: int) -> list[NDArray]:
     require_few_trains(count)
-    ends = np.cumsum(np.bincount(index, minlength=count))
-    order = np.argsort(index.astype(np.min_scalar_type(count), copy=False), kind="stable")
-    return np.split(times[order], ends[:-1])[:count]
+    # Turning a sparse row into columns is a stable counting sort, far faster than argsort.
+    row = csr_array((times, index, np.array([0, len(times)], np.int32)), (1, max(count, 1)))
+    columns = row.tocsc()
+    return np.split(columns.data, columns.indptr[1:-1])[:count]
 
 
 def require_few_trains(count: int) -> None:

@@ -37,10 +37,11 @@ def without_padding(trains: Sequence[NDArray]) -> tuple[list[NDArray], float | N
     for value in _PADDING:
         if not any(len(train) > 1 and train[-1] == value for train in trains):
             continue
-        kept = [train[: len(np.trim_zeros(train != value, "b"))] for train in trains]
+        kept = [train[: len((train != value).tobytes().rstrip(b"\0"))] for train in trains]
         shortened = [(x, len(y) - len(x)) for x, y in zip(kept, trains) if len(x) < len(y)]
-        is_sure = any(taken > 1 or x[-1:].max(initial=value) > value for x, taken in shortened)
-        if is_sure and all(ascends(x) for x, _ in shortened):
+        is_sure = any(taken > 1 or (len(x) and x[-1] > value) for x, taken in shortened)
+        has_longest = len(trains) == 1 or len(shortened) < sum(len(x) > 0 for x in trains)
+        if is_sure and has_longest and all(ascends(x) for x, _ in shortened):
             return kept, value
     return list(trains), None
 
@@ -63,27 +64,27 @@ def warn_of_odd_trains(
         )
 
 
-def suspect_line(grid: Grid) -> tuple[str, bool] | None:
-    """An outer row or column that looks like ids, and whether that is all but certain."""
+def suspect_line(grid: Grid, is_padded: bool) -> tuple[str, bool] | None:
+    """A first or last row or column that looks like ids, and whether that is all but certain."""
     if min(grid.shape) < 2 or not len(grid.values):
         return None
     share = np.mean(grid.values[-_SAMPLE:] != np.round(grid.values[-_SAMPLE:]))
     for along, index in (("columns", grid.columns), ("rows", grid.rows)):
         first, last = int(index.min()), int(index.max())
-        for place in sorted({first, min(first + 1, last), last}):
+        for place in sorted({*range(first, min(first + 4, last)), last}):
             line = grid.line(along, place)
             is_index = len(line) > 1 and counts_up(line)
             stands_out = is_whole(line) and share > 0.25 and (len(line) > 2 or is_index)
-            if (stands_out or is_index) and (place == first or _may_be_ids(line)):
+            real = line[~np.isin(line, _PADDING)] if is_padded else line
+            are_ids = len(line) > 2 and (is_index or recurs(real))
+            if (stands_out or is_index) and (place == first or are_ids):
                 what = "counts up" if is_index else "holds only whole numbers"
-                return f"its {along[:-1]} {place + 1} {what}", stands_out and _may_be_ids(line)
+                return f"its {along[:-1]} {place + 1} {what}", stands_out and are_ids
     return None
 
 
-def _may_be_ids(line: NDArray) -> bool:
-    """They count up or recur, and are not all padding."""
-    real = line[~np.isin(line, _PADDING)]
-    return len(line) > 2 and (counts_up(line) or len(np.unique(real)) < len(real))
+def recurs(values: NDArray) -> bool:
+    return len(np.unique(values[:_SAMPLE])) < len(values[:_SAMPLE])
 
 
 def _has_run(train: NDArray) -> bool:

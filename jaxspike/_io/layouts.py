@@ -11,6 +11,7 @@ from .impostors import (
     ascends,
     is_binned,
     is_whole,
+    recurs,
     suspect_line,
     warn_of_odd_trains,
     without_padding,
@@ -44,7 +45,7 @@ def of_lines(lines: Sequence[NDArray], reading: Reading, labels: list[str] | Non
 
 def arrange(grid: Grid, reading: Reading, labels: list[str] | None = None) -> Found:
     """`labels` are for the columns, should those be the trains."""
-    if reading.layout is None and min(grid.shape) > 1 and _is_raster(grid):
+    if reading.layout is None and min(grid.shape) > 1 and is_raster(grid):
         raise _raster(f" and {option('layout', 'rows or columns')}, whichever are the neurons")
     layout, sample = reading.layout, grid.head(_SAMPLE)
     if grid.shape[0] == 2 < grid.shape[1] and (layout in EVENT_LAYOUTS or _lies_flat(grid, layout)):
@@ -55,12 +56,14 @@ def arrange(grid: Grid, reading: Reading, labels: list[str] | None = None) -> Fo
     if layout is None:
         layout, why = detect(sample)
     if layout in EVENT_LAYOUTS:
-        reading.note(f"one spike a row, in the order {layout}: {why}")
-        return _of_pairs(grid, layout, reading)
+        times, ids = _times_and_ids(grid, layout)
+        explain_pairs(sample, layout, why, reading)
+        return group_by_neuron(times, Ids.of(ids))
 
     reading.note(f"one train in each of its {layout}: {why}")
     found = of_lines(grid.lines(layout), reading, labels if layout == "columns" else None)
-    if found.unit != STEPS and (suspect := suspect_line(grid)) is not None:
+    is_padded = sum(map(len, found.trains)) < len(grid.values)
+    if found.unit != STEPS and (suspect := suspect_line(grid, is_padded)) is not None:
         what, is_sure = suspect
         advice = f"If it holds ids, give {option('neuron', 'NUMBER')}; if an index, remove it"
         if is_sure and reading.layout is None:
@@ -77,7 +80,7 @@ def detect(grid: Grid) -> tuple[str, str]:
     events = _event_layouts(*grid.values.reshape(-1, 2).T) if grid.is_pairs else []
     if len(events) == 1:
         ids = grid.values[events[0] == "time,neuron" :: 2]
-        if not ascending or len(np.unique(ids)) < len(ids) or ids.max() <= len(ids):
+        if not ascending or recurs(ids) or ids.max() <= len(ids):
             return events[0], "only that column of the two can hold ids"
     if not events and grid.rows[0] == grid.rows[-1]:
         return "rows", "there is only one"
@@ -93,18 +96,22 @@ def ambiguous(layouts: Sequence[str]) -> ValueError:
     )
 
 
-def _of_pairs(grid: Grid, layout: str, reading: Reading) -> Found:
-    if not grid.is_pairs:
-        raise ValueError(f"the layout {layout} needs two values in every row")
-    times, ids = grid.values.reshape(-1, 2).T[:: 1 if layout == "time,neuron" else -1]
+def explain_pairs(sample: Grid, layout: str, why: str, reading: Reading) -> None:
+    """Two trains look like times and ids, if one is in whole numbers and padded."""
+    reading.note(f"one spike a row, in the order {layout}: {why}")
     if reading.layout is None:
-        (start,), _ = without_padding([ids[:_SAMPLE]])
-        if len(start) and _rises(start) and ascends(times):
+        times, ids = _times_and_ids(sample, layout)
+        if ascends(times) and _rises(without_padding([ids])[0][0]):
             reading.warn(
                 "its whole numbers count as neuron ids. If they are a second train, give "
                 + option("layout", "rows or columns")
             )
-    return group_by_neuron(times, Ids.of(ids))
+
+
+def _times_and_ids(grid: Grid, layout: str) -> NDArray:
+    if not grid.is_pairs:
+        raise ValueError(f"the layout {layout} needs two values in every row")
+    return grid.values.reshape(-1, 2).T[:: 1 if layout == "time,neuron" else -1]
 
 
 def _lies_flat(grid: Grid, layout: str | None) -> bool:
@@ -112,8 +119,9 @@ def _lies_flat(grid: Grid, layout: str | None) -> bool:
     lines = grid.lines("rows")
     if layout is not None or len(lines[0]) != len(lines[1]):
         return False
-    starts = without_padding([x[:_SAMPLE] for x in lines])[0]
-    return any(is_whole(x) and len(np.unique(x)) < len(x) for x in starts)
+    if all(map(is_whole, lines)):
+        lines = without_padding(lines)[0]
+    return any(is_whole(line) and recurs(line) for line in lines)
 
 
 def _event_layouts(first: NDArray, second: NDArray) -> list[str]:
@@ -134,16 +142,16 @@ def _ascends(grid: Grid, along: str) -> bool:
 
 
 def _rises(train: NDArray) -> bool:
-    return bool((np.diff(train) > 0).all())
+    return bool((train[1:] > train[:-1]).all())
 
 
-def _is_raster(grid: Grid) -> bool:
+def is_raster(grid: Grid) -> bool:
     """Small whole times beside ids, or padded with zeros, are in order one way or the other."""
     if not is_binned(grid.values):
         return False
     is_events = grid.is_pairs and any(map(ascends, grid.lines("columns")))
     is_padded = _ascends(grid, "rows") or _ascends(grid, "columns")
-    return grid.values.max() <= 1 or not (is_events or is_padded)
+    return grid.values.max() <= 1 or np.mean(grid.values == 0) > 0.5 or not (is_events or is_padded)
 
 
 def _of_raster(counts: Sequence[NDArray], reading: Reading) -> Found:

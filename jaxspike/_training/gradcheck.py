@@ -2,8 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +18,11 @@ from .._common.checks import power_of_two, require_count, require_positive
 from .._common.times import one_time
 from .._model.network import Network, cast
 from .._model.spikes import Inputs, Spikes, as_trains
+from .._model.status import Status, is_failure
 from .._model.usable import usable
 from .._running.simulate import Run, simulate
 from ..losses import impact_error
+from .differences import refined
 from .trainable import names_in, paths_in
 
 
@@ -94,7 +98,8 @@ def check_gradient(
             spike times, and carries that through the network by hand.
         parameters: Names of the arrays to check, as for `trainable`.
         max_rows: Of more parameters than this, a random sample is checked.
-        step: The perturbation for central differences.
+        step: The perturbation for central differences. Where one misses the tolerance, longer and
+            shorter steps are tried, and those that agree best with each other count.
         tolerance: The largest gap that passes, as a share of the largest entry.
         seed: For the sample.
     """
@@ -113,19 +118,26 @@ def check_gradient(
 
         @jax.jit
         def evaluate(values: Array) -> tuple[Array, Run]:
-            run = simulate(rebuild(values), spikes, duration, max_spikes=room)
+            run = simulate(rebuild(values), spikes, duration, max_spikes=room, throw=False)
             return score(run), run
 
         autodiff, base = jax.grad(evaluate, has_aux=True)(flat)
         by_hand = _by_hand(network, spikes, duration, wanted, score, base)
-        rows = []
-        for index, name in _sample(network, parameters, max_rows, seed):
+
+        def difference(index: int, step: float) -> tuple[float, str]:
             (above, later), (below, earlier) = (
                 evaluate(flat.at[index].add(x)) for x in (step, -step)
             )
-            finite = float(above - below) / (2 * step)
+            return float(above - below) / (2 * step), _note(base, later, earlier)
+
+        rows, chosen = [], _sample(network, parameters, max_rows, seed)
+        allowed = tolerance * max(abs(float(autodiff[index])) for index, _ in chosen)
+        for index, name in chosen:
+            finite, note = difference(index, step)
+            if not note and abs(finite - autodiff[index]) > allowed / 2:
+                settles = max(allowed, abs(finite - float(autodiff[index])) / 10)
+                finite, note = refined(partial(difference, index), step, settles)
             known = None if np.isnan(by_hand[index]) else float(by_hand[index])
-            note = _note(base, later, earlier)
             rows.append(GradientRow(name, float(autodiff[index]), known, finite, note))
     return _judge(tuple(rows), tolerance)
 
@@ -138,7 +150,7 @@ def _by_hand(
     if analytic._has_rule(network) and desired is not None:
         gradient = analytic.gradient(network, inputs, desired, now)
     elif analytic._has_rule(network):
-        by_spikes = jax.grad(lambda layers: loss(Run(layers, run.status)))(run.layers)
+        by_spikes = jax.grad(lambda layers: loss(_with_spikes(run, layers)))(run.layers)
         fired = [layer.to_trains() for layer in run.layers]
         by_times = [
             [np.array(row[: len(train)]) for row, train in zip(np.asarray(by.times), trains)]
@@ -147,6 +159,11 @@ def _by_hand(
         gradient = analytic._backpropagate(network, inputs.to_trains(), fired, by_times)
     filled = jax.tree.map(lambda x, g: x * np.nan if g is None else g, network, gradient)
     return np.asarray(ravel_pytree(filled)[0])
+
+
+def _with_spikes(run: Run, layers: tuple[Spikes, ...]) -> Run:
+    readout = run.readout and eqx.tree_at(lambda x: x._spikes, run.readout, layers[-1])
+    return Run(layers, run.status, readout)
 
 
 def _sample(
@@ -169,6 +186,9 @@ def _sample(
 
 
 def _note(base: Run, *perturbed: Run) -> str:
+    for run in perturbed:
+        if is_failure(run.status):
+            return f"the perturbed run failed: {Status(int(run.status)).message}"
     for index, layer in enumerate(base.layers):
         times = np.array([run.layers[index].times for run in (base, *perturbed)])
         changes = np.isfinite(times[1:]).sum(-1) - np.asarray(layer.counts)

@@ -1,4 +1,4 @@
-"""Divides lines into cells, and reads cells as numbers. Arrow does the bulk."""
+"""Divides lines into cells, and reads cells as numbers."""
 
 import csv
 import re
@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 from numpy.typing import NDArray
 
-Cells = Any  # an Arrow array of strings, whole or in chunks
+from .text import Bytes
+
+Cells = Any  # an Arrow array of strings
 
 BLANKS = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "NaT"]
+GROUPED = r"-?[1-9]\d{0,2},\d{3}"  # a comma that may mark thousands
 
 _NUMBER = r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?inf"
 _WITH_UNIT = rf"({_NUMBER}) ?([muμn]?s|m?secs?|seconds?)"
 _CLOCK = r"(\d+ days? |[\d-]{10}[ T])?\d+:\d\d[\d:.,]*"
-_WIDEST = 2000  # columns; Arrow's reader is slow for more
 
 
 def is_number(cell: str) -> bool:
@@ -47,55 +48,10 @@ def split(line: str, separator: str | None) -> list[str]:
     return [cell.strip() for cell in rows[0]]
 
 
-def split_evenly(data: bytes, start: int, separator: str | None, width: int) -> list[Cells] | None:
-    """The columns of the lines from `start`, or None unless all lines have this many cells."""
-    has_quotes, has_spaces = (data.find(x, start) >= 0 for x in (b'"', b" "))
-    has_tabs = separator != "\t" and data.find(b"\t", start) >= 0
-    if not 0 < width <= _WIDEST or (has_quotes and separator and data.find(b' "', start) >= 0):
-        return None
-    lines = data.count(b"\n", start)
-    body = pa.py_buffer(data)[start:]
-    if separator is None and not has_quotes and (has_spaces or has_tabs):
-        body = pa.py_buffer(_with_single_spaces(np.frombuffer(body, np.uint8)))
-    names = list(map(str, range(width)))
-    try:
-        table = pyarrow.csv.read_csv(
-            body,
-            read_options=pyarrow.csv.ReadOptions(column_names=names),
-            parse_options=pyarrow.csv.ParseOptions(
-                delimiter=separator or " ", ignore_empty_lines=False
-            ),
-            convert_options=pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
-            ),
-        )
-    except pa.ArrowInvalid:
-        return None
-    if table.num_rows != lines:
-        return None
-    is_padded = has_spaces and (separator is not None or has_quotes)
-    return (
-        list(map(pc.ascii_trim_whitespace, table.columns))
-        if is_padded or has_tabs
-        else table.columns
-    )
-
-
-def _with_single_spaces(codes: NDArray) -> NDArray:
-    """Keeps only the last of a run of blanks, and none at the ends of a line."""
-    is_blank = (codes == ord(" ")) | (codes == ord("\t"))
-    is_spare = is_blank[:-1] & (codes[1:] <= ord(" "))
-    if is_spare.any():
-        codes, is_blank = (x[np.append(~is_spare, True)] for x in (codes, is_blank))
-    is_indent = is_blank & np.append(True, codes[:-1] == ord("\n"))
-    codes = np.where(is_blank, np.uint8(ord(" ")), codes)
-    return codes[~is_indent] if is_indent.any() else codes
-
-
-def split_unevenly(data: bytes, start: int, separator: str | None) -> tuple[Cells, NDArray]:
+def split_all(data: Bytes, start: int, separator: str | None) -> tuple[Cells, NDArray]:
     """All cells of the lines from `start`, and how many each line has."""
     if data.find(b'"', start) >= 0:
-        lines = data[start:].decode().split("\n")[:-1]
+        lines = data[start:].decode().replace("\r", "").split("\n")[:-1]
         rows = pa.array([split(line, separator) for line in lines], pa.list_(pa.string()))
     else:
         text = pa.array([data[start:]], pa.binary()).view(pa.string())
@@ -107,8 +63,8 @@ def split_unevenly(data: bytes, start: int, separator: str | None) -> tuple[Cell
     return pc.ascii_trim_whitespace(rows.values), np.diff(rows.offsets.to_numpy())
 
 
-def is_filled(cells: Cells) -> NDArray:
-    return np.asarray(pc.greater(pc.binary_length(cells), 0))
+def is_among(cells: Cells, spellings: list[str]) -> NDArray:
+    return np.asarray(pc.is_in(cells, pa.array(spellings)))
 
 
 def to_numbers(cells: Cells, line_of: Callable[[int], int]) -> NDArray:
@@ -141,8 +97,7 @@ def _with_points(cells: Cells, line_of: Callable[[int], int]) -> Cells:
         return cells
     commas = cells.filter(has_comma)
     is_grouped = all(
-        pc.all(pc.match_substring_regex(x, r"^-?[1-9]\d{0,2},\d{3}$")).as_py()
-        for x in (commas[:100], commas)
+        pc.all(pc.match_substring_regex(x, f"^{GROUPED}$")).as_py() for x in (commas[:100], commas)
     )
     if is_grouped or pc.any(pc.match_substring(cells, ".")).as_py():
         raise ValueError(

@@ -1,5 +1,6 @@
 """Opens a text as a table, and settles which of the lines above its numbers is a header."""
 
+from mmap import ACCESS_READ, mmap
 from pathlib import Path
 
 from ..headings import is_time
@@ -7,19 +8,20 @@ from ..reading import Reading, listed
 from .cells import is_like_a_time, split
 from .sniff import Form, IsHeader, Line, sniff, top_lines
 from .table import Table
-from .text import Text, as_text
+from .text import Bytes, Text, as_text
 
-_LARGEST = 2**30  # bytes; parsing takes about five times the size of the file
+_MAPPED, _LARGEST = 2**20, 2**30  # bytes; parsing takes three to ten times the size of a file
 _MARKS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", None: "spaces"}
 
 
-def read_text(path: Path) -> bytes:
-    if path.stat().st_size > _LARGEST:
+def read_text(path: Path) -> Bytes:
+    if (size := path.stat().st_size) > _LARGEST:
         raise ValueError("it is over the limit of 1 GiB for text: store it in a binary format")
-    return path.read_bytes()
+    with path.open("rb") as file:
+        return mmap(file.fileno(), 0, access=ACCESS_READ) if size > _MAPPED else file.read()
 
 
-def open_table(data: bytes, is_header: IsHeader, reading: Reading) -> Table:
+def open_table(data: Bytes, is_header: IsHeader, reading: Reading) -> Table:
     """Its `header` has a heading, perhaps blank, for each column; or is empty."""
     text = as_text(data)
     form = sniff(text.data, is_header)
@@ -60,8 +62,8 @@ def _header(table: Table, cells: list[str], is_comment: bool, is_header: IsHeade
     if len(header) == table.width - 1 and (has_time or len(header) > 1) and _has_row_names(table):
         return ["", *header]
     if len(header) < table.width and is_header(header):
-        is_long = (x for x in range(table.height) if any(table.row(x)[len(header) :]))
-        raise ValueError(f"line {table.line_of(next(is_long))} has more cells than the header")
+        line = table.line_of(int(table.is_filled(table.width - 1).argmax()))
+        raise ValueError(f"line {line} has more cells than the header")
     # Fewer headings than columns make a title, and so does prose above plain numbers.
     if len(header) < table.width or (table.separator is None and len(header) > table.width > 0):
         return [" ".join(header)] if table.width == 1 and has_time else []
@@ -69,7 +71,10 @@ def _header(table: Table, cells: list[str], is_comment: bool, is_header: IsHeade
 
 
 def _has_row_names(table: Table) -> bool:
-    return table.sample(0)[:1] == ["1"] and table.counts_rows(0)
+    """Where commas divide the cells, only R's quotes tell these from decimal commas."""
+    start = table.last_above.end if table.last_above else 0
+    is_sure = table.separator != "," or table.text.data[start : start + 1] == b'"'
+    return is_sure and table.sample(0)[:1] == ["1"] and table.counts_rows(0)
 
 
 def _account_for(titles: list[Line], table: Table, reading: Reading) -> None:

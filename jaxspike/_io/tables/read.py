@@ -1,18 +1,22 @@
 """Reads a text table: one spike a row, one train a column, or one train a line."""
 
-import re
 from pathlib import Path
+
+import numpy as np
 
 from .. import headings
 from ..event_list import checked_ids, is_event_list, read_event_list
+from ..grid import Grid
 from ..grouping import group_by_neuron
 from ..impostors import is_whole
-from ..layouts import EVENT_LAYOUTS, ambiguous, detect
+from ..layouts import EVENT_LAYOUTS, LAYOUTS, ambiguous, detect, explain_pairs, is_raster
 from ..reading import Found, Reading, listed, select
 from .cells import is_like_a_time, is_number
 from .opening import open_table, read_text
 from .table import Table
 from .trains import of_columns, of_numbers, with_numbered_header
+
+_SAMPLE = 5000  # rows
 
 
 def read_table(path: Path, reading: Reading) -> Found:
@@ -48,16 +52,15 @@ def _without_header(table: Table, reading: Reading) -> Found:
         return read_event_list(table, reading)
     if (numbered := with_numbered_header(table, reading)) is not None:
         return of_numbers(numbered, reading)
-    layout = reading.layout or (_event_layout(table, reading) if table.width == 2 else None)
-    if layout not in EVENT_LAYOUTS or table.width != 2:
+    if table.width != 2 or (layout := _event_layout(table, reading)) is None:
         return of_numbers(table, reading)
-    if reading.layout is not None:
-        reading.note(f"one spike a row, in the order {layout}: as asked")
     time = EVENT_LAYOUTS.index(layout)
     ids = checked_ids(table, 1 - time)
     words = [label for label in ids.labels if not is_number(label)]
     if 0 < 2 * len(words) < len(ids.labels):
         reading.warn(f"{listed(words, 5)} counts as a neuron, though most ids are numbers")
+    if reading.layout is None and not words and any("." in x for x in ids.labels):
+        raise ambiguous(LAYOUTS)  # its ids are whole only at the top
     return group_by_neuron(table.times(time), ids)
 
 
@@ -72,23 +75,35 @@ def _by_layout(table: Table, reading: Reading) -> Reading:
 
 
 def _event_layout(table: Table, reading: Reading) -> str | None:
-    """Of two columns, where names or the spelling of the numbers tell."""
+    """Of two columns, if their first rows are times and ids."""
     samples = [table.sample(column) for column in (0, 1)]
     has_names = [_are_names(cells) for cells in samples]
-    if has_names[0] != has_names[1]:
-        layout, why = EVENT_LAYOUTS[has_names[0]], "only one column holds names"
-    elif any(has_names) or not (grid := table.grid((0, 1)).head(2000)).is_pairs:
+    if reading.layout is not None or any(has_names):
+        layout = reading.layout or (None if all(has_names) else EVENT_LAYOUTS[has_names[0]])
+        if layout not in EVENT_LAYOUTS:
+            return None
+        why = "as asked" if reading.layout else "only one column holds names"
+        reading.note(f"one spike a row, in the order {layout}: {why}")
+        return layout
+    top = Grid.of_matrix(np.column_stack([table.numbers(x, _SAMPLE) for x in (0, 1)]))
+    if not (len(top.values) and top.is_pairs) or is_raster(top):
         return None
-    else:
-        is_plain = [all(map(str.isdecimal, cells)) for cells in samples]
-        if not (len(grid.values) and is_whole(grid.values)):
-            return None
-        if is_plain[0] == is_plain[1] or not re.search(r"\.", samples[is_plain[0]][0]):
-            if table.separator == "," and is_plain[1] and detect(grid)[0] == "time,neuron":
-                raise ambiguous(["time,neuron"])  # or one column with decimal commas
-            return None
+    is_plain = [all(map(str.isdecimal, cells)) for cells in samples]
+    if is_whole(top.values) and is_plain[0] != is_plain[1] and "." in samples[is_plain[0]][0]:
         layout, why = EVENT_LAYOUTS[is_plain[0]], "only one column is written with decimals"
-    reading.note(f"one spike a row, in the order {layout}: {why}")
+    else:
+        layout, why = detect(top)
+    if (
+        layout == "time,neuron"
+        and is_whole(top.values)
+        and "." not in samples[0][0]
+        and is_plain[1]
+        and table.separator == ","
+    ):
+        raise ambiguous(["time,neuron"])  # or one column with decimal commas
+    if layout not in EVENT_LAYOUTS:
+        return None
+    explain_pairs(top, layout, why, reading)
     return layout
 
 

@@ -1,6 +1,5 @@
 """Finds a table's separator, its header and any title, from the lines at its top."""
 
-import io
 import re
 from collections.abc import Callable
 from itertools import islice
@@ -8,6 +7,7 @@ from typing import NamedTuple
 
 from ..._common.units import unit_named
 from .cells import BLANKS, is_like_a_time, is_number, split
+from .text import Bytes, lines_of
 
 IsHeader = Callable[[list[str]], bool]
 
@@ -27,13 +27,12 @@ class Form(NamedTuple):
     header: list[str] | None
 
 
-def top_lines(data: bytes) -> list[Line]:
-    file = io.BytesIO(data)
-    lines = (Line(index, file.tell(), x.decode()[:-1]) for index, x in enumerate(file))
+def top_lines(data: Bytes) -> list[Line]:
+    lines = (Line(number, end, text) for number, (text, end) in enumerate(lines_of(data)))
     return list(islice((line for line in lines if line.text.strip()), _TOP))
 
 
-def sniff(data: bytes, is_header: IsHeader) -> Form:
+def sniff(data: Bytes, is_header: IsHeader) -> Form:
     """`is_header` tells headings that are certain. Without those, the last line of words counts."""
     lines = top_lines(data)
     bottom = data[-_SEEN:].decode(errors="ignore").split("\n")[1:][-20:] * (len(lines) == _TOP)
@@ -44,6 +43,8 @@ def sniff(data: bytes, is_header: IsHeader) -> Form:
 
     is_data = (_is_data(cells(line)[:200]) for line in lines)
     count = next((place for place, holds in enumerate(is_data) if holds), len(lines))
+    if count == 0 and separator is None and _heads_one_column([x.text for x in lines]):
+        count = 1
     # Facts such as `rate,30000` may stand above the header.
     short = (x for x, line in enumerate(lines[: count + 30]) if len(line.text) < _SEEN)
     certain = [x for x in short if is_header(cells(lines[x])) and not _is_data(cells(lines[x]))]
@@ -61,6 +62,11 @@ def sniff(data: bytes, is_header: IsHeader) -> Form:
     if len(rows) == 2 and _is_units(rows[1], rows[0]):
         rows.append([x + (f" ({unit})" if unit_named(unit) else "") for x, unit in zip(*rows)])
     return Form(separator, above, rows[-1])
+
+
+def _heads_one_column(lines: list[str]) -> bool:
+    """As `cell 3` does, which would otherwise be a name and a time."""
+    return len(lines) > 2 and lines[0][0].isalpha() and all(map(is_number, lines[1:]))
 
 
 def _is_units(row: list[str], header: list[str]) -> bool:

@@ -4,9 +4,13 @@ import codecs
 import re
 import unicodedata
 from bisect import bisect_right
+from collections.abc import Iterator
+from mmap import mmap
 from typing import NamedTuple
 
 import numpy as np
+
+Bytes = bytes | mmap  # a large file is mapped, and copied only if it needs a change
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -15,12 +19,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NOT_A_COMMENT = re.compile(rb'#N/A|#[A-Z/0]+[!?]|#\d+"?[,;\t]')  # a spreadsheet's error, or an id
-_BLANK_LINES = re.compile(rb"([ \t]*\n)*")
-_BLOCK = 2**20  # bytes, which stay in the cache
+_BLANK_LINES = re.compile(rb"([ \t\r]*\n)*")
 
 
 class Text(NamedTuple):
-    data: bytes  # each line ends in "\n"
+    data: Bytes  # each line ends in "\n" or "\r\n"
     encoding: str
     comment: str  # the last one above all else, which may be the header
     gaps: list[tuple[int, int]]  # before which line of `data` how many are left out, in all
@@ -31,21 +34,30 @@ class Text(NamedTuple):
         return index + 1 + (self.gaps[before - 1][1] if before else 0)
 
 
-def as_text(data: bytes) -> Text:
+def as_text(data: Bytes) -> Text:
     data, encoding = _decode(data)
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if data and not data.endswith(b"\n"):
-        data += b"\n"
+    if data.find(b"\r") >= 0 and any(map(_has_bare_return, blocks_of(data))):
+        data = bytes(data).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if data[-1:] not in (b"", b"\n"):
+        data = b"".join([data, b"\n"])
     return _without_comments(data, encoding)
 
 
-def _decode(data: bytes) -> tuple[bytes, str]:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+def lines_of(data: Bytes, start: int = 0) -> Iterator[tuple[str, int]]:
+    """Each line, and the place of the byte after it."""
+    while end := data.find(b"\n", start) + 1:
+        yield data[start:end].decode().rstrip("\r\n"), end
+        start = end
+
+
+def _decode(data: Bytes) -> tuple[Bytes, str]:
     start = data[:400]
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
     if encoding == "utf-8" and start.count(0) > len(start) / 3:
         encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
-    data = data.removeprefix(codecs.BOM_UTF8)
+    if encoding == "utf-8" and not any(x.max() > 127 or _has_controls(x) for x in blocks_of(data)):
+        return data, encoding
+    data = bytes(data).removeprefix(codecs.BOM_UTF8)
     if encoding != "utf-8" or not data.isascii():
         try:
             text = data.decode(encoding)
@@ -56,11 +68,21 @@ def _decode(data: bytes) -> tuple[bytes, str]:
         text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u2212", "-")
         data = text.encode()
     data = data.rstrip(b"\x1a")
-    codes = np.frombuffer(data, np.uint8)
-    blocks = (codes[start : start + _BLOCK] for start in range(0, len(codes), _BLOCK))
-    if any(_has_controls(block) for block in blocks):
+    if any(map(_has_controls, blocks_of(data))):
         raise ValueError("it is neither text nor a known format of spike file")
     return data, encoding
+
+
+def blocks_of(data: Bytes, start: int = 0, size: int = 2**18) -> Iterator[np.ndarray]:
+    """The bytes of whole lines, in pieces that by default stay in the cache."""
+    while start < len(data):
+        end = data.find(b"\n", start + size) + 1 or len(data)
+        yield np.frombuffer(data, np.uint8, end - start, start)
+        start = end
+
+
+def _has_bare_return(codes: np.ndarray) -> bool:
+    return bool(((codes[:-1] == ord("\r")) & (codes[1:] != ord("\n"))).any())
 
 
 def _has_controls(codes: np.ndarray) -> bool:
@@ -68,13 +90,11 @@ def _has_controls(codes: np.ndarray) -> bool:
     return bool(codes.min() < 9 or (codes - np.uint8(14)).min() < 18)
 
 
-def _without_comments(data: bytes, encoding: str) -> Text:
+def _without_comments(data: Bytes, encoding: str) -> Text:
     """Blank lines beside a comment go with it."""
     pieces: list[bytes] = []
     comment, gaps, done, kept, dropped = "", [], 0, 0, 0
-    marks = re.finditer(rb"#[^\n]*\n|sep=.\n", data) if b"#" in data or b"=" in data else ()
-    for mark in marks:
-        start, end = data.rfind(b"\n", 0, mark.start()) + 1, mark.end()
+    for start, end in _marked_lines(data):
         line = data[start:end].lstrip(b' \t"')
         if not line.startswith((b"#", b"sep=")) or _NOT_A_COMMENT.match(line):
             if (plain := re.sub(rb'\s+#\s[^"\n]*(?=\n)', b"", data[start:end])) != data[start:end]:
@@ -87,10 +107,20 @@ def _without_comments(data: bytes, encoding: str) -> Text:
         pieces.append(before)
         kept, dropped = (
             kept + before.count(b"\n"),
-            dropped + data.count(b"\n", done + len(before), end),
+            dropped + data[done + len(before) : end].count(b"\n"),
         )
         gaps.append((kept, dropped))
-        done, comment = end, comment if kept else line.decode().lstrip("# ").rstrip("\n")
+        done, comment = end, comment if kept else line.decode().lstrip("# ").rstrip("\r\n")
     return Text(
         b"".join([*pieces, memoryview(data)[done:]]) if done else data, encoding, comment, gaps
     )
+
+
+def _marked_lines(data: Bytes) -> Iterator[tuple[int, int]]:
+    """Where the lines start and end that hold a `#`, or Excel's `sep=;` at the very top."""
+    end = data.find(b"\n") + 1 if re.match(rb'"?sep=', data[:5]) else 0
+    if end:
+        yield 0, end
+    while (mark := data.find(b"#", end)) >= 0:
+        start, end = data.rfind(b"\n", 0, mark) + 1, data.find(b"\n", mark) + 1
+        yield start, end

@@ -4,10 +4,10 @@ import numpy as np
 
 from .. import headings
 from ..event_list import checked_ids, place_of
-from ..impostors import ascends, counts_up, is_whole, without_padding
-from ..layouts import EVENT_LAYOUTS, ambiguous, arrange, of_lines
+from ..impostors import ascends, counts_up, is_binned, is_whole, recurs, without_padding
+from ..layouts import EVENT_LAYOUTS, ambiguous, arrange, of_lines, of_vector
 from ..reading import Found, Reading, listed, option
-from .cells import is_filled, is_like_a_time
+from .cells import is_like_a_time
 from .sniff import top_lines
 from .table import Table
 
@@ -57,15 +57,24 @@ def of_numbers(table: Table, reading: Reading) -> Found:
         places.remove(0)
     texts = [x for x in {0, table.width - 1} - {names} if table.width and _is_text(table, x)]
     if texts and len(texts) < table.width:
-        reading.warn(f"not used, as text: {listed(f'column {x + 1}' for x in texts)}")
+        reading.warn(
+            f"column {listed(x + 1 for x in texts)} is text, and is not used. If it names the "
+            f"neurons, give {option('neuron', 'NUMBER')}"
+        )
         places = [x for x in places if x not in texts]
     places = [x for x in places if x != names]
+    if len(places) == 1 and names is None and reading.layout is None and table.sample(places[0]):
+        reading.note("one train, as there is one column")
+        times = table.numbers(places[0])
+        return of_vector(times if table.has_row.all() else times[table.has_row], reading)
     grid = table.grid(places)
     if not len(grid.values):
         raise ValueError("it holds no spike times")
     if names is not None:
         ids = checked_ids(table, names)
         reading.note(f"one train a line, labelled by column {names + 1}")
+        if table.last_above and len(table.last_above.text.split(table.separator)) == 1:
+            reading.warn(f"{table.last_above.text!r} counts as a title, not as a silent neuron")
         lines = [x for x, is_there in zip(grid.lines("rows"), table.has_row) if is_there]
         if len(ids.labels) < len(lines):
             raise ValueError(
@@ -83,7 +92,7 @@ def of_numbers(table: Table, reading: Reading) -> Found:
 def with_numbered_header(table: Table, reading: Reading) -> Table | None:
     """The table below a first row that numbers its columns, as pandas writes it, if it has one."""
     first = int(table.has_row.argmax())
-    cells = table.row(first)
+    cells = table.top[first][: table.width] if first < len(table.top) else []
     has_index = len(cells) > 1 and not cells[0]
     numbers = cells[has_index:]
     if len(cells) < table.width or not all(map(str.isdecimal, numbers)) or table.has_row.sum() < 2:
@@ -127,14 +136,15 @@ def _refuse_event_list(table: Table, lines: list[np.ndarray], texts: list[int]) 
     if any((~np.isnan(line) != has_value).any() for line in lines) or not has_value.any():
         return
     for place in (x for x in texts if table.header[x].casefold() not in _NOTES):
-        if len(lines) == 1 and (is_filled(table.column(place)) == has_value).all():
+        if len(lines) == 1 and (table.is_filled(place) == has_value).all():
             raise ValueError(
                 f"{table.header[place]!r} may name the neurons: give {option('neuron', 'NAME')}, "
                 "or --layout columns to leave it out"
             )
-    for ids in without_padding([line[has_value][:10_000] for line in lines])[0] * (len(lines) > 1):
-        recurs = is_whole(ids) and len(np.unique(ids)) < len(ids)
-        if recurs and not all(is_whole(x[has_value]) and np.nanmin(x) == 0 for x in lines):
+    starts = [line[has_value][:10_000] for line in lines]
+    is_raster = is_binned(np.concatenate(starts))
+    for ids in without_padding(starts)[0] * (len(lines) > 1):
+        if is_whole(ids) and recurs(ids) and not is_raster:
             if len(lines) == 2:
                 raise ambiguous([*EVENT_LAYOUTS, "columns"])
             if not ascends(ids) or 2 * len(np.unique(ids)) <= len(ids):

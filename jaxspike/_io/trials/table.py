@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from ..headings import is_time, neuron_column, unit_of_heading, words_of
 from ..reading import STEPS, Reading
-from ..tables.cells import is_filled
 from ..tables.opening import open_table
+from ..tables.text import Bytes
 from .found import Found, as_indices, in_natural_order
 
 _TRIAL = {"trial", "trials", "sweep", "sample", "example"}
@@ -16,7 +16,7 @@ _LABEL = {"label", "labels", "class", "target", "condition", "stimulus", "digit"
 _FILLERS = {"id", "no", "nr", "num", "number", "index", "idx", "name"}
 
 
-def read_trial_table(data: bytes) -> Found:
+def read_trial_table(data: Bytes) -> Found:
     reading = Reading()
     table = open_table(data, _is_header, reading)
     header = table.header
@@ -42,15 +42,15 @@ def read_trial_table(data: bytes) -> Found:
         raise ValueError("it holds no trials")
 
     def cells(column: int) -> NDArray:
-        return np.asarray(table.column(column))[table.has_row]
+        return np.asarray(table.cells(column))[table.has_row]
 
     moments = table.numbers(times[0])
     has_time = ~np.isnan(moments)  # a row without a time stands for a trial without spikes
-    table.require(is_filled(table.column(trial)), "trial")
+    table.require(table.is_filled(trial), "trial")
     moments, is_spike = moments[table.has_row], has_time[table.has_row]
     sources, names = np.zeros(len(moments), np.int32), None
     if channel is not None:
-        has_channel = is_filled(table.column(channel))
+        has_channel = table.is_filled(channel)
         table.require(has_time | ~has_channel, "time")
         table.require(~has_time | has_channel, "neuron")
         sources[is_spike], names = as_indices(cells(channel)[is_spike].astype(str))

@@ -1,0 +1,326 @@
+"""Files that are easy to misread: each is read right, or its doubt is named."""
+
+import contextlib
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from helpers import assert_trains
+from test_containers import save_v73
+
+import jaxspike as js
+from jaxspike._io.containers import arrays, matlab_sizes
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+NEST = "# NEST version: 3.8\n# RecordingBackendASCII version: 2\n"
+THREE = {"0": [12.5, 47.75], "1": [30.25], "2": [8.75, 99.5]}
+RASTER = np.array([[0, 1, 0, 0, 2, 0, 0, 0], [1, 0, 0, 0, 0, 0, 0, 1]])
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def write(text, name="spikes.csv"):
+    with open(name, "w") as file:
+        file.write(text)
+    return name
+
+
+def check(source, expected, warning=None, **options):
+    options = options if {"unit", "time_step"} & set(options) else options | {"unit": "ms"}
+    with pytest.warns(match=warning) if warning else contextlib.nullcontext():
+        found = js.read_spikes(source, **options)
+    assert found.labels == list(expected)
+    assert_trains(found, expected.values(), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected", "warning"),
+    [
+        ("channel,unit,time\n1,1,2.5\n2,1,3.5\n", {"1/1": [2.5], "2/1": [3.5]}, "together"),
+        ("cluster,channel,time\n4,1,2.5\n7,1,3.5\n", {"4": [2.5], "7": [3.5]}, "not used: 'chan"),
+        ("trial,neuron,time\n1,1,2.5\n2,1,900.5\n", {"1": [2.5, 900.5]}, "not used: 'trial'"),
+        ("timestamps population node_ids\n1 v1 0\n2 lgn 0\n", {"lgn/0": [2], "v1/0": [1]}, None),
+        ("spike_times,unit_ids\n1.5,7\n2.5,2\n", {"2": [2.5], "7": [1.5]}, None),
+        ("rate,30000\nsite,V1\ntime,neuron\n1.5,4\n", {"4": [1.5]}, r"title: line 1 \('rate"),
+        ("index,time\n0,1.5\n1,2.5\n", {"0": [1.5], "1": [2.5]}, "only counts the rows"),
+        ("Unnamed: 0,time\n0,1.5\n1,2.5\n", {"0": [1.5, 2.5]}, None),
+        ('"time" "neuron"\n"1" 1.5 4\n"2" 2.5 4\n', {"4": [1.5, 2.5]}, None),
+        (",0,1,2\n0,12.5,30.25,8.75\n1,47.75,,99.5\n", THREE, None),
+        ("0,1,2\n12.5,30.25,8.75\n47.75,,99.5\n", THREE, None),
+        (",0,1\n0,12.5,47.75\n1,30.25,\n2,8.75,99.5\n", THREE, None),
+        ("0\n1.5\n2.5\n", {"0": [0, 1.5, 2.5]}, "pandas writes such a header"),
+        ("a,b\n1.5,2.5\n3.5,0\n5.5,0\n", {"a": [1.5, 3.5, 5.5], "b": [2.5]}, "0s .* padding"),
+        ("a,b\n1.5,2.5\n3.5,-1\n", {"a": [1.5, 3.5], "b": [2.5]}, "-1s .* padding"),
+        (
+            "a,b\n1.5,2.5\n3.5,9999\n4.5,9999\n",
+            {"a": [1.5, 3.5, 4.5], "b": [2.5, 9999, 9999]},
+            "over",
+        ),
+        ("a,note,b\n1.5,fine,2.5\n3.5,,\n", {"a": [1.5, 3.5], "b": [2.5]}, "as text: 'note'"),
+        ("a,who,how\n1,x,y\n3,,\n", {"a": [1, 3]}, "as text: 'who', 'how'"),
+        ("a,depth\n1.5,80.5\n3.5,20.5\n", {"a": [1.5, 3.5], "depth": [20.5, 80.5]}, "not in order"),
+        ("left 1.5 2.5\nright 0.5\n", {"left": [1.5, 2.5], "right": [0.5]}, None),
+        ("1.5 2.5\n0.5 7.5 8.5\n\n", {"0": [1.5, 2.5], "1": [0.5, 7.5, 8.5], "2": []}, "line 3"),
+        ("1.5 2.5\n\n0.5 7.5 8.5\n", {"0": [1.5, 2.5], "1": [], "2": [0.5, 7.5, 8.5]}, None),
+        ("4 9 4 4\n1.5 2.5 3.5 4.5\n", {"4": [1.5, 3.5, 4.5], "9": [2.5]}, None),
+    ],
+)
+def test_a_table_is_read_right(text, expected, warning):
+    check(write(text), expected, warning)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("trial,neuron,time\n1,1,9.5\n1,1,30\n2,1,11\n", "--neuron trial,neuron"),
+        (NEST + "sender\ttime_ms\tg_ex\n1\t1.0\t0.2\n", "samples of 'g_ex'"),
+        ("t,id,x\n0,1,.3\n1,1,.5\n2,1,.2\n3,1,.1\n", "samples of 'x'"),
+        ("neuron,time,Vm (mV)\n1,0.5,-70\n", "samples of 'Vm"),
+        (NEST + "sender\ttime_step\ttime_offset\n3\t139\t0.037\n", "--time-step"),
+        ("time (0.1 ms)\n15\n25\n", "--time-step"),
+        ("12.5 ms\n13.5 ms\n", r"have a unit \(ms\)"),
+        ("time,neuron\n12.5 ms,1\n", "line 2: '12.5 ms' has a unit"),
+        ("12.5ms\n13.5ms\n", "line 1: '12.5ms' has a unit"),
+        ("time\n00:01:02.5\n", "line 2: .* time of day"),
+        ("time,neuron\n1,5,0\n", "line 2 has more cells"),
+        ("who,when\nleft,1.5\nright,2.5\n", "'who' may name the neurons"),
+        ("who,where,when\n1,7,1.5\n2,7,2.5\n1,7,3.5\n", "holds ids"),
+        ("1 1 10.5\n2 1 11.5\n1 2 23.5\n", "ambiguous|whole numbers"),
+        ("0\n0\n1\n0\n1\n", "raster"),
+        ("a,b\n0,1\n0,0\n1,0\n", "raster"),
+        ("# one\n\ntime,neuron\n# two\n1.5,1\n\nx,1\n", "line 7: 'x'"),
+    ],
+)
+def test_a_table_is_refused(text, cause):
+    with pytest.raises(ValueError, match=cause):
+        js.read_spikes(write(text), "ms")
+
+
+def test_columns_can_be_named():
+    table = write("run,who,start,stop\n1,a,1.5,9\n2,a,0.5,9\n")
+    check(table, {"1/a": [1.5], "2/a": [0.5]}, time="start", neuron="run,who")
+    check(table, {"a": [0.5, 1.5]}, time=3, neuron=["WHO"])
+    check(write("1 1 10.5\n2 1 11.5\n"), {"1/1": [10.5], "2/1": [11.5]}, time=3, neuron=[1, 2])
+    check(write("7 1.5 2.5\n9 0.5\n"), {"7": [1.5, 2.5], "9": [0.5]}, neuron=1)
+    with pytest.raises(ValueError, match="'when' is not one of its columns, which are 1, 2, 3"):
+        js.read_spikes("spikes.csv", "ms", time="when")
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+@pytest.mark.parametrize("separator", [",", "   "])
+def test_a_table_of_several_blocks(separator, ending):
+    rng, count = np.random.default_rng(0), 250_000
+    times, ids = np.sort(rng.uniform(0, 1e6, count)), rng.integers(9, size=count)
+    ids[-1] = 40  # which the first block does not have
+    lines = [f"{x!r}{separator}{y}{ending}" for x, y in zip(times.tolist(), ids.tolist())]
+    check(write("".join(lines)), {str(x): times[ids == x] for x in (*range(9), 40)})
+
+
+def test_nest_in_steps_and_in_threads():
+    heading = NEST + "sender\ttime_step\ttime_offset\n"
+    for thread, rows in enumerate(["2\t180\t0.082\n", "3\t139\t0.037\n1\t278\t0\n", ""]):
+        write(heading + rows, f"net-4-{thread}.dat")
+    whole = {"1": [27.8], "2": [17.918], "3": [13.863]}
+    check("net-4-*.dat", whole, time_step=0.1)
+    check([f"net-4-{x}.dat" for x in range(3)], whole, time_step=0.1)
+    check("net-4-0.dat", {"2": [17.918]}, r"net-4-\*\.dat", time_step=0.1)
+
+
+def test_files_without_ids_stay_apart():
+    check([write("1.5\n", "a.txt"), write("2.5\n", "b.txt")], {"a": [1.5], "b": [2.5]})
+    files = [write(f"time,id\n{x},4\n", f"{x}.txt") for x in (1.5, 2.5)]
+    check(files, {"4": [1.5, 2.5]}, "in several files")
+
+
+def save_hdf5(path, variables):
+    with h5py.File(path, "w") as file:
+        file.update(variables)
+
+
+SAVERS = {
+    "a.npz": lambda path, variables: np.savez_compressed(path, **variables),
+    "a.mat": scipy.io.savemat,
+    "v73.mat": save_v73,
+    "a.h5": save_hdf5,
+}
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_arrays_in_any_container(name):
+    def saved(**variables):
+        SAVERS[name](name, {key: np.array(value) for key, value in variables.items()})
+        return name
+
+    for raster in (RASTER[1], RASTER[1].astype(bool), RASTER):
+        with pytest.raises(ValueError, match=r"raster.*--time-step"):
+            js.read_spikes(saved(x=raster), "ms")
+    check(name, {"0": [2, 8, 8], "1": [0, 14]}, time_step=2.0, layout="rows")
+    check(saved(x=[0.1, 0.2, np.nan]), {"0": [0.1, 0.2]})
+    check(
+        saved(x=[[0, 1, 0], [1.5, 2.5, 3.5]]), {"0": [1.5, 3.5], "1": [2.5]}, layout="neuron,time"
+    )
+    check(saved(x=[[0, 7, 1.5], [1, 7, 2.5]]), {"0": [1.5], "1": [2.5]}, time=3, neuron=1)
+    pair = {"1": [0.1, 0.3], "2": [0.2]}
+    check(saved(st=[0.1, 0.2, 0.3], clu=[1, 2, 1], rate=[30.0]), pair)
+    check(f"{name}:st", {"0": [0.1, 0.2, 0.3]}, "ids beside it")
+    check(saved(st=[0.1, 0.2, 0.3], clu=[1, 2, 1], size=[3, 1, 2]), pair, "not used: 'size'")
+    with pytest.raises(ValueError, match="vectors of one length"):
+        js.read_spikes(saved(a=[0.1, 0.2], b=[1, 2, 1]), "ms", time="a", neuron="b")
+
+
+def test_fields_of_a_struct_or_of_an_array():
+    scipy.io.savemat("a.mat", {"sp": {"st": [0.1, 0.2], "clu": [4, 2]}, "about": "text"})
+    check("a.mat:sp", {"2": [0.2], "4": [0.1]})
+    np.save("a.npy", np.array([(1, 4, 100, 0), (1, 4, 250, 1)], [(x, int) for x in "xytp"]))
+    check("a.npy", {"1/4/0": [0.1], "1/4/1": [0.25]}, unit=None)
+    np.save("a.npy", np.array([1500], "timedelta64[us]"))
+    check("a.npy", {"0": [1.5]}, unit=None)
+
+
+def test_matlab_files_say_what_they_are():
+    save_v73("a.mat", {"x": np.array([1.5])})
+    with open("a.mat", "r+b") as file:
+        file.write(b"MATLAB 7.0")
+    check("a.mat", {"0": [1.5]})
+    scipy.io.savemat("b.mat", {"x": scipy.sparse.eye(3).tocsc()})
+    with h5py.File("a.mat", "r+") as file:
+        file["s/data"], file["s"].attrs["MATLAB_sparse"] = [1.0], 3
+    for source in ("b.mat", "a.mat:s"):
+        with pytest.raises(ValueError, match="is a sparse matrix"):
+            js.read_spikes(source, "ms")
+
+
+def test_too_many_values_are_refused_before_they_load(monkeypatch):
+    cells = np.empty(3, object)
+    cells[:] = [np.zeros(400, np.uint8), np.zeros(401, np.uint8), np.zeros(402, np.uint8)]
+    np.savez_compressed("a.npz", *cells)
+    scipy.io.savemat("a.mat", {"small": [1.5], "x": cells}, do_compression=True)
+    save_v73("v73.mat", {"x": cells})
+    for module in (arrays, matlab_sizes):
+        monkeypatch.setattr(module, "MOST_SPIKES", 1000)
+    check("a.mat:small", {"0": [1.5]})
+    for loader in ("scipy.io.loadmat", "numpy.lib.npyio.NpzFile.__getitem__"):
+        monkeypatch.setattr(loader, lambda *_, **__: pytest.fail("it was loaded"))
+    monkeypatch.setattr("jaxspike._io.containers.matlab._values", lambda _: pytest.fail("loaded"))
+    for source in ("a.npz:*", "a.mat:x", "v73.mat"):
+        with pytest.raises(ValueError, match="over the limit"):
+            js.read_spikes(source, "ms")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_running_out_of_memory_is_not_called_damage():
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("times", (4 * 10**8,), float, chunks=(1000,))
+    program = """
+import resource, jaxspike
+size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (size + 2**30,) * 2)
+jaxspike.read_spikes("a.h5", "ms")
+"""
+    printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert "memory ran out" in printed.stderr.splitlines()[-1]
+
+
+def phy(params="sample_rate = 30000.", **tables):
+    np.save("spike_times.npy", np.uint64([300, 600]))
+    np.save("spike_clusters.npy", np.int32([0, 1]))
+    write(params, "params.py")
+    for name, text in tables.items():
+        write(text.replace(" ", "\t"), f"cluster_{name}.{'csv' if name == 'groups' else 'tsv'}")
+
+
+@pytest.mark.parametrize(
+    "rate", ["30_000", "3e4  # Hz", "np.float64(30000.0)", "1\nsample_rate=3e4"]
+)
+def test_phy_rates(rate):
+    phy(f"dat_path = 'C:\\Users\\x.bin'\nsample_rate = {rate}\n")
+    check(".", {"0": [10], "1": [20]}, unit=None)
+
+
+def test_a_phy_rate_that_is_code_is_refused():
+    phy("sample_rate = 30 * 1000")
+    with pytest.raises(ValueError, match="no plain number"):
+        js.read_spikes(".")
+    check(".", {"0": [10], "1": [20]}, time_step=1 / 30)
+
+
+@pytest.mark.parametrize(
+    "curated",
+    [
+        {"info": "cluster_id KSLabel group\n0 good noise\n1 mua good\n"},
+        {"info": "id group\n0 noise\n1 good\n", "group": "cluster_id KSLabel\n0 good\n1 mua\n"},
+        {"groups": "cluster_id group\n0 noise\n1 good\n"},
+    ],
+)
+def test_a_curator_overrules_kilosort(curated):
+    phy(KSLabel="cluster_id KSLabel\n0 good\n1 mua\n", **curated)
+    check(".:good", {"1": [20]}, unit=None)
+    check(".", {"0": [10], "1": [20]}, "clusters 0 are noise", unit=None)
+
+
+def test_nwb_tables():
+    units = {"id": [7, 7], "spike_times": [0.1, 0.2], "spike_times_index": [1, 2]}
+    with h5py.File("a.nwb", "w") as file:
+        file.attrs["nwb_version"] = "2.7.0"
+        file.update({f"processing/sorted/units/{key}": value for key, value in units.items()})
+    check("a.nwb", {"7#1": [100], "7#2": [200]}, "share an id", unit=None)
+    units |= {
+        "id": [1, 2],
+        "obs_intervals": [[0, 1.0], [0, 0.3], [0.6, 1]],
+        "obs_intervals_index": [1, 3],
+    }
+    save_hdf5("b.nwb", {f"units/{key}": value for key, value in units.items()})
+    check("b.nwb:1", {"1": [100]}, unit=None)
+    check("b.nwb", {"1": [100], "2": [200]}, "unit 2: 0 to 0.3 s, 0.6 to 1 s", unit=None)
+    with h5py.File("b.nwb", "r+") as file:
+        file.update(
+            {f"intervals/invalid_times/{x}_time": [y] for x, y in (("start", 4), ("stop", 6))}
+        )
+    check("b.nwb:1", {"1": [100]}, "invalid_times, 4 to 6 s", unit=None)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "trains", "spikes", "first", "warning"),
+    [
+        ("plexon.csv", {"unit": "s"}, 3, 4, 105, "together"),
+        ("trial.csv", {"neuron": "trial,neuron"}, 2, 4, 10.5, None),
+        ("pd_index.csv", {"unit": "ms"}, 3, 8, 8.75, None),
+        ("pd_noindex.csv", {"unit": "ms"}, 3, 8, 8.75, None),
+        ("unit_ids.csv", {"unit": "ms"}, 2, 2, 1.5, None),
+        ("raster.npy", {"time_step": 1.0}, 1, 3, 4, None),
+        ("zeropad.csv", {"unit": "ms"}, 2, 6, 1.5, "padding"),
+        ("2xN.npy", {"unit": "ms"}, 3, 7, 1.5, None),
+        ("nanvec5.mat", {"unit": "s"}, 1, 2, 100, None),
+        ("stclu5.mat", {"unit": "s"}, 2, 3, 100, None),
+        ("phy_rate", {}, 3, 6, 10, None),
+        ("phy_info:good", {}, 1, 2, 20, None),
+        ("obs.nwb", {}, 2, 5, 100, "obs_intervals|invalid_times"),
+        ("proc.nwb", {}, 2, 3, 100, None),
+        ("stepsprecise-4-0.dat", {"time_step": 0.1}, 3, 14, 13.863, None),
+        ("threads-4-*.dat", {}, 3, 14, 13.9, None),
+        ("ev.npy", {}, 4, 4, 0.1, None),
+    ],
+)
+def test_hard_files(shared, name, options, trains, spikes, first, warning):
+    with pytest.warns(match=warning) if warning else contextlib.nullcontext():
+        found = js.read_spikes(shared / "data/hard" / name, **options)
+    times = np.concatenate(found)
+    assert (len(found), len(times), times.min()) == pytest.approx((trains, spikes, first))
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [("trial.csv", "merged"), ("multimeter.dat", "samples of"), ("raster.npy", "raster")],
+)
+def test_hard_files_that_are_refused(shared, name, cause):
+    with pytest.raises(ValueError, match=cause):
+        js.read_spikes(shared / "data/hard" / name, "ms")
