@@ -7,6 +7,7 @@ nav:
   - paper.md
   - commands.md
   - formats.md
+  - nir.md
   - performance.md
   - architecture.md
   - api.md

@@ -53,6 +53,8 @@ def arrange(grid: Grid, reading: Reading, labels: list[str] | None = None) -> Fo
         grid = grid.transposed()
         sample = grid.head(_SAMPLE)
     why = "as asked"
+    if layout is None and labels and grid.shape[1] > 1 and grid.rows[0] == grid.rows[-1]:
+        raise ambiguous(["rows", "columns"])
     if layout is None:
         layout, why = detect(sample)
     if layout in EVENT_LAYOUTS:
@@ -101,7 +103,8 @@ def explain_pairs(sample: Grid, layout: str, why: str, reading: Reading) -> None
     reading.note(f"one spike a row, in the order {layout}: {why}")
     if reading.layout is None:
         times, ids = _times_and_ids(sample, layout)
-        if ascends(times) and _rises(without_padding([ids])[0][0]):
+        (unpadded,), _ = without_padding([ids])
+        if _rises(unpadded) and (ascends(times) or 0 < len(unpadded) < len(ids)):
             reading.warn(
                 "its whole numbers count as neuron ids. If they are a second train, give "
                 + option("layout", "rows or columns")

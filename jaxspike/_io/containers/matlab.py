@@ -32,11 +32,18 @@ def read_matlab(path: Path, reading: Reading) -> Found:
 
 
 def _variables_v5(path: Path, wanted: str | None) -> dict[str, Variable]:
-    names = [name for name, _, _ in scipy.io.whosmat(path)]
+    """Only loading shows what a struct holds. If one variable is `wanted`, the others can wait."""
+
+    def load_later(name: str) -> np.ndarray:
+        return _variables_v5(path, name)[name].values(name)
+
+    shapes = [(name, shape) for name, shape, _ in scipy.io.whosmat(path)]
+    names = [name for name, _ in shapes]
     asked = [x for x in names if wanted is not None and x == wanted.split(".")[0]] or names
     require_few_spikes(count_values(path, [name in asked for name in names]))
     loaded = scipy.io.loadmat(path, variable_names=asked)
-    return dict(pair for name in asked for pair in _flatten(name, loaded.get(name)))
+    others = {x: Variable(shape, partial(load_later, x)) for x, shape in shapes if x not in asked}
+    return others | dict(pair for name in asked for pair in _flatten(name, loaded.get(name)))
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, Variable]]:

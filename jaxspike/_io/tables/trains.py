@@ -110,6 +110,9 @@ def with_numbered_header(table: Table, reading: Reading) -> Table | None:
         is_header = rest.counts_rows(0) and rest.sample(0)[:1] in (["0"], ["1"])
     else:  # pandas writes every float with a point
         is_header = len(cells) > 1 and not (all if len(cells) > 2 else any)(is_plain)
+        if not is_header and len(cells) > 3 and numbers[0] == "0" and table.separator:
+            reading.warn(f"line {table.line_of(first)} counts as a header, not as spike times")
+            return rest
     if is_header:
         reading.note(f"line {table.line_of(first)} is a header, as it numbers the columns")
         return rest
