@@ -67,6 +67,14 @@ def check(source, expected, warning=None, **options):
         ("a,note,b\n1.5,fine,2.5\n3.5,,\n", {"a": [1.5, 3.5], "b": [2.5]}, "as text: 'note'"),
         ("a,who,how\n1,x,y\n3,,\n", {"a": [1, 3]}, "as text: 'who', 'how'"),
         ("a,depth\n1.5,80.5\n3.5,20.5\n", {"a": [1.5, 3.5], "depth": [20.5, 80.5]}, "not in order"),
+        ("My spikes,\n,\n1.5,3\n2.5,3\n", {"3": [1.5, 2.5]}, None),
+        ("time_ms\nNaN\n2.5\n", {"0": [2.5]}, None),
+        ("time_ms\noops\n2.5\n", {"oops": [2.5]}, r"title: line 1 \('time_ms"),
+        ("time,remarks\n2.5,odd\n", {"0": [2.5]}, "not used: 'remarks'"),
+        ("a,b\n,2.5\n1.5,3.5\n", {"a": [1.5], "b": [2.5, 3.5]}, "among the times of a"),
+        ("My spikes\n\n1.5 2.5\n0.5 7.5 8.5\n", {"0": [1.5, 2.5], "1": [0.5, 7.5, 8.5]}, None),
+        ("Session 12\nx 1.5\ny 2.5\n", {"x": [1.5], "y": [2.5]}, "title: line 1"),
+        ("Made on 2020-01-02 at 10:30\n1.5 3\n2.5 3\n", {"3": [1.5, 2.5]}, None),
         ("left 1.5 2.5\nright 0.5\n", {"left": [1.5, 2.5], "right": [0.5]}, None),
         ("1.5 2.5\n0.5 7.5 8.5\n\n", {"0": [1.5, 2.5], "1": [0.5, 7.5, 8.5], "2": []}, "line 3"),
         ("1.5 2.5\n\n0.5 7.5 8.5\n", {"0": [1.5, 2.5], "1": [], "2": [0.5, 7.5, 8.5]}, None),
@@ -94,6 +102,7 @@ def test_a_table_is_read_right(text, expected, warning):
         ("who,when\nleft,1.5\nright,2.5\n", "'who' may name the neurons"),
         ("who,where,when\n1,7,1.5\n2,7,2.5\n1,7,3.5\n", "holds ids"),
         ("1 1 10.5\n2 1 11.5\n1 2 23.5\n", "ambiguous|whole numbers"),
+        ("#DIV/0!,3\n2.5,7\n3.5,3\n", "line 1: '#DIV/0!'"),
         ("0\n0\n1\n0\n1\n", "raster"),
         ("a,b\n0,1\n0,0\n1,0\n", "raster"),
         ("# one\n\ntime,neuron\n# two\n1.5,1\n\nx,1\n", "line 7: 'x'"),
@@ -109,6 +118,8 @@ def test_columns_can_be_named():
     check(table, {"1/a": [1.5], "2/a": [0.5]}, time="start", neuron="run,who")
     check(table, {"a": [0.5, 1.5]}, time=3, neuron=["WHO"])
     check(write("1 1 10.5\n2 1 11.5\n"), {"1/1": [10.5], "2/1": [11.5]}, time=3, neuron=[1, 2])
+    check(write("0,1,2\n4.0,7.0,1.5\n"), {"4": [1.5]}, time="2", neuron="0")
+    check(write("id,first,second\n7,1.5,2.5\n"), {"7": [1.5, 2.5]}, layout="rows")
     check(write("7 1.5 2.5\n9 0.5\n"), {"7": [1.5, 2.5], "9": [0.5]}, neuron=1)
     with pytest.raises(ValueError, match="'when' is not one of its columns, which are 1, 2, 3"):
         js.read_spikes("spikes.csv", "ms", time="when")

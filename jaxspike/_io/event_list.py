@@ -26,6 +26,8 @@ class Columns(Protocol):
 
     def counts_rows(self, column: int) -> bool: ...
 
+    def has_numbers(self, column: int) -> bool: ...
+
     def is_blank(self, column: int) -> bool: ...
 
 
@@ -59,7 +61,8 @@ def read_event_list(columns: Columns, reading: Reading) -> Found:
         raise ValueError(f"{_called(header, [time])} cannot be both the time and the neuron")
     unused = _without_index(columns, [x for x in others if x not in keys], reading)
     if ids is None:
-        if unused and reading.time is None and reading.neuron is None:
+        may_be_ids = not all(headings.is_note(header[x]) for x in unused)
+        if may_be_ids and reading.time is None and reading.neuron is None:
             raise ValueError(
                 f"no column of {header} names the neuron: give {option('neuron', 'NAME')}, or "
                 f"{option('time', 'NAME')} if all spikes are one neuron's"
@@ -71,7 +74,7 @@ def read_event_list(columns: Columns, reading: Reading) -> Found:
         found = group_by_neuron(times, ids)
 
     if unused and reading.neuron is None:
-        _refuse_samples(header, unused, found, reading)
+        _refuse_samples(header, [x for x in unused if columns.has_numbers(x)], found, reading)
         _refuse_merged_trials(columns, times, unused, keys)
     if unused:
         say = reading.warn if reading.neuron is None else reading.note
@@ -170,9 +173,9 @@ def _refuse_samples(header: list[str], unused: list[int], found: Found, reading:
     """A value beside each time makes a signal, if it is named as one or sampled at even steps."""
     steps = [np.diff(train[:1000]) for train in found.trains[:100]]
     is_even = all(len(x) > 2 and np.allclose(x, steps[0][0], rtol=1e-2, atol=0) for x in steps)
-    is_nests = header[0] == "sender" and header[1] in ("time_ms", "time_step")
+    is_nests = header[:2] in (["sender", "time_ms"], ["sender", "time_step"])
     is_signal = any(headings.is_signal(header[x]) for x in unused)
-    if reading.time is None and (is_nests or is_signal or (steps and is_even)):
+    if unused and reading.time is None and (is_nests or is_signal or (steps and is_even)):
         raise ValueError(
             f"it looks like samples of {_called(header, unused)}, not like spikes. If each row is "
             f"a spike after all, give {option('time', 'NAME')}"

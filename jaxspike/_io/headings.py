@@ -52,6 +52,10 @@ def is_signal(heading: str) -> bool:
     return bool(_SIGNAL.fullmatch(re.sub(r"[ _]*([(\[]\w+[)\]]|_mv)$", "", heading, flags=re.I)))
 
 
+def is_note(heading: str) -> bool:
+    return bool(re.fullmatch(r"(note|comment|remark)s?", heading.casefold()))
+
+
 def may_count_rows(heading: str) -> bool:
     """As pandas and R head an index."""
     return not heading or heading == "X" or _names(_NEURONS[2], heading) or is_unnamed(heading)

@@ -16,7 +16,7 @@ from .impostors import (
     warn_of_odd_trains,
     without_padding,
 )
-from .reading import STEPS, Found, Reading, option
+from .reading import STEPS, Found, Reading, listed, option
 
 EVENT_LAYOUTS = ("time,neuron", "neuron,time")
 LAYOUTS = (*EVENT_LAYOUTS, "rows", "columns")
@@ -31,15 +31,16 @@ def of_vector(values: NDArray, reading: Reading) -> Found:
 def of_lines(lines: Sequence[NDArray], reading: Reading, labels: list[str] | None = None) -> Found:
     """One train a line. NaN and infinity pad."""
     trains = [line if (line < np.inf).all() else line[line < np.inf] for line in lines]
-    if len(lines) == 1 and not (lines[0][: len(trains[0])] < np.inf).all():
-        reading.warn("it has NaN or infinity among its times, which count as no spikes")
+    names = labels or range(len(trains))
+    if gaps := [x for x, y, z in zip(names, lines, trains) if not (y[: len(z)] < np.inf).all()]:
+        reading.warn(f"a blank, NaN or infinity among the times of {listed(gaps, 10)} is no spike")
     is_even = len(set(map(len, trains)) - {0}) == 1
     if is_even and not all(map(_rises, trains)) and is_binned(np.concatenate(trains)):
         return _of_raster(trains, reading)._replace(labels=labels)
     trains, padding = without_padding(trains)
     if padding is not None:
         reading.warn(f"the {padding:g}s after the last spike of a train count as padding")
-    warn_of_odd_trains(trains, labels or range(len(trains)), reading)
+    warn_of_odd_trains(trains, names, reading)
     return Found(trains, labels)
 
 

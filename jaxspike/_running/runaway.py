@@ -14,7 +14,7 @@ from .._model.network import Network
 from ..kernels._base import Kernel
 
 _FEWEST = 32  # spikes, from which their intervals are judged
-_SHORT_INTERVAL = 0.5  # ms
+_SHORT_INTERVAL, _NO_INTERVAL = 0.5, 1e-5  # ms
 _TOO_MANY = 2**16  # spikes still to come
 _LONGEST = 1e5  # ms, for the area of a kernel
 
@@ -26,7 +26,7 @@ class RunawayError(RuntimeError):
         super().__init__(
             f"runaway firing in layers[{layer}]: its neurons fire faster than any buffer can "
             "follow. Weaken its weights, above all recurrent ones, or give it a stronger AHP or a "
-            "refractory period"
+            "refractory period. For a short trial, simulate with a large max_spikes may do"
         )
         self.layer = layer
 
@@ -49,7 +49,7 @@ def is_runaway(layer: Layer, memory: float, times: Any, end: float) -> bool:
 
 @jax.jit
 def _symptoms(times: Array, refractory: Array, end: float) -> tuple[Array, Array]:
-    """Whether a neuron fires at every float, and whether one is on course for too many spikes."""
+    """Whether a neuron fires without a pause, and whether one is on course for too many spikes."""
     counts = (times < jnp.inf).sum(1)
     quarter, neurons = counts // 4, jnp.arange(len(times))
     last, before, earlier = (times[neurons, counts - 1 - back * quarter] for back in range(3))
@@ -57,7 +57,7 @@ def _symptoms(times: Array, refractory: Array, end: float) -> tuple[Array, Array
     growth = jnp.log((before - earlier) / (last - before)) / ((last - earlier) / 2)
     if_it_lasts = jnp.where(growth > 0, jnp.expm1(growth * left) / growth, left) / interval
     to_come = jnp.minimum(if_it_lasts, left / refractory)
-    is_stuck = interval <= 2 * resolution(last)
+    is_stuck = interval <= jnp.maximum(2 * resolution(last), _NO_INTERVAL)
     is_racing = (interval < _SHORT_INTERVAL) & (to_come > _TOO_MANY)
     return (is_stuck & (counts >= _FEWEST)).any(), (is_racing & (counts >= _FEWEST)).any()
 

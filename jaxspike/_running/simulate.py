@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -74,7 +74,8 @@ def simulate(
             count too.
         duration: The time at which the trial ends, in ms.
         max_spikes: Room for the spikes of each neuron: one number, or one a layer. By default
-            enough for 200 Hz, and outside `jit` and `vmap` as much more as is needed.
+            enough for 200 Hz, and outside `jit` and `vmap` as much more as is needed, unless the
+            firing runs away.
         throw: Whether a full buffer or an invalid value raises. If not, read `run.status`.
         simplified: Whether gradients leave out the effect of a neuron's earlier spikes through
             its AHP (Eq 19, 20). The spikes are the same.
@@ -83,19 +84,22 @@ def simulate(
     """
     inputs = as_trial_inputs(inputs)
     network, duration = usable(network, len(inputs)), one_time(duration, "duration")
-    known = _assumed_duration(network) if is_traced(duration) else duration
-    guess = min(power_of_two(16 + known / 5), 2**15)
+    guess = _guess(_assumed_duration(network) if is_traced(duration) else duration)
     room = _by_layer(guess if max_spikes is None else max_spikes, len(network.layers))
     modes = _Modes(simplified, forward_mode, has_default_memory(network))
     run, full_layer = _run(network, inputs, duration, room, modes)
 
     if not is_traced(run.status) and run.status == Status.MAX_SPIKES:
-        grown = partial(_with_room, network, inputs, duration, modes, run, int(full_layer))
+        trial, index = (network, inputs, duration, modes), int(full_layer)
         if max_spikes is None:
-            run = grown(throw)
-        elif throw:
-            enough = max(int(layer.counts.max()) for layer in grown(throw, guess).layers)
-            raise full_buffer(int(full_layer), room[int(full_layer)], enough)
+            run, full_layer = _with_room(*trial, run, index, _MOST_SPIKES)
+            if throw and run.status == Status.MAX_SPIKES:
+                raise RunawayError(int(full_layer))
+        elif throw:  # a larger run or two only serve to say what would do
+            whole, _ = _with_room(*trial, run, index, 4 * max(room[index], guess))
+            enough = max(int(layer.counts.max()) for layer in whole.layers)
+            is_known = whole.status != Status.MAX_SPIKES
+            raise full_buffer(index, room[index], enough if is_known else None)
     layers = guard(run.layers, run.status, full_layer, room) if throw else run.layers
     if network.readout is None:
         return Run(layers, run.status)
@@ -108,22 +112,23 @@ def _with_room(
     duration: float,
     modes: _Modes,
     run: Run,
-    full_layer: int,
-    throw: bool,
-    least: int = 0,
-) -> Run:
-    """Repeats a run that filled a buffer, with ever larger ones."""
+    full_layer: Any,
+    most: int,
+) -> tuple[Run, Any]:
+    """Repeats a run that filled a buffer with larger ones, up to `most` or until it runs away."""
+    least = _guess(duration)
     while run.status == Status.MAX_SPIKES:
-        times = run.layers[full_layer].times
-        room = tuple(max(4 * layer.times.shape[1], least) for layer in run.layers)
-        layer = network.layers[full_layer]
-        if times.shape[1] >= _MOST_SPIKES or is_runaway(layer, network.memory, times, duration):
-            if throw:
-                raise RunawayError(full_layer)
+        times, layer = run.layers[full_layer].times, network.layers[full_layer]
+        if times.shape[1] >= most or is_runaway(layer, network.memory, times, duration):
             break
-        run, full = _run(network, inputs, duration, room, modes)
-        full_layer = int(full)
-    return run
+        room = tuple(max(4 * spikes.times.shape[1], least) for spikes in run.layers)
+        run, full_layer = _run(network, inputs, duration, room, modes)
+    return run, full_layer
+
+
+def _guess(duration: float) -> int:
+    """Room for 200 Hz."""
+    return min(power_of_two(16 + duration / 5), 2**15)
 
 
 def _assumed_duration(network: Network) -> float:

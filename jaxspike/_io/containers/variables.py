@@ -103,6 +103,9 @@ class Arrays:
         values = self._load(column).ravel()
         return values.dtype.kind in "iuf" and counts_up(values)
 
+    def has_numbers(self, column: int) -> bool:
+        return self._load(column).dtype.kind in "iuf"
+
     def is_blank(self, column: int) -> bool:
         return False
 

@@ -3,7 +3,7 @@
 from mmap import ACCESS_READ, mmap
 from pathlib import Path
 
-from ..headings import is_time
+from ..headings import is_time, unit_of_heading
 from ..reading import Reading, listed
 from .cells import is_like_a_time, split
 from .sniff import Form, IsHeader, Line, sniff, top_lines
@@ -28,7 +28,7 @@ def open_table(data: Bytes, is_header: IsHeader, reading: Reading) -> Table:
     header = form.header or split(text.comment, form.separator)
     if form.separator == "," and _has_decimal_commas(text, form, header):
         form = form._replace(separator=";")
-    table = Table(text, form.separator, form.above[-1] if form.above else None)
+    table = Table(text, form.separator, form.last_above)
     table.header = _header(table, header, form.header is None, is_header)
 
     marks = f", divided by {_MARKS[form.separator]}" if table.width > 1 else ""
@@ -64,6 +64,8 @@ def _header(table: Table, cells: list[str], is_comment: bool, is_header: IsHeade
     if len(header) < table.width and is_header(header):
         line = table.line_of(int(table.is_filled(table.width - 1).argmax()))
         raise ValueError(f"line {line} has more cells than the header")
+    if len(header) > 1 and not any(header[1:]) and not has_time and table.width > 1:
+        return []  # a title, which a spreadsheet has padded with blank cells
     # Fewer headings than columns make a title, and so does prose above plain numbers.
     if len(header) < table.width or (table.separator is None and len(header) > table.width > 0):
         return [" ".join(header)] if table.width == 1 and has_time else []
@@ -78,11 +80,12 @@ def _has_row_names(table: Table) -> bool:
 
 
 def _account_for(titles: list[Line], table: Table, reading: Reading) -> None:
-    """A title with a number and as many cells as a row may be a row that is spoilt."""
+    """A title as wide as the table may be a row that is spoilt, or the heading above one."""
 
     def is_like_a_row(line: Line) -> bool:
         cells = list(filter(None, split(line.text, table.separator)))
-        return len(cells) == table.width and any(map(is_like_a_time, cells))
+        is_heading = len(cells) == 1 and unit_of_heading(cells[0]) is not None
+        return len(cells) == table.width and (is_heading or any(map(is_like_a_time, cells)))
 
     if titles:
         shown = listed((f"{table.text.line_number(x.number)} ({x.text[:40]!r})" for x in titles), 5)

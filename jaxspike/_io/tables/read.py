@@ -12,9 +12,10 @@ from ..impostors import is_whole
 from ..layouts import EVENT_LAYOUTS, LAYOUTS, ambiguous, detect, explain_pairs, is_raster
 from ..reading import Found, Reading, listed, select
 from .cells import is_like_a_time, is_number
+from .numbered import below_numbered_header
 from .opening import open_table, read_text
 from .table import Table
-from .trains import of_columns, of_numbers, with_numbered_header
+from .trains import of_columns, of_numbers
 
 _SAMPLE = 5000  # rows
 
@@ -47,10 +48,11 @@ def _with_header(table: Table, reading: Reading) -> Found:
 
 def _without_header(table: Table, reading: Reading) -> Found:
     table.header = [""] * table.width
-    is_ids_first = reading.time is None and reading.neuron is not None and table.width > 2
-    if is_event_list([], reading) and not is_ids_first:
-        return read_event_list(table, reading)
-    if (numbered := with_numbered_header(table, reading)) is not None:
+    numbered = below_numbered_header(table, reading)
+    are_rows_named = reading.time is None and reading.neuron is not None and table.width > 2
+    if is_event_list([], reading) and not are_rows_named:
+        return read_event_list(numbered or table, reading)
+    if numbered is not None:
         return of_numbers(numbered, reading)
     if table.width != 2 or (layout := _event_layout(table, reading)) is None:
         return of_numbers(table, reading)
@@ -93,13 +95,8 @@ def _event_layout(table: Table, reading: Reading) -> str | None:
         layout, why = EVENT_LAYOUTS[is_plain[0]], "only one column is written with decimals"
     else:
         layout, why = detect(top)
-    if (
-        layout == "time,neuron"
-        and is_whole(top.values)
-        and "." not in samples[0][0]
-        and is_plain[1]
-        and table.separator == ","
-    ):
+    has_no_point = is_whole(top.values) and is_plain[1] and "." not in samples[0][0]
+    if layout == "time,neuron" and has_no_point and table.separator == ",":
         raise ambiguous(["time,neuron"])  # or one column with decimal commas
     if layout not in EVENT_LAYOUTS:
         return None
@@ -108,5 +105,7 @@ def _event_layout(table: Table, reading: Reading) -> str | None:
 
 
 def _are_names(cells: list[str]) -> bool:
+    """Ids may be names and whole numbers mixed. A word among fractions is a time that is spoilt."""
     words = [not is_like_a_time(cell) for cell in cells]
-    return 2 * sum(words) > len(words) or any(words[:1])
+    are_ids = all(is_word or cell.isdecimal() for is_word, cell in zip(words, cells))
+    return 2 * sum(words) > len(words) or (any(words[:1]) and are_ids)

@@ -6,6 +6,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from ..._common.units import unit_named
+from ..headings import is_trial
 from .cells import BLANKS, is_like_a_time, is_number, split
 from .text import Bytes, lines_of
 
@@ -25,6 +26,7 @@ class Form(NamedTuple):
     separator: str | None  # None for white space
     above: list[Line]  # the title and the header, which is last
     header: list[str] | None
+    last_above: Line | None  # with the text of the header, and the place of any blank line under it
 
 
 def top_lines(data: Bytes) -> list[Line]:
@@ -38,35 +40,64 @@ def sniff(data: Bytes, is_header: IsHeader) -> Form:
     bottom = data[-_SEEN:].decode(errors="ignore").split("\n")[1:][-20:] * (len(lines) == _TOP)
     separator = _separator([x.text for x in lines] + [x for x in bottom if x.strip()])
 
-    def cells(line: Line) -> list[str]:
-        return split(line.text, separator)
-
-    is_data = (_is_data(cells(line)[:200]) for line in lines)
-    count = next((place for place, holds in enumerate(is_data) if holds), len(lines))
-    if count == 0 and separator is None and _heads_one_column([x.text for x in lines]):
-        count = 1
-    # Facts such as `rate,30000` may stand above the header.
-    short = (x for x, line in enumerate(lines[: count + 30]) if len(line.text) < _SEEN)
-    certain = [x for x in short if is_header(cells(lines[x])) and not _is_data(cells(lines[x]))]
-    certain = [x for x in certain if x < count] or certain[:1]
-    above = [line for line in lines[: certain[-1] + 1 if certain else count] if any(cells(line))]
-    if not certain and count == len(lines) and len(above) > 3:
-        raise ValueError("no line of it holds a spike time")
-    if not certain and separator is not None:
-        above = _without_wordy_rows(above, cells)
+    rows = _Rows(lines, separator)
+    has_title = separator is None and _begins_with_title([rows[x] for x in range(len(lines[:5]))])
+    count = _count_above(rows, has_title, is_header)
+    above = [place for place in range(count) if any(rows[place])]
     if not above:
-        return Form(separator, [], None)
+        return Form(separator, [], None, None)
+    header: list[str] | None = rows[above[-1]]
+    if len(above) > 1 and _is_units(rows[above[-1]], rows[above[-2]]):
+        units = (f" ({cell})" if unit_named(cell) else "" for cell in rows[above[-1]])
+        header = [heading + unit for heading, unit in zip(rows[above[-2]], units)]
+    elif has_title and above == [0]:
+        header = None
+    last = lines[above[-1]]
+    below = next((lines[x] for x in range(above[-1] + 1, len(lines)) if any(rows[x])), None)
+    if below is not None:  # blank lines go with the title, and are no silent neurons
+        last = last._replace(number=below.number - 1, end=data.rfind(b"\n", 0, below.end - 1) + 1)
+    return Form(separator, [lines[place] for place in above], header, last)
+
+
+class _Rows:
+    """The cells of the top lines. A line may be a whole train, so it is split only if needed."""
+
+    def __init__(self, lines: list[Line], separator: str | None) -> None:
+        self.lines, self.separator = lines, separator
+
+    def __getitem__(self, place: int) -> list[str]:
+        return split(self.lines[place].text, self.separator)
+
+
+def _count_above(rows: _Rows, has_title: bool, is_header: IsHeader) -> int:
+    """How many of the lines are a title, a header or a row of units."""
+    total = len(rows.lines)
+    count = next((x for x in range(has_title, total) if _is_data(rows[x][:200])), total)
+    # Facts such as `rate,30000` may stand above the header.
+    short = (x for x in range(min(count + 30, total)) if len(rows.lines[x].text) < _SEEN)
+    certain = [x for x in short if is_header(rows[x]) and not _is_data(rows[x])]
     if certain:
-        above += [x for x in lines[certain[-1] + 1 :][:1] if _is_units(cells(x), cells(above[-1]))]
-    rows = [cells(line) for line in above[-2:]]
-    if len(rows) == 2 and _is_units(rows[1], rows[0]):
-        rows.append([x + (f" ({unit})" if unit_named(unit) else "") for x, unit in zip(*rows)])
-    return Form(separator, above, rows[-1])
+        place = max((x for x in certain if x < count), default=certain[0])
+        return place + 1 + (place + 1 < total and _is_units(rows[place + 1], rows[place]))
+    words = [x for x in range(count) if any(rows[x])]
+    if count == total and len(words) > 3:
+        raise ValueError("no line of it holds a spike time")
+    if rows.separator is not None:
+        for index, place in enumerate(words[:-1]):
+            if _heads_wordy_rows(rows[place], [rows[x] for x in words[index + 1 :]]):
+                return place + 1
+    return count
 
 
-def _heads_one_column(lines: list[str]) -> bool:
-    """As `cell 3` does, which would otherwise be a name and a time."""
-    return len(lines) > 2 and lines[0][0].isalpha() and all(map(is_number, lines[1:]))
+def _begins_with_title(rows: list[list[str]]) -> bool:
+    """Such as `Session 12`, which would otherwise be a neuron's name and a time."""
+    if len(rows) < 2 or not _is_data(rows[0]):
+        return False
+    (word, *numbers), *others = rows
+    has_no_names = len(others) > 1 and all(is_like_a_time(row[0]) for row in others if row[0])
+    is_above_header = not _is_data(others[0]) and "." not in "".join(numbers)
+    is_word = word[:1].isalpha() and word not in BLANKS
+    return is_word and (has_no_names or is_above_header or is_trial(word))
 
 
 def _is_units(row: list[str], header: list[str]) -> bool:
@@ -74,14 +105,10 @@ def _is_units(row: list[str], header: list[str]) -> bool:
     return len(row) == len(header) and is_words and any(map(unit_named, row))
 
 
-def _without_wordy_rows(above: list[Line], cells: Callable[[Line], list[str]]) -> list[Line]:
+def _heads_wordy_rows(row: list[str], others: list[list[str]]) -> bool:
     """A row with more words than numbers is data too, under a header with as many cells."""
-    rows = list(map(cells, above))
-    for place, row in enumerate(rows[:-1]):
-        is_data = (len(x) == len(row) and any(map(is_number, x)) for x in rows[place + 1 :])
-        if all(row[1:]) and len(row) > 1 and not any(map(is_number, row)) and all(is_data):
-            return above[: place + 1]
-    return above
+    is_headings = len(row) > 1 and all(row[1:]) and not any(map(is_number, row))
+    return is_headings and all(len(x) == len(row) and any(map(is_number, x)) for x in others)
 
 
 def _separator(lines: list[str]) -> str | None:
@@ -100,6 +127,9 @@ def _separator(lines: list[str]) -> str | None:
 def _is_data(row: list[str]) -> bool:
     """Numbers alone, or beside names. A title may hold a number too, but among more words."""
     filled = [cell for cell in row if cell not in BLANKS]
+    if any(row) and all(re.fullmatch(r"#[A-Z/0]+[!?]", cell) for cell in filled):
+        return True  # values that are missing, or a spreadsheet's errors
     numbers = [cell for cell in filled if is_like_a_time(cell)]
     words = len(filled) - len(numbers)
-    return bool(numbers) and (words <= len(numbers) or not all(map(str.isdigit, numbers)))
+    has_fraction = any(is_number(cell) and not cell.isdigit() for cell in numbers)
+    return bool(numbers) and (words <= len(numbers) or has_fraction)

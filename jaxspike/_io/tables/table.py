@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..grid import Grid
 from ..grouping import Ids, distinct_keys
 from . import bulk
-from .cells import BLANKS, Cells, is_among, split, split_all, to_numbers
+from .cells import BLANKS, Cells, is_among, is_number, split, split_all, to_numbers
 from .sniff import Line
 from .text import Text, lines_of
 
@@ -74,6 +74,9 @@ class Table:
         parsed = self._parsed(column)
         return ~is_among(self.cells(column), BLANKS) if parsed is None else parsed.is_filled()
 
+    def has_numbers(self, column: int) -> bool:
+        return any(map(is_number, self.sample(column)))
+
     def is_blank(self, column: int) -> bool:
         is_at_top = any(row[column] not in BLANKS for row in self.top if len(row) > column)
         return not (is_at_top or self.is_filled(column).any())
@@ -103,6 +106,7 @@ class Table:
     def times(self, column: int) -> NDArray:
         values = self.numbers(column)
         self.require(~np.isnan(values), "time")
+        self.require(~np.isinf(values), "time, or an infinite one")
         return values if self.has_row.all() else values[self.has_row]
 
     def ids(self, column: int) -> Ids:

@@ -4,14 +4,12 @@ import numpy as np
 
 from .. import headings
 from ..event_list import checked_ids, place_of
+from ..grid import Grid
 from ..impostors import ascends, counts_up, is_binned, is_whole, recurs, without_padding
 from ..layouts import EVENT_LAYOUTS, ambiguous, arrange, of_lines, of_vector
 from ..reading import Found, Reading, listed, option
 from .cells import is_like_a_time
-from .sniff import top_lines
 from .table import Table
-
-_NOTES = {"note", "notes", "comment", "comments", "remark", "remarks"}
 
 
 def of_columns(table: Table, reading: Reading) -> Found:
@@ -35,7 +33,7 @@ def of_columns(table: Table, reading: Reading) -> Found:
     if not table.width:
         reading.warn(f"it has only the headings {listed(labels, 5)}, and no spikes")
     reading.note("one train a column, labelled by its heading: none of those names a neuron id")
-    found = of_lines([x[~np.isnan(x)] for x in lines], reading, labels)
+    found = of_lines([line[table.has_row] for line in lines], reading, labels)
     if found.unit is None and len(labels) > 1:
         indices = [x for x, y in zip(labels, found.trains) if len(y) > 2 and counts_up(y)]
         if indices:
@@ -44,15 +42,9 @@ def of_columns(table: Table, reading: Reading) -> Found:
 
 
 def of_numbers(table: Table, reading: Reading) -> Found:
-    """Without headings that say anything. The first column may name the rows."""
-    places, names = list(range(table.width)), None
-    if reading.neuron is not None:
-        if len(reading.neuron) != 1 or reading.layout not in (None, "rows"):
-            raise ValueError("neuron must be the one column that names the rows, or come with time")
-        names = place_of(reading.neuron[0], table.header)
-    elif table.width > 1 and _is_text(table, 0) and reading.layout in (None, "rows"):
-        names = 0
-    elif table.width > 1 and any(table.header) and _is_index(table):
+    """Without headings that say anything about the layout."""
+    places, names = list(range(table.width)), _column_of_names(table, reading)
+    if names is None and table.width > 1 and any(table.header) and _is_index(table):
         reading.note("not used, as it only counts the rows: column 1")
         places.remove(0)
     texts = [x for x in {0, table.width - 1} - {names} if table.width and _is_text(table, x)]
@@ -71,57 +63,36 @@ def of_numbers(table: Table, reading: Reading) -> Found:
     if not len(grid.values):
         raise ValueError("it holds no spike times")
     if names is not None:
-        ids = checked_ids(table, names)
-        reading.note(f"one train a line, labelled by column {names + 1}")
-        if table.last_above and len(table.last_above.text.split(table.separator)) == 1:
-            reading.warn(f"{table.last_above.text!r} counts as a title, not as a silent neuron")
-        lines = [x for x, is_there in zip(grid.lines("rows"), table.has_row) if is_there]
-        if len(ids.labels) < len(lines):
-            raise ValueError(
-                f"column {names + 1} names a neuron on several lines. If each line is one spike, "
-                f"give {option('time', 'NUMBER')} and --neuron NUMBER"
-            )
-        return of_lines(lines, reading, [ids.labels[code] for code in ids.codes])
-    labels = [table.header[x] for x in places] if any(table.header) else None
-    found = arrange(grid, reading, labels)
+        return _of_named_rows(table, grid, names, reading)
+    found = arrange(grid, reading, [table.header[x] for x in places] if any(table.header) else None)
     if found.labels is None and len(found.trains) == table.height > 1:
         _warn_of_stray_lines(table, reading)
     return found
 
 
-def with_numbered_header(table: Table, reading: Reading) -> Table | None:
-    """The table below a first row that numbers its columns, as pandas writes it, if it has one."""
-    first = int(table.has_row.argmax())
-    cells = table.top[first][: table.width] if first < len(table.top) else []
-    has_index = len(cells) > 1 and not cells[0]
-    numbers = cells[has_index:]
-    if len(cells) < table.width or not all(map(str.isdecimal, numbers)) or table.has_row.sum() < 2:
-        return None
-    is_counting = counts_up(np.array(numbers, float)) and (numbers[0] == "0" or len(numbers) > 2)
-    if not (is_counting or has_index):
-        return None
-    above = table.last_above.number + 1 if table.last_above else 0
-    line = next(x for x in top_lines(table.text.data) if x.number == above + first)
-    rest = Table(table.text, table.separator, line)
-    rest.header = cells
-    places = range(has_index, min(len(cells), 20))
-    is_plain = [x.lstrip("-").isdecimal() for place in places for x in rest.sample(place)]
-    if has_index:
-        is_header = rest.counts_rows(0) and rest.sample(0)[:1] in (["0"], ["1"])
-    else:  # pandas writes every float with a point
-        is_header = len(cells) > 1 and not (all if len(cells) > 2 else any)(is_plain)
-        if not is_header and len(cells) > 3 and numbers[0] == "0" and table.separator:
-            reading.warn(f"line {table.line_of(first)} counts as a header, not as spike times")
-            return rest
-    if is_header:
-        reading.note(f"line {table.line_of(first)} is a header, as it numbers the columns")
-        return rest
-    if is_counting and numbers[0] == "0":
-        reading.warn(
-            f"line {table.line_of(first)} counts as data, though pandas writes such a header. "
-            "If it is one, remove it or name the columns"
+def _column_of_names(table: Table, reading: Reading) -> int | None:
+    """The one that names the neuron of each row, if the trains are rows."""
+    may_be_rows = reading.layout in (None, "rows")
+    if reading.neuron is not None:
+        if len(reading.neuron) != 1 or not may_be_rows:
+            raise ValueError("neuron must be the one column that names the rows, or come with time")
+        return place_of(reading.neuron[0], table.header)
+    is_headed_so = headings.neuron_column(table.header[:1]) is not None
+    return 0 if may_be_rows and table.width > 1 and (is_headed_so or _is_text(table, 0)) else None
+
+
+def _of_named_rows(table: Table, grid: Grid, names: int, reading: Reading) -> Found:
+    ids = checked_ids(table, names)
+    lines = [line for line, is_there in zip(grid.lines("rows"), table.has_row) if is_there]
+    if len(ids.labels) < len(lines):
+        raise ValueError(
+            f"column {names + 1} names a neuron on several lines. If each line is one spike, "
+            f"give {option('time', 'NUMBER')} and --neuron NUMBER"
         )
-    return None
+    reading.note(f"one train a line, labelled by column {names + 1}")
+    if table.last_above and len(table.last_above.text.split(table.separator)) == 1:
+        reading.warn(f"{table.last_above.text!r} counts as a title, not as a silent neuron")
+    return of_lines(lines, reading, [ids.labels[code] for code in ids.codes])
 
 
 def _is_index(table: Table) -> bool:
@@ -129,8 +100,9 @@ def _is_index(table: Table) -> bool:
 
 
 def _is_text(table: Table, column: int) -> bool:
-    cells, is_note = table.sample(column), table.header[column].casefold() in _NOTES
-    return bool(cells) and not (all if is_note else any)(map(is_like_a_time, cells))
+    """One number makes a column of times, whose faults are then named. A note may be a number."""
+    are_words = [any(map(str.isalpha, x)) and not is_like_a_time(x) for x in table.sample(column)]
+    return any(are_words) and (all(are_words) or headings.is_note(table.header[column]))
 
 
 def _refuse_event_list(table: Table, lines: list[np.ndarray], texts: list[int]) -> None:
@@ -138,7 +110,7 @@ def _refuse_event_list(table: Table, lines: list[np.ndarray], texts: list[int]) 
     has_value = ~np.isnan(lines[0])
     if any((~np.isnan(line) != has_value).any() for line in lines) or not has_value.any():
         return
-    for place in (x for x in texts if table.header[x].casefold() not in _NOTES):
+    for place in (x for x in texts if not headings.is_note(table.header[x])):
         if len(lines) == 1 and (table.is_filled(place) == has_value).all():
             raise ValueError(
                 f"{table.header[place]!r} may name the neurons: give {option('neuron', 'NAME')}, "
@@ -168,7 +140,8 @@ def _warn_of_stray_lines(table: Table, reading: Reading) -> None:
     """A blank line is a neuron without spikes, but editors and exports add such lines too."""
     blank = np.flatnonzero(~table.has_row)
     if len(blank):
-        is_stray = not table.has_row[-1] or (len(blank) > 1 and not table.has_row[1::2].any())
+        is_double_spaced = len(blank) > 1 and not table.has_row[1::2].any()
+        is_stray = is_double_spaced or not (table.has_row[0] and table.has_row[-1])
         (reading.warn if is_stray else reading.note)(
             f"line {listed(map(table.line_of, blank[:11]), 10)} is blank, and counts as a neuron "
             "without spikes" + ": remove it if it is none" * is_stray

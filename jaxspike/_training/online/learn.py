@@ -63,11 +63,8 @@ def learn(
     require_finite_memory(network)
     rule._require_desired(network, len(wanted))
     settings = rule._settings(network)
-    end = (
-        last_spike(trains + wanted) + 2 * rule.lag
-        if duration is None
-        else one_time(duration, "duration")
-    )
+    after_all = last_spike(trains + wanted) + 2 * rule.lag
+    end = after_all if duration is None else one_time(duration, "duration")
     sizes = {"max_inputs": guess_max_inputs(trains, network.memory), "max_recent": 64}
     state = rule.init(network, **sizes)
     raise_on_failure(state.status)
