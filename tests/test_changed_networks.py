@@ -116,6 +116,26 @@ def test_an_empty_batch_gives_an_empty_result(layer):
     assert (runs.output.times.shape, runs.readout.mean().shape) == ((0, 1, 3), (0, 1))
 
 
+def test_trainable_takes_a_line_search():
+    def loss(network):
+        return ((network.layers[0].weights - network.layers[0].delays) ** 2).sum()
+
+    network, optimizer = neuron(delays=4.0), js.trainable({"weights": optax.lbfgs()})
+    value, gradient = jax.value_and_grad(loss)(network)
+    extra = {"value": value, "grad": gradient, "value_fn": loss}
+    step, _ = optimizer.update(gradient, optimizer.init(network), network, **extra)
+    assert loss(optax.apply_updates(network, step)) < value
+    assert step.layers[0].delays == 0
+
+
+@pytest.mark.slow
+def test_an_online_optimiser_sees_the_loss():
+    plateau = optax.contrib.reduce_on_plateau(factor=0.5, patience=1)
+    rule = js.OnlineRule(optax.chain(optax.sgd(1e-3), plateau))
+    state = rule.step(rule.init(neuron()), js.Spikes([[0.0]]), js.Spikes([[40.0]]), 50.0)
+    assert 0 < state.optimizer_state[1].best_value < state.error
+
+
 def test_trainable_is_an_optax_optimiser_like_any_other():
     feedback = js.Synapses([[1.0]], 1.0)
     network = js.Network([js.Layer.lif([[9.0]], recurrent=feedback)])

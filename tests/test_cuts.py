@@ -1,6 +1,7 @@
 """Nothing that matters is cut off unsaid: by the memory, by the reach or by a buffer."""
 
 import math
+import pickle
 import warnings
 
 import jax
@@ -66,6 +67,13 @@ def test_every_use_warns_and_a_saved_model_still_does(use, tmp_path):
     js.Model(js.Network([LONG_DELAY])).save(tmp_path / "model.npz")
     with pytest.raises(UserWarning, match="default memory"):
         use(js.Model.load(tmp_path / "model.npz").network)
+
+
+@pytest.mark.parametrize("memory", [{}, {"memory": 500.0}], ids=["default", "chosen"])
+def test_a_copy_knows_whether_its_memory_was_chosen(memory):
+    copied = pickle.loads(pickle.dumps(js.Network([LONG_DELAY], **memory)))
+    status = js.simulate(copied, [[0.0]], 1000.0, throw=False).status
+    assert status == (js.Status.OK if memory else js.Status.SHORT_MEMORY)
 
 
 def test_which_responses_matter():

@@ -71,6 +71,13 @@ class Network(eqx.Module):
         if self.memory == math.inf and not all(layer._is_exponential for layer in self.layers):
             raise ValueError("memory must be finite, unless all kernels are sums of exponentials")
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle would lose which memory is the default; see `has_default_memory`."""
+        return vars(self) | {"memory": None if has_default_memory(self) else self.memory}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"readout": None} | state | {"memory": state["memory"] or DEFAULT_MEMORY})
+
     def __repr__(self) -> str:
         if not all(np.ndim(layer.weights) == 2 for layer in self.layers):
             return super().__repr__()

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from .._model.network import Network, cast, float_type, weights_of
 from .._model.spikes import Spikes
-from .online.update import Settings
+from .online.update import Settings, step_of
 
 _STEPS = 96
 
@@ -54,7 +54,7 @@ def _of_optimizer(optimizer: optax.GradientTransformation, weights: Any) -> np.n
             lambda path, x: count.astype(x.dtype) if _is_count(path) else x, state
         )
         gradient = jax.tree.map(lambda x: size.astype(x.dtype) * _pattern(x), weights)
-        steps, state = optimizer.update(gradient, state, weights)
+        steps, state = step_of(optimizer, gradient, state, weights, size)
         return state, jnp.stack([_sizes(x) for x in jax.tree.leaves(steps)])
 
     counts = np.arange(_STEPS) + np.floor(np.geomspace(0.01, 1e8, _STEPS))

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -41,7 +41,8 @@ def trainable(
         names = [name or "" for name in names_in(network, optimizers)]
         return jax.tree.unflatten(jax.tree.structure(network), names)
 
-    inner = optax.partition({**optimizers, "": optax.set_to_zero()}, labels)
+    parts = {name: _on_its_arrays(optimizer) for name, optimizer in optimizers.items()}
+    inner = optax.partition({**parts, "": optax.set_to_zero()}, labels)
 
     def init(network: Network) -> Any:
         # Copied, so that a step may donate both the network and this state.
@@ -50,11 +51,33 @@ def trainable(
     def update(gradient: Any, state: Any, network: Any = None, **extra: Any) -> tuple[Any, Any]:
         if network is None:
             raise ValueError("call optimizer.update(gradient, state, network), with the network")
-        step, inner_state = inner.update(gradient, state[0], network, **extra)
+        step, inner_state = inner.update(gradient, state[0], network, whole=network, **extra)
         stepped = constrain(optax.apply_updates(network, step), state[1], keep_sign)
         return jax.tree.map(jnp.subtract, stepped, network), (inner_state, state[1])
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _on_its_arrays(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
+    """An optimiser sees only its own arrays, and so must the `grad` and `value_fn` it gets."""
+
+    def mixed(own: Any, pick: Callable[[Any, Any], Any], other: Any) -> Any:
+        return jax.tree.map(pick, own, other, is_leaf=_is_left_out)
+
+    def update(gradient: Any, state: Any, own: Any, *, whole: Any, **extra: Any) -> Any:
+        if "grad" in extra:
+            extra["grad"] = mixed(own, lambda x, y: x if _is_left_out(x) else y, extra["grad"])
+        if (loss := extra.get("value_fn")) is not None:
+            extra["value_fn"] = lambda arrays, **more: loss(
+                mixed(arrays, lambda x, y: y if _is_left_out(x) else x, whole), **more
+            )
+        return optax.with_extra_args_support(optimizer).update(gradient, state, own, **extra)
+
+    return optax.GradientTransformationExtraArgs(optimizer.init, update)  # type: ignore[arg-type]
+
+
+def _is_left_out(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
 
 
 def constrain(network: Any, initial: Network, keep_sign: bool) -> Network:

@@ -114,7 +114,7 @@ def _update(settings: Settings, stretch: Stretch, now: Array, state: OnlineState
     memory = state.network.memory
     gradient = gradient_at(settings, weights, state._layers, stretch.desired, now, memory, room)
     before = weights, state.optimizer_state
-    after = descend(settings, gradient.by_weights, weights, state._initial, state.optimizer_state)
+    after = descend(settings, gradient, weights, state._initial, state.optimizer_state)
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(after[0])]).all()
     made = finite & ~gradient.overflowed
     weights, optimizer_state = where(made, after, before)

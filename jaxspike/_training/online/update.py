@@ -91,13 +91,23 @@ def gradient_at(
     return Gradient(error, native(chain_all, layers, by_trains), longest > room)
 
 
+def step_of(
+    optimizer: optax.GradientTransformation, gradient: Any, state: Any, weights: Any, error: Array
+) -> tuple[Any, Any]:
+    """Some optimisers, such as `reduce_on_plateau`, also watch the loss."""
+    return optax.with_extra_args_support(optimizer).update(gradient, state, weights, value=error)
+
+
 def descend(
-    settings: Settings, gradient: Weights, weights: Weights, initial: Weights, optimizer_state: Any
+    settings: Settings, found: Gradient, weights: Weights, initial: Weights, optimizer_state: Any
 ) -> tuple[Weights, Any]:
+    gradient = found.by_weights
     if settings.keep_sign:
         gradient = jax.tree.map(lambda g, w: jnp.where(w == 0, 0, g), gradient, initial)
     gradient = jax.tree.map(without_infinities, gradient)
-    step, optimizer_state = settings.optimizer.update(gradient, optimizer_state, weights)
+    step, optimizer_state = step_of(
+        settings.optimizer, gradient, optimizer_state, weights, found.error
+    )
     stepped: Any = optax.apply_updates(weights, step)
     if settings.keep_sign:
         stepped = jax.tree.map(keep_sign, stepped, initial)
