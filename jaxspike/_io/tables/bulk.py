@@ -4,7 +4,6 @@ This is the quick way, and says nothing of what is wrong: `Table` then looks at 
 """
 
 import re
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..grouping import MOST_TRAINS, in_natural_order
 from .cells import BLANKS, GROUPED, is_number
-from .text import Bytes, blocks_of
+from .text import Bytes, blocks_of, on_all_cores
 
 _WIDEST = 2000  # columns; the reader is slow for more
 _FLOATS, _SMALL_IDS, _LABELS = pa.float64(), pa.uint16(), pa.dictionary(pa.int32(), pa.string())
@@ -75,19 +74,16 @@ class _Parser:
         }
 
     def parse(self, blocks: list[NDArray]) -> list[Column] | None:
-        ends = np.cumsum([0, *(np.count_nonzero(block == ord("\n")) for block in blocks)])
+        ends = np.cumsum([0, *on_all_cores(lambda x: np.count_nonzero(x == ord("\n")), blocks)])
         values = [np.empty(ends[-1], float if x == _FLOATS else np.int32) for x in self.types]
 
         def of_block(index: int) -> list[dict[int, str]]:
             return self._write(blocks[index], [x[ends[index] : ends[index + 1]] for x in values])
 
-        pool = ThreadPoolExecutor(min(pa.cpu_count(), 8))
         try:
-            spellings = list(pool.map(of_block, range(len(blocks))))
+            spellings = on_all_cores(of_block, range(len(blocks)))
         except pa.ArrowInvalid:
             return None
-        finally:
-            pool.shutdown(cancel_futures=True)
         return [
             Column(column, None) if kind == _FLOATS else _unified(column, ends, by_block)
             for column, kind, by_block in zip(values, self.types, zip(*spellings))
@@ -129,6 +125,8 @@ def _unified(codes: NDArray, ends: NDArray, by_block: tuple[dict[int, str], ...]
         distinct = in_natural_order(distinct)
     places = {spelling: place for place, spelling in enumerate(distinct)}
     for start, end, spellings in zip(ends, ends[1:], by_block):
+        if all(places[spelling] == code for code, spelling in spellings.items()):
+            continue
         shared = np.zeros(max(spellings) + 1, np.int32)
         shared[list(spellings)] = [places[x] for x in spellings.values()]
         codes[start:end] = shared.take(codes[start:end])

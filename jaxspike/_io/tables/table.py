@@ -43,7 +43,9 @@ class Table:
             self.has_row = np.bincount(rows, minlength=len(self._strings[1])) > 0
             self.width = int(columns.max(initial=-1)) + 1
             return
-        self.has_row = reduce(np.logical_or, (column.is_filled() for column in self._bulk))
+        self.has_row = self._bulk[-1].is_filled()
+        if not self.has_row.all():
+            self.has_row = reduce(np.logical_or, (column.is_filled() for column in self._bulk))
         self.width = len(self._bulk)
         while self.width and self.is_blank(self.width - 1):
             self.width -= 1
@@ -105,8 +107,9 @@ class Table:
 
     def times(self, column: int) -> NDArray:
         values = self.numbers(column)
-        self.require(~np.isnan(values), "time")
-        self.require(~np.isinf(values), "time, or an infinite one")
+        if not np.isfinite(values).all():
+            self.require(~np.isnan(values), "time")
+            self.require(~np.isinf(values), "time, or an infinite one")
         return values if self.has_row.all() else values[self.has_row]
 
     def ids(self, column: int) -> Ids:

@@ -4,11 +4,13 @@ import codecs
 import re
 import unicodedata
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from mmap import mmap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 Bytes = bytes | mmap  # a large file is mapped, and copied only if it needs a change
 
@@ -55,7 +57,7 @@ def _decode(data: Bytes) -> tuple[Bytes, str]:
     encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8")
     if encoding == "utf-8" and start.count(0) > len(start) / 3:
         encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
-    if encoding == "utf-8" and not any(x.max() > 127 or _has_controls(x) for x in blocks_of(data)):
+    if encoding == "utf-8" and all(on_all_cores(_is_plain, blocks_of(data, size=2**20))):
         return data, encoding
     data = bytes(data).removeprefix(codecs.BOM_UTF8)
     if encoding != "utf-8" or not data.isascii():
@@ -79,6 +81,19 @@ def blocks_of(data: Bytes, start: int = 0, size: int = 2**18) -> Iterator[np.nda
         end = data.find(b"\n", start + size) + 1 or len(data)
         yield np.frombuffer(data, np.uint8, end - start, start)
         start = end
+
+
+def on_all_cores(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """NumPy and Arrow let other threads run meanwhile. An error ends the rest of the work."""
+    pool = ThreadPoolExecutor(min(pa.cpu_count(), 8))
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _is_plain(codes: np.ndarray) -> bool:
+    return codes.max() < 128 and not _has_controls(codes)
 
 
 def _has_bare_return(codes: np.ndarray) -> bool:
