@@ -148,6 +148,14 @@ def test_kinds_of_train(train):
         assert_trains(trains, [[1.5, 2000.0]], 1e-9)
 
 
+def test_the_trains_of_a_neo_segment():
+    segment = neo.Segment()
+    for time in (0.5, 2.0):
+        segment.spiketrains.append(neo.SpikeTrain([time], units="s", t_stop=3))
+    for trains in (js.Recording(segment), js.Spikes(segment.spiketrains).to_trains()):
+        assert_trains(trains, [[500.0], [2000.0]], 0)
+
+
 def test_a_masked_matrix_is_padded_trains():
     padded = np.ma.masked_equal([[1.5, 2.5], [4.0, 0.0], [0.0, 0.0]], 0)
     for trains in (js.Recording(padded), js.Spikes(padded).to_trains()):

@@ -2,7 +2,7 @@
 
 import datetime
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,8 @@ def _throughout(value: Any, convert: Callable[[Any], Any]) -> Any:
     """NumPy would strip the units and masks from the items of a list."""
     if isinstance(value, np.ndarray) and value.dtype == object and value.ndim:
         value = value.tolist()
-    if not isinstance(value, list | tuple):
+    is_sequence = isinstance(value, Sequence) or type(value).__name__ == "SpikeTrainList"
+    if not is_sequence or isinstance(value, str | bytes):
         return convert(value)
     if set(map(type, value)) <= _PLAIN:
         return value
