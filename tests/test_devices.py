@@ -94,6 +94,7 @@ def test_a_late_or_failed_device_does_not_abort_the_other():
         "eager": [1.0, 4.0, 0.0, 9.0, 0.25],
         "jacobian": [2.0, 4.0, 0.0, 6.0, 1.0],
         "empty": [],
+        "several": 1,
         "afterwards": [np.inf, np.inf],
     }
 

@@ -50,6 +50,8 @@ def check(source, expected, warning=None, **options):
         ("timestamps population node_ids\n1 v1 0\n2 lgn 0\n", {"lgn/0": [2], "v1/0": [1]}, None),
         ("spike_times,unit_ids\n1.5,7\n2.5,2\n", {"2": [2.5], "7": [1.5]}, None),
         ("rate,30000\nsite,V1\ntime,neuron\n1.5,4\n", {"4": [1.5]}, r"title: line 1 \('rate"),
+        ("id,time\n1,1.5\n2,2.5\n", {"1": [1.5], "2": [2.5]}, "only counts the rows"),
+        ("neuron,time\ns,1.5\n", {"s": [1.5]}, None),
         ("index,time\n0,1.5\n1,2.5\n", {"0": [1.5], "1": [2.5]}, "only counts the rows"),
         ("Unnamed: 0,time\n0,1.5\n1,2.5\n", {"0": [1.5, 2.5]}, None),
         ('"time" "neuron"\n"1" 1.5 4\n"2" 2.5 4\n', {"4": [1.5, 2.5]}, None),

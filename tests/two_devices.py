@@ -37,6 +37,15 @@ def total(scale, batch):
     return js.sharded_vmap(late_backward, (None, 0))(scale, batch).sum()
 
 
+def three_sums(scale, batch):
+    """XLA may take these in any order on each device."""
+
+    def slowly(scale, x):
+        return jax.lax.fori_loop(0, 20, lambda _, y: jnp.sin(scale * y), jnp.full(9000, x)).sum()
+
+    return sum(js.sharded_vmap(slowly, (None, 0))(scale, batch + x).sum() for x in range(3))
+
+
 batch, spikes = jnp.array([1.0, 2.0, 0.0, 3.0, 0.5]), jax.jit(js.sharded_vmap(first_spike))
 results = {
     "forward": jax.jit(js.sharded_vmap(late_forward))(batch).tolist(),
@@ -45,6 +54,8 @@ results = {
     "jacobian": np.diag(jax.jit(jax.jacfwd(js.sharded_vmap(jnp.square)))(batch)).tolist(),
     "empty": js.sharded_vmap(jnp.square)(batch[:0]).tolist(),
 }
+several = jax.jit(jax.value_and_grad(three_sums))
+results["several"] = len({float(several(0.9, batch)[1]) for _ in range(100)})
 try:
     spikes(jnp.array([1.0, 9.0])).tolist()
 except Exception as error:

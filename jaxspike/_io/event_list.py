@@ -73,8 +73,9 @@ def read_event_list(columns: Columns, reading: Reading) -> Found:
         reading.note(f"the neuron is {_called(header, keys)}, {why}")
         found = group_by_neuron(times, ids)
 
-    if unused and reading.neuron is None:
-        _refuse_samples(header, [x for x in unused if columns.has_numbers(x)], found, reading)
+    if reading.time is None and (values := [x for x in unused if columns.has_numbers(x)]):
+        _refuse_samples(header, values, found)
+    if reading.neuron is None:
         _refuse_merged_trials(columns, times, unused, keys)
     if unused:
         say = reading.warn if reading.neuron is None else reading.note
@@ -145,7 +146,8 @@ def _joined(columns: Columns, keys: list[int]) -> Ids | None:
 
 def checked_ids(columns: Columns, column: int) -> Ids:
     ids = columns.ids(column)
-    if ids.labels and all(len(x) > 1 and unit_named(x) for x in {*ids.labels} - {"s"}):
+    may_be_a_name = ids.labels == ["s"] and columns.header[column]
+    if ids.labels and all(map(unit_named, ids.labels)) and not may_be_a_name:
         raise ValueError(
             f"its times have a unit ({listed(ids.labels)}) in each row: keep the numbers alone, "
             "and put the unit in a heading such as time_ms"
@@ -169,13 +171,13 @@ def _without_index(columns: Columns, places: list[int], reading: Reading) -> lis
     return [x for x in places if x not in index]
 
 
-def _refuse_samples(header: list[str], unused: list[int], found: Found, reading: Reading) -> None:
+def _refuse_samples(header: list[str], unused: list[int], found: Found) -> None:
     """A value beside each time makes a signal, if it is named as one or sampled at even steps."""
     steps = [np.diff(train[:1000]) for train in found.trains[:100]]
     is_even = all(len(x) > 2 and np.allclose(x, steps[0][0], rtol=1e-2, atol=0) for x in steps)
     is_nests = header[:2] in (["sender", "time_ms"], ["sender", "time_step"])
     is_signal = any(headings.is_signal(header[x]) for x in unused)
-    if unused and reading.time is None and (is_nests or is_signal or (steps and is_even)):
+    if is_nests or is_signal or (steps and is_even):
         raise ValueError(
             f"it looks like samples of {_called(header, unused)}, not like spikes. If each row is "
             f"a spike after all, give {option('time', 'NAME')}"

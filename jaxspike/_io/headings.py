@@ -57,8 +57,10 @@ def is_note(heading: str) -> bool:
 
 
 def may_count_rows(heading: str) -> bool:
-    """As pandas and R head an index."""
-    return not heading or heading == "X" or _names(_NEURONS[2], heading) or is_unnamed(heading)
+    """As an index is headed."""
+    return (
+        is_unnamed(heading) or heading.casefold() in ("id", "row") or _names(_NEURONS[2], heading)
+    )
 
 
 def is_unnamed(heading: str) -> bool:

@@ -90,9 +90,9 @@ _errors: list[Exception] = []
 _meetings: dict[Group, _Meetings] = defaultdict(_Meetings)
 
 
-def _attend(meetings: _Meetings, size: int, device: Any, _sample: Any) -> np.bool_:
+def _attend(meetings: _Meetings, size: int, device: Any, *_: Any) -> np.int32:
     meetings.attend(int(device), size)
-    return np.True_
+    return np.int32(1)
 
 
 def _lower(context: Any, *operands: Any, group: Group, waits: bool) -> Any:
@@ -101,8 +101,14 @@ def _lower(context: Any, *operands: Any, group: Group, waits: bool) -> Any:
         numbers = [x for x in values if x.size and jnp.issubdtype(x.dtype, np.generic)]
         sample = jnp.array([x.ravel()[0] == 0 for x in numbers], bool).any()
         attend = partial(_attend, _meetings[group], len(group))
-        has_met = jax.pure_callback(attend, jax.ShapeDtypeStruct((), bool), device, sample)
-        return [jnp.where(has_met, x, jnp.zeros_like(x)) for x in values]
+
+        def hold(count: Array) -> Array:
+            return lax.psum(jax.pure_callback(attend, count, device, count, sample), AXIS)
+
+        # XLA runs whatever holds a collective in one order on all devices. So a loop of one turn
+        # keeps a device from waiting here for another that waits for it in some other collective.
+        present = lax.while_loop(lambda count: count == 0, hold, jnp.int32(0))
+        return [jnp.where(present > 0, x, jnp.zeros_like(x)) for x in values]
 
     if not waits or context.module_context.lowering_parameters.for_export:
         return operands[1:]

@@ -10,7 +10,7 @@ from .sniff import Form, IsHeader, Line, sniff, top_lines
 from .table import Table
 from .text import Bytes, Text, as_text
 
-_MAPPED, _LARGEST = 2**20, 2**30  # bytes; parsing takes three to ten times the size of a file
+_MAPPED, _LARGEST = 2**20, 2**30  # bytes; parsing takes several times the size of a file
 _MARKS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", None: "spaces"}
 
 
