@@ -78,6 +78,7 @@ def test_a_users_own_shard_map():
     assert_close(ours.layers[0].weights, theirs.layers[0].weights, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_late_or_failed_device_does_not_abort_the_other():
     flags = " --xla_cpu_collective_call_terminate_timeout_seconds=2"
     flags += " --xla_cpu_collective_call_warn_stuck_timeout_seconds=1"
