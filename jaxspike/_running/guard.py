@@ -40,7 +40,7 @@ def guard(times: Any, status: Array, full_layer: Array, room: tuple[int, ...]) -
 
 
 def full_buffer(layer: int, room: int, enough: int | None = None) -> RuntimeError:
-    advice = "increase max_spikes" if enough is None else f"max_spikes={enough} would do"
+    advice = "increase max_spikes" + ("" if enough is None else f" (max_spikes={enough} would do)")
     return RuntimeError(
         f"a neuron of layers[{layer}] fired more spikes than the {room} that its buffer holds: "
         + advice
