@@ -21,6 +21,12 @@ def within(value: Any, domain: Domain) -> Any:
     return above[domain] & (value < np.inf)
 
 
+def is_float_array(value: Any) -> bool:
+    """As the constructors leave an array, which `tree_at` and `tree.map` may not."""
+    is_plain = type(value) is np.ndarray or isinstance(value, Array)  # a subclass may have a unit
+    return is_plain and value.dtype in (np.float32, np.float64)
+
+
 def as_floats(value: Any, name: str) -> Any:
     """An array of at least float32: JAX's if traced, otherwise NumPy's."""
     if np.ma.is_masked(value):

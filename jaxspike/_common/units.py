@@ -22,10 +22,11 @@ def require_unit(unit: str | None) -> None:
         raise ValueError(f"unit must be s, ms or us, but got {unit!r}")
 
 
-def settle_unit(in_file: str | None, given: str | None) -> str:
+def settle_unit(in_file: str | None, given: str | None, usual: str | None = None) -> str:
+    """The `usual` unit of a format counts only if no other is known."""
     if in_file and given and in_file != given:
         raise ValueError(f"its times are in {in_file}, but the unit given is {given}")
-    unit = in_file or given
+    unit = in_file or given or usual
     if unit is None:
         raise ValueError(
             'it does not state its unit of time: give --unit s, ms or us (in Python, unit="s")'

@@ -16,7 +16,7 @@ from .._io.recording import Recording, as_recording
 from .._io.report import Report
 from .._model.spikes import Inputs, Spikes, Trains, between
 from .._running.predict import predict
-from .._running.stream import last_spike
+from .._running.stream import first_spike, last_spike
 from .._training.result import SilenceWarning
 from .figure import draw_fit
 from .kalman import fit_kalman, is_few_enough
@@ -115,8 +115,7 @@ def fit(
 
 def _span(trains: Trains) -> tuple[float, float]:
     """From time zero to just past the last spike, unless the spikes begin far from zero."""
-    first = min((float(train[0]) for train in trains if len(train)), default=0.0)
-    last = last_spike(trains)
+    first, last = first_spike(trains), last_spike(trains)
     return 0.0 if 0 <= first <= 0.05 * last else first, float(np.nextafter(last, np.inf))
 
 

@@ -1,7 +1,7 @@
 """Sorts spikes into trains by the ids of their neurons."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,10 +31,10 @@ class Ids(NamedTuple):
         """In natural order, with one label for the spellings of a number."""
         require_few_trains(len(values))
         names = list(map(label_of, values))
-        labels = sorted(set(names), key=_natural)
-        rank = {label: place for place, label in enumerate(labels)}
+        labels = in_natural_order(set(names))
         if names == labels:
             return cls(codes, labels)
+        rank = {label: place for place, label in enumerate(labels)}
         return cls(np.array([rank[name] for name in names], np.int32)[codes], labels)
 
     def joined(self, other: "Ids") -> "Ids":
@@ -82,7 +82,7 @@ def label_of(value: Any) -> str:
     return text
 
 
-def in_natural_order(labels: Sequence[str]) -> list[str]:
+def in_natural_order(labels: Iterable[str]) -> list[str]:
     return sorted(labels, key=_natural)
 
 

@@ -48,12 +48,11 @@ def arrange(grid: Grid, reading: Reading, labels: list[str] | None = None) -> Fo
     """`labels` are for the columns, should those be the trains."""
     if reading.layout is None and min(grid.shape) > 1 and is_raster(grid):
         raise _raster(f" and {option('layout', 'rows or columns')}, whichever are the neurons")
-    layout, sample = reading.layout, grid.head(_SAMPLE)
+    layout, why = reading.layout, "as asked"
     if grid.shape[0] == 2 < grid.shape[1] and (layout in EVENT_LAYOUTS or _lies_flat(grid, layout)):
         reading.note("its two rows count as two columns")
         grid = grid.transposed()
-        sample = grid.head(_SAMPLE)
-    why = "as asked"
+    sample = grid.head(_SAMPLE)
     if layout is None and labels and grid.shape[1] > 1 and grid.rows[0] == grid.rows[-1]:
         raise ambiguous(["rows", "columns"])
     if layout is None:

@@ -115,7 +115,7 @@ def _in_milliseconds(found: Found, unit: str | None, reading: Reading) -> Found:
             f"those as {option('time-step', 'MS')}, in place of the unit"
         )
     else:
-        settled = settle_unit(found.unit, unit or (None if found.unit else found.usual_unit))
+        settled = settle_unit(found.unit, unit, found.usual_unit)
         why = "as it states" if found.unit else "as given" if unit else "as is usual in its format"
         reading.note(f"its times are in {settled}, {why}")
         scale = MILLISECONDS[settled]

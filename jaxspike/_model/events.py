@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
-from .._common.checks import is_traced, power_of_two, require_count
+from .._common.checks import is_float_array, is_traced, power_of_two, require_count
 from .._common.times import spike_times
 from .precision import require_times
 
@@ -100,9 +100,9 @@ class Events(eqx.Module):
         ends = np.bincount(sources, minlength=self.channels).cumsum()
         return np.split(times[np.lexsort((times, sources))], ends[:-1])
 
-    def _has_plain_sources(self) -> bool:
+    def _is_as_built(self) -> bool:
         is_whole = np.dtype(getattr(self.sources, "dtype", float)) == np.int32
-        return is_whole and self.sources.shape == self.times.shape
+        return is_float_array(self.times) and is_whole and self.sources.shape == self.times.shape
 
     def _within_channels(self) -> tuple["Events", Array]:
         """With sources that are safe to look up, and whether every spike had such a source."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
-from .._common.checks import is_traced, require_count
+from .._common.checks import is_float_array, is_traced, require_count
 from .._common.foreign import trains_and_labels
 from .._common.times import spike_times
 from .events import Events
@@ -136,19 +136,13 @@ def is_raster(trains: Trains) -> bool:
 def as_spikes(spikes: Inputs, name: str) -> Spikes:
     if not isinstance(spikes, Spikes):
         return Spikes.from_trains(as_trains(spikes, name))
-    return spikes if _has_plain_times(spikes) else Spikes(spikes.times)
-
-
-def _has_plain_times(spikes: Spikes | Events) -> bool:
-    """As the constructor leaves them, which `tree_at` and `tree.map` may not."""
-    is_array = type(spikes.times) is np.ndarray or isinstance(spikes.times, Array)
-    return is_array and spikes.times.dtype in (np.float32, np.float64)
+    return spikes if is_float_array(spikes.times) else Spikes(spikes.times)
 
 
 def as_trial_inputs(inputs: Inputs) -> Spikes | Events:
     """The inputs of one trial, as a pytree."""
     trial = inputs if isinstance(inputs, Events) else as_spikes(inputs, "inputs")
-    if isinstance(trial, Events) and not (_has_plain_times(trial) and trial._has_plain_sources()):
+    if isinstance(trial, Events) and not trial._is_as_built():
         trial = Events(trial.times, trial.sources, trial.channels)
     if is_batch(trial):
         raise ValueError(f"inputs is a batch {trial.times.shape}: map over it with jax.vmap")

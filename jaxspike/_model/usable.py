@@ -6,9 +6,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .._common.checks import as_floats
+from .._common.checks import as_floats, is_float_array
 from .._common.times import milliseconds
 from ..kernels import DoubleExponential
 from .layer import Layer, Synapses
@@ -50,8 +49,7 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 
 def _as_array(path: Any, leaf: Any) -> Any:
-    is_plain = type(leaf) is np.ndarray or isinstance(leaf, jax.Array)
-    if is_plain and leaf.dtype in (np.float32, np.float64):
+    if is_float_array(leaf):
         return leaf
     name = jax.tree_util.keystr(path)[1:]
     return jnp.asarray(as_floats(milliseconds(leaf, name), name))

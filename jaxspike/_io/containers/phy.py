@@ -99,9 +99,8 @@ def _rows(path: Path) -> list[dict[str, str]]:
 
 def _labels(rows: list[dict[str, str]], column: str) -> dict[str, str]:
     labelled = (row for row in rows if row.get(column, "").strip() not in ("", "nan"))
-    return {
-        label_of(row.get("cluster_id", row.get("id", next(iter(row.values()))))): row[
-            column
-        ].strip()
-        for row in labelled
-    }
+    return {_cluster_of(row): row[column].strip() for row in labelled}
+
+
+def _cluster_of(row: dict[str, str]) -> str:
+    return label_of(row.get("cluster_id", row.get("id", next(iter(row.values())))))

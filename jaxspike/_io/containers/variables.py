@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,7 +89,7 @@ class Arrays:
     """Vectors of one length, as the columns of a table."""
 
     def __init__(self, header: Sequence[str], load: Callable[[int], NDArray]) -> None:
-        self.header, self._load = list(header), load
+        self.header, self._load = list(header), cache(load)  # a load may unpack a whole array
 
     def times(self, column: int) -> NDArray:
         return numbers(self._load(column)).ravel()

@@ -12,6 +12,7 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from ..grouping import MOST_TRAINS, in_natural_order
+from ..impostors import is_whole
 from .cells import BLANKS, GROUPED, is_number
 from .text import Bytes, blocks_of, on_all_cores
 
@@ -139,7 +140,7 @@ def _type_for(cells: list[str]) -> Any:
         return _LABELS
     values = np.array([cell.replace(",", ".") for cell in cells], float)
     is_rising = len(values) > 100 and np.mean(values[1:] > values[:-1]) > 0.7
-    if is_rising or (values != np.round(values)).any():
+    if is_rising or not is_whole(values):
         return _FLOATS
     # Ids that come in order, as in a file sorted by neuron, may grow to any size further down.
     is_small = all(re.fullmatch(r"0|[1-9]\d{0,3}", cell) for cell in cells)

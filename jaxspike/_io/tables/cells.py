@@ -79,9 +79,8 @@ def to_numbers(cells: Cells, line_of: Callable[[int], int]) -> NDArray:
         return np.asarray(spelt.cast(pa.float64()))
     except pa.ArrowInvalid:
         values = np.empty(len(cells))
-    for index, cell in enumerate(
-        spelt.to_pylist()
-    ):  # Python knows more digits, and finds the fault
+    # Python knows more digits, and finds the fault.
+    for index, cell in enumerate(spelt.to_pylist()):
         try:
             values[index] = float(cell.replace("_", "?"))
         except ValueError:

@@ -71,9 +71,7 @@ def _of_path(path: Path, sensor_size: SensorSize | None) -> Found:
 def _checked(found: Found, unit: str | None, channels: int | None) -> Trials:
     if not found.trials:
         raise ValueError("it holds no trials")
-    if unit is None and found.unit is None:
-        unit = found.usual_unit
-    scale = MILLISECONDS[settle_unit(found.unit, unit)]
+    scale = MILLISECONDS[settle_unit(found.unit, unit, found.usual_unit)]
     ids = found.ids or list(map(str, range(len(found.trials))))
     channels = channels or found.channels
     trials = [

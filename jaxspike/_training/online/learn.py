@@ -16,7 +16,7 @@ from ..._model.network import Network, float_type, require_finite_memory
 from ..._model.spikes import Inputs, Spikes, as_trains
 from ..._model.status import raise_on_failure
 from ..._model.usable import usable
-from ..._running.runaway import RunawayError, is_runaway
+from ..._running.runaway import refuse_runaway
 from ..._running.stream import all_forgotten, guess_max_inputs, last_spike, stretches, with_room
 from ..._xla.cpu import tuned_jit
 from .. import fingerprints
@@ -110,7 +110,8 @@ def learn(
 
 def _refuse_runaway(full: OnlineState) -> None:
     """The logs of a state count from the end of its stretch."""
-    for index, (layer, state) in enumerate(zip(full.network.layers, full._layers)):
-        times, _ = split(state.log, layer.size, 4 * state.log.capacity // layer.size)
-        if is_runaway(layer, full.network.memory, times, 0.0):
-            raise RunawayError(index)
+    spikes = (
+        split(state.log, layer.size, 4 * state.log.capacity // layer.size)[0]
+        for layer, state in zip(full.network.layers, full._layers)
+    )
+    refuse_runaway(full.network, spikes, 0.0)
