@@ -89,6 +89,7 @@ def with_psp(function):
         (lambda x: with_psp(lambda age: jnp.exp(-age / x)), 5.0, 5.5),
     ],
 )
+@pytest.mark.slow
 def test_code_is_known_by_its_results(make, first, second, tmp_path):
     def checkpoint(value):
         def settings():

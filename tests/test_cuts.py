@@ -41,6 +41,7 @@ def test_a_cut_that_is_chosen_or_never_made_is_no_fault():
     assert js.simulate(js.Network([LONG_DELAY]), [[600.0]], 1000.0).status == js.Status.OK
 
 
+@pytest.mark.slow
 def test_the_cut_is_seen_in_traced_networks():
     def run(delay, throw):
         return js.simulate(neuron(delays=delay), [[0.0]], 1000.0, max_spikes=2, throw=throw)
@@ -92,12 +93,14 @@ def test_which_responses_matter():
     assert forgets(terms=[js.terms.Term([[[1.0]]], plateau)])
 
 
+@pytest.mark.slow
 def test_a_huge_weight_reaches_further(either_precision):
     assert js.simulate(neuron(1e8), [[0.0]], 600.0).output.counts == 214
     faint = neuron(1.0, ahp=kernels.ExponentialAHP(1e-5), threshold=1e-8)
     assert js.simulate(faint, [[0.0]], 600.0).output.counts == 214
 
 
+@pytest.mark.slow
 def test_a_full_buffer_names_its_layer_and_a_size():
     network, inputs = js.Network([js.Layer([[9.0]]), js.Layer([[200.0]])]), [[0.0]]
     needed = int(js.simulate(network, inputs, 100.0).output.counts[0])
