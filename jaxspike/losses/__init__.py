@@ -1,7 +1,7 @@
 """Errors between spike trains, for classification and on rates, as plain `jnp` functions."""
 
 from ._classification import first_spike_cross_entropy, max_potential_cross_entropy
-from ._impact import impact_error
+from ._impact import impact_error, summed_impact_error
 from ._rate import rate_penalty
 from ._van_rossum import van_rossum
 
@@ -10,5 +10,6 @@ __all__ = [
     "impact_error",
     "max_potential_cross_entropy",
     "rate_penalty",
+    "summed_impact_error",
     "van_rossum",
 ]
