@@ -11,14 +11,18 @@ from ._io.trials.collection import Trials
 from ._io.trials.read import read_trials
 from ._io.write import write_spikes
 from ._model.events import Events
-from ._model.layer import Layer, Synapses
+from ._model.layer import Layer
 from ._model.network import Network
 from ._model.readout import Readout
 from ._model.spikes import Spikes
 from ._model.status import Status
+from ._model.synapses import Synapses
 from ._running.membrane import potential, shortfall
+from ._running.pieces import in_pieces
 from ._running.predict import predict
-from ._running.simulate import Run, simulate
+from ._running.run import Run
+from ._running.simulate import simulate
+from ._running.state import State
 from ._training.encode import encode_latency
 from ._training.gradcheck import check_gradient
 from ._training.initialise import scale_to_rate
@@ -42,6 +46,7 @@ __all__ = [
     "Run",
     "SilenceWarning",
     "Spikes",
+    "State",
     "Status",
     "Synapses",
     "Trials",
@@ -53,6 +58,7 @@ __all__ = [
     "experiments",
     "fit",
     "from_nir",
+    "in_pieces",
     "kalman",
     "kernels",
     "learn",

@@ -118,12 +118,16 @@ def _through_layer(
     counts = [len(train) for train in before]
     emitted, synapse = np.concatenate(before), np.repeat(np.arange(len(before)), counts)
     by_weights, by_delays = np.zeros((2, *layer.weights.shape))
-    by_inputs = np.zeros_like(emitted)
+    by_inputs, in_effect = np.zeros_like(emitted), layer._constrained()
     for neuron, (spikes, by_spikes) in enumerate(zip(after, by_times)):
-        moves = _sensitivities(layer, neuron, spikes, emitted, synapse, memory)
+        moves = _sensitivities(in_effect, neuron, spikes, emitted, synapse, memory)
         np.add.at(by_weights[neuron], synapse, by_spikes @ moves.weight)
         np.add.at(by_delays[neuron], synapse, by_spikes @ moves.arrival)
         by_inputs += by_spikes @ moves.emission
+    shared = tuple(axis for axis, size in enumerate(layer.delays.shape) if size == 1)
+    by_delays = by_delays.sum(shared, keepdims=True) * np.asarray(in_effect.delays == layer.delays)
+    if layer.mask is not None:
+        by_weights = by_weights * (np.asarray(layer.mask) != 0)
     by_layer = eqx.tree_at(
         lambda empty: (empty.weights, empty.delays),
         jax.tree.map(lambda _: None, layer),

@@ -136,6 +136,13 @@ def three_traces(layer):
     return js.Layer(layer.weights, layer.delays, layer.psp, ahp, **options)
 
 
+def adaptive(layer):
+    slow = [js.kernels.ExponentialAHP(np.linspace(0, 0.4, SIZE), 40.0), js.kernels.Reset(0.2, 2.0)]
+    taus, feedback = jax.tree.leaves(layer.psp), layer.recurrent
+    options = {"delays": layer.delays, "refractory": layer.refractory, "recurrent": feedback}
+    return js.Layer.lif(layer.weights, *(x[:, 0] for x in taus), adaptation=slow, **options)
+
+
 @cache
 def results(form, change, simplified):
     def loss(network, inputs, duration):
@@ -166,6 +173,7 @@ def slow(*values):
         slow(accelerator, feedforward, False),
         slow(nullcontext, three_traces, False),
         slow(accelerator, three_traces, False),
+        slow(nullcontext, adaptive, False),
         slow(nullcontext, unchanged, True),
         slow(accelerator, unchanged, True),
     ],

@@ -11,7 +11,7 @@ nir = pytest.importorskip("nir")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
-def integrate(node, arrivals, until):
+def integrate(node, arrivals, until, bias=0.0):
     """One CubaLIF neuron by NIR's equations, in seconds. `arrivals` are (time, weight)."""
     fields = ("tau_syn", "tau_mem", "r", "v_leak", "v_threshold", "v_reset", "w_in")
     tau_syn, tau_mem, r, leak, threshold, reset, w_in = (getattr(node, x)[0] for x in fields)
@@ -20,9 +20,10 @@ def integrate(node, arrivals, until):
         return state[0] - threshold
 
     def slopes(_, state):
-        return [(leak - state[0] + r * state[1]) / tau_mem, -state[1] / tau_syn]
+        return [(leak - state[0] + r * state[1]) / tau_mem, (w_in * bias - state[1]) / tau_syn]
 
-    crossing.terminal, now, state, fired = True, 0.0, np.array([leak, 0.0]), []
+    start = node.metadata.get("initial_voltage", leak)
+    crossing.terminal, now, state, fired = True, 0.0, np.array([start, 0.0]), []
     for time, weight in [*sorted(arrivals), (until, 0)]:
         while now < time:
             options = {"events": crossing, "rtol": 1e-11, "atol": 1e-13, "max_step": 2e-4}
@@ -81,6 +82,45 @@ def test_an_exported_graph_follows_nirs_equations(float64):
     assert_trains(js.predict(network, inputs, 250.0), [expected], 1e-6)
 
 
+@pytest.mark.slow
+def test_an_imported_bias_follows_nirs_equations(float64):
+    node, inputs = cuba(r=2.0, v_leak=-0.3, v_reset=-0.5), trains(0, 2, 200.0)
+    graph = graph_of(affine=nir.Affine(np.array([[1.0, -0.5]]), np.array([150.0])), lif=node)
+    arrivals = [(t / 1000, w) for train, w in zip(inputs, [1.0, -0.5]) for t in train]
+    expected = integrate(node, arrivals, 0.25, bias=150.0)
+    assert expected[-1] > 200
+    assert_trains(js.predict(js.from_nir(graph), inputs, 250.0), [expected], 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("filtered_bias", [False, True])
+def test_an_exported_bias_follows_nirs_equations(filtered_bias, float64):
+    layer = js.Layer.lif([[2.0]], delays=0.0, bias=1.3, filtered_bias=filtered_bias)
+    nodes = js.to_nir(js.Network([layer])).nodes
+    bias = nodes["layer0_weights"].bias.item() if filtered_bias else 0.0
+    expected = integrate(nodes["layer0"], [(0.03, 2.0)], 0.1, bias)
+    assert len(expected) > 5
+    assert_trains(js.predict(js.Network([layer]), [[30.0]], 100.0), [expected], 1e-6)
+
+
+@pytest.mark.parametrize("filtered_bias", [False, True])
+def test_a_readout_and_biases_survive_a_file(filtered_bias, tmp_path):
+    options = {"filtered_bias": filtered_bias, "mask": [[1, 0], [1, 1]]}
+    layer = js.Layer.lif(
+        [[1.0, 2], [3, 4]], bias=[0.3, -2.0], delays=[1.0, 2.0], share_delays="target", **options
+    )
+    readout = js.Readout([[5.0, 6], [7, 8]], [12.0, 9.0], 3.0, bias=[4.0, -1.0], **options)
+    js.to_nir(js.Network([layer], readout=readout), tmp_path / "network.nir")
+    loaded = js.from_nir(tmp_path / "network.nir")
+    for ours, theirs in ((loaded.layers[0], layer), (loaded.readout, readout)):
+        assert ours.filtered_bias == filtered_bias
+        np.testing.assert_allclose(ours.bias, theirs.bias, 1e-6)
+        np.testing.assert_allclose(ours.weights, theirs.weights, 1e-6)
+    np.testing.assert_allclose([loaded.readout.tau_mem, loaded.readout.tau_syn], [[12, 9], [3, 3]])
+    np.testing.assert_allclose(loaded.layers[0].threshold, 1)
+    np.testing.assert_allclose(loaded.layers[0].delays[:, 0], [1, 2])
+
+
 def test_delays_and_recurrence_survive_a_file(tmp_path, float64):
     rng, psp = np.random.default_rng(0), js.kernels.DoubleExponential()
     feedback = js.Synapses(rng.normal(size=(3, 3)), rng.uniform(1, 2, (3, 3)), psp)
@@ -108,6 +148,8 @@ def test_what_either_side_cannot_express_is_refused():
         js.to_nir(neuron())
     with pytest.raises(ValueError, match="refractory"):
         js.to_nir(js.Network([js.Layer.lif([[1.0]], refractory=2.0)]))
+    with pytest.raises(ValueError, match="adaptation"):
+        js.to_nir(js.Network([js.Layer.lif([[1.0]], adaptation=js.kernels.ExponentialAHP())]))
     with pytest.raises(ValueError, match=r"node 'sum' \(I\): only these nodes"):
         js.from_nir(graph_of(sum=nir.I(np.ones(2))))
 
@@ -122,8 +164,10 @@ def test_real_graphs(shared, float64):
     ].weights.item() == pytest.approx(0.04 * 24.0197, 1e-5)
     with pytest.raises(ValueError, match=r"node '1' \(LIF\).*give pulse"):
         js.from_nir(folder / "lif_norse.nir")
-    with pytest.raises(ValueError, match=r"node 'lif1' \(LIF\).*fires without input"):
-        js.from_nir(folder / "two_lif_neurons.nir", pulse=0.1)
+    with pytest.warns(UserWarning, match="'lif2'.*cannot make it fire"):
+        driven = js.from_nir(folder / "two_lif_neurons.nir", pulse=0.1)
+    period = 10 * np.log(1.2 / 0.2)  # its v_leak is 1.2 thresholds
+    assert_trains(js.predict(driven, [[]], 60.0, layer=0), [period * np.arange(1, 4)], 1e-5)
 
 
 @pytest.mark.parametrize(("unit", "seconds"), [("s", 1.0), ("ms", 1e-3), ("us", 1e-6)])
@@ -191,13 +235,12 @@ def test_a_last_integrator_is_a_readout(tau_syn):
 
 
 def test_what_loads_inexactly_gets_a_warning():
-    biased = nir.Affine(np.array([[4.0, 1.0]]), np.array([50.0]))
-    with pytest.warns(UserWarning, match="'lif'.*bias becomes a resting level.*50 ms"):
-        assert js.from_nir(graph_of(biased=biased, lif=cuba())).layers[0].threshold == 0.75
     hidden = {"linear": linear([4, 1]), "lif": cuba()}
+    biased = hidden | {"b": nir.Affine(np.ones((1, 1)), np.array([3.0]))}
     last = nir.LI(np.array([0.01]), np.array([2.0]), np.array([0.5]))
-    with pytest.warns(UserWarning, match=r"'last'.*no bias or v_leak: add \[6.5\]"):
-        js.from_nir(graph_of(**hidden, b=nir.Affine(np.ones((1, 1)), np.array([3.0])), last=last))
+    assert js.from_nir(graph_of(**biased, last=last)).readout.bias == 6.5
+    with pytest.warns(UserWarning, match="'last'.*the bias does not rise with tau_syn"):
+        js.from_nir(graph_of(**biased, last=nir.CubaLI(last.tau, last.tau, last.r, last.v_leak)))
     last.v_leak[:] = 0
     with pytest.warns(UserWarning, match="'last'.*up to 2 ms are dropped"):
         network = js.from_nir(graph_of(**hidden, delay=nir.Delay(np.array([0.002])), last=last))
@@ -218,7 +261,6 @@ INTEGRATOR = nir.LI(np.array([0.01]), np.ones(1), np.zeros(1))
         ({"lif": cuba(3)}, [], "'lif'.*3 values for 1 channels"),
         ({"lif": cuba(tau_mem=np.inf)}, [], "'lif'.*tau_mem must be finite"),
         ({"lif": cuba(v_reset=1.0)}, [], "'lif'.*resets to its threshold"),
-        ({"b": nir.Affine(np.eye(1), np.array([500.0])), "lif": cuba()}, [], "'lif'.*a bias holds"),
         ({"d": nir.Delay(np.ones(3)), "lif": cuba(3)}, [], "'d'.*3 values for 1 channels"),
         ({"d": nir.Delay(-np.ones(1)), "b": linear([1]), "lif": cuba()}, [], "'b'.*negative"),
         ({"lif": cuba()}, [("input", "lif")], "'lif'.*different sizes"),

@@ -25,6 +25,7 @@ class Stepped(NamedTuple):
     beta: Any = 0.99
     threshold: float = 1.0
     feedback: Any = None
+    bias: Any = None
 
     def run(self, raster):
         """The spikes and the potentials in each step. A reset follows its spike by one step."""
@@ -32,12 +33,18 @@ class Stepped(NamedTuple):
         history = []
         for spikes in raster:
             current = (self.alpha or 0) * current + self.weights @ spikes
+            if self.bias is not None:
+                current = current + self.bias
             if self.feedback is not None:
                 current = current + self.feedback @ fired
             potential = self.beta * potential + current - np.where(fired, self.threshold, 0)
             fired = potential > self.threshold
             history.append((fired, potential))
         return np.swapaxes(history, 0, 1)
+
+    def synapses(self):
+        weights = np.array(self.weights)
+        return nir.Linear(weights) if self.bias is None else nir.Affine(weights, self.bias)
 
     def node(self, seconds):
         ones = np.ones(len(self.weights), np.float32)
@@ -57,7 +64,7 @@ class Stepped(NamedTuple):
 
 
 def exported(*layers, step=STEP):
-    pairs = [(nir.Linear(np.array(x.weights)), x.node(step / 1000)) for x in layers]
+    pairs = [(x.synapses(), x.node(step / 1000)) for x in layers]
     nodes = {str(index): node for index, node in enumerate(sum(pairs, ()))}
     edges = list(pairwise(["input", *nodes, "output"]))
     nodes["input"] = nir.Input(np.array(np.shape(layers[0].weights)[1:]))
@@ -126,6 +133,25 @@ def test_a_psp_passes_through_the_values_of_the_steps(alpha, beta):
 def test_a_layer_fires_within_two_steps(alpha):
     raster, layer = random_case(alpha=alpha)
     assert_fires_alike(js.from_nir(exported(layer), pulse=STEP), raster, [layer], 0.9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("alpha", [0.9, None], ids=["synaptic", "leaky"])
+def test_a_layer_with_a_bias_fires_within_two_steps(alpha):
+    raster, layer = random_case(alpha=alpha)
+    settles_at = np.array([0.5, -0.5, 0.2, 0.7, -0.1, 0.0])
+    layer = layer._replace(bias=settles_at * (1 - layer.beta) * (1 - (alpha or 0)))
+    assert_fires_alike(js.from_nir(exported(layer), pulse=STEP), raster, [layer], 0.9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("alpha", [0.9, None], ids=["synaptic", "leaky"])
+def test_a_bias_above_the_threshold_fires_at_the_same_rate(alpha):
+    layer = Stepped(np.ones((1, 1)), alpha, 0.98, bias=np.array([1.5 * 0.02 * (1 - (alpha or 0))]))
+    (expected,) = trains_of(layer.run(np.zeros((2000, 1)))[0])
+    (fired,) = js.predict(js.from_nir(exported(layer), pulse=STEP), [[]], 200.0)
+    assert fired[0] == pytest.approx(expected[0], abs=2 * STEP)
+    assert np.diff(fired).mean() == pytest.approx(np.diff(expected).mean(), rel=0.02)
 
 
 @pytest.mark.parametrize("weight", [0.9, 4.0], ids=["burst", "every step"])

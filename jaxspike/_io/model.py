@@ -10,16 +10,19 @@ import numpy as np
 
 from .. import kernels
 from .._common.foreign import trains_and_labels
-from .._model.layer import Layer, Synapses, followers, recognise_lif, tie
+from .._model.layer import Layer, followers, recognise_lif, tie
 from .._model.network import DEFAULT_MEMORY, Network, has_default_memory, tied
 from .._model.readout import Readout
 from .._model.spikes import Inputs, Trains
+from .._model.synapses import Synapses
 from .._model.usable import usable
 from .._running.predict import predict
+from .._running.state import State
 from ..terms import Shunting
 from .archive import pack, unpack
 from .errors import blaming
 from .recording import Recording, as_recording
+from .states import pack_state, unpack_state
 from .write import write_atomically
 
 FORMAT_VERSION = 2
@@ -36,6 +39,8 @@ class Model:
             several. Indices by default.
         outputs: The label of each output neuron. Indices by default.
         info: Anything that JSON can hold, such as the settings of a fit.
+        state: A `State` of the network, or a batch of them, to keep with it. Give it to `simulate`
+            to go on; `predict` starts from rest.
     """
 
     def __init__(
@@ -44,13 +49,15 @@ class Model:
         inputs: Sequence[Any] | None = None,
         outputs: Sequence[Any] | None = None,
         info: dict[str, Any] | None = None,
+        *,
+        state: State | None = None,
     ) -> None:
         network = usable(network, None if inputs is None else len(inputs))
         channels, size = network.layers[0].weights.shape[1], network.layers[-1].size
         self.network = network
         self.inputs = [str(label) for label in (range(channels) if inputs is None else inputs)]
         self.outputs = Recording([[]] * size, outputs).labels
-        self.info = dict(info or {})
+        self.info, self.state = dict(info or {}), state
 
     def __repr__(self) -> str:
         sizes = [len(self.inputs), *(layer.size for layer in self.network.layers)]
@@ -79,13 +86,17 @@ class Model:
             network = _build(header["network"], arrays)
             if header["version"] == 1:  # it did not say which layers are LIF
                 network = Network(map(recognise_lif, network.layers), network.memory)
-            return cls(network, header["inputs"], header["outputs"], header["info"])
+            state = unpack_state(network, arrays) if header.get("has_state") else None
+            return cls(network, header["inputs"], header["outputs"], header["info"], state=state)
 
     def _to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {}
-        header = {"inputs": self.inputs, "outputs": self.outputs, "info": self.info}
+        header: dict[str, Any] = {"inputs": self.inputs, "outputs": self.outputs, "info": self.info}
         header["network"] = _describe(tied(usable(self.network)), "network", arrays)
         _build(header["network"], arrays)  # refuses values that would not load again
+        if self.state is not None:
+            header["has_state"] = True
+            arrays |= pack_state(self.network, self.state)
         return pack("model", FORMAT_VERSION, header, arrays)
 
     def _channels(self, inputs: Inputs) -> Trains:
@@ -107,6 +118,8 @@ def _describe(value: Any, name: str, arrays: dict[str, Any]) -> Any:
     """JSON for a part of a network. Its arrays go into `arrays`, under their paths."""
     if value is None or isinstance(value, float):
         return value
+    if isinstance(value, str):  # a plain string would name an array
+        return {"word": value}
     if isinstance(value, tuple):
         return [_describe(item, f"{name}.{index}", arrays) for index, item in enumerate(value)]
     if not dataclasses.is_dataclass(value):
@@ -131,6 +144,8 @@ def _build(description: Any, arrays: dict[str, np.ndarray]) -> Any:
         return [_build(item, arrays) for item in description]
     if not isinstance(description, dict):
         return description
+    if "word" in description:
+        return description["word"]
     notes = {"type", "tied", "memory_is_default"}
     parts = {key: _build(x, arrays) for key, x in description.items() if key not in notes}
     if description.get("memory_is_default") and parts["memory"] == DEFAULT_MEMORY:

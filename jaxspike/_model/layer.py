@@ -10,32 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .._common.checks import parameter, require_broadcast, require_matrix
+from .._common.checks import parameter, require_broadcast
 from .._common.times import time_parameter
-from ..kernels import DoubleExponential, ExponentialAHP, MacGregor, Reset
+from ..kernels import AdaptiveAHP, DoubleExponential, ExponentialAHP, MacGregor, Reset
 from ..kernels._base import Kernel, require_kernel
 from ..terms._base import Interaction
-
-
-class Synapses(eqx.Module):
-    """A matrix of connections, each with its own weight, delay and PSP. See `Layer`."""
-
-    weights: Array
-    delays: Array
-    psp: Kernel
-
-    def __init__(self, weights: ArrayLike, delays: ArrayLike = 0.5, psp: Kernel | None = None):
-        self.weights = parameter(weights, "weights")
-        self.delays = time_parameter(delays, "delays", "non-negative")
-        self.psp = MacGregor() if psp is None else psp
-        Synapses._require_shapes(self)
-        self.delays = jnp.broadcast_to(self.delays, self.weights.shape)
-        self.psp = self.psp._implied(psp is None)
-
-    def _require_shapes(self) -> None:
-        require_matrix(self.weights, "weights")
-        require_broadcast(self.delays, self.weights.shape, "delays")
-        require_kernel(self.psp, self.weights.shape, "psp")
+from .synapses import Sharing, Synapses
 
 
 class Layer(Synapses):
@@ -54,6 +34,16 @@ class Layer(Synapses):
         recurrent: `Synapses(weights, delays, psp)` among the layer's own neurons, `[post, post]`.
             Their delays must be positive.
         terms: Parts of the potential that depend on several inputs at once; see `terms`.
+        bias: A constant current, given as the potential at which it would settle; a scalar, or
+            `[post]`. It begins at time zero. Above the threshold, a neuron fires without input.
+            It needs LIF kernels, such as those of `Layer.lif`.
+        filtered_bias: Whether the bias enters through the synaptic current, and so rises with
+            `tau_syn`, as in NIR and snnTorch. Otherwise it acts on the membrane at once.
+        mask: Which connections exist; broadcastable to `[post, pre]`. The others have a weight
+            of zero and no gradient.
+        max_delay: In ms. Training makes no delay longer.
+        share_delays: `"source"` for one delay an input, `"target"` for one a neuron, or `"all"`.
+            `delays` is then a scalar or has that many values, and stays shared in training.
     """
 
     ahp: Kernel
@@ -61,6 +51,8 @@ class Layer(Synapses):
     refractory: Array
     recurrent: Synapses | None
     terms: tuple[Interaction, ...]
+    bias: Array | None
+    filtered_bias: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -73,8 +65,18 @@ class Layer(Synapses):
         *,
         recurrent: Synapses | None = None,
         terms: Iterable[Interaction] = (),
+        bias: ArrayLike | None = None,
+        filtered_bias: bool = False,
+        mask: ArrayLike | None = None,
+        max_delay: float | None = None,
+        share_delays: Sharing | None = None,
     ):
-        super().__init__(weights, delays, MacGregor() if psp is None else psp)
+        psp = MacGregor() if psp is None else psp
+        super().__init__(
+            weights, delays, psp, mask=mask, max_delay=max_delay, share_delays=share_delays
+        )
+        self.bias = None if bias is None else parameter(bias, "bias")
+        self.filtered_bias = bool(filtered_bias)
         self.ahp = ExponentialAHP() if ahp is None else ahp
         self.threshold = parameter(threshold, "threshold", "positive")
         self.refractory = time_parameter(refractory, "refractory", "non-negative")
@@ -91,11 +93,14 @@ class Layer(Synapses):
         require_kernel(self.ahp, shape, "ahp")
         require_broadcast(self.threshold, shape, "threshold")
         require_broadcast(self.refractory, shape, "refractory")
+        require_broadcast(self.bias, shape, "bias")
         if self.recurrent is not None:
             if type(self.recurrent) is not Synapses or self.recurrent.weights.shape != shape * 2:
                 raise ValueError(f"recurrent must be Synapses with weights of shape {shape * 2}")
-            require_broadcast(self.recurrent.delays, shape * 2, "recurrent.delays")
-            require_kernel(self.recurrent.psp, shape * 2, "recurrent.psp")
+            try:
+                self.recurrent._require_shapes()
+            except ValueError as error:
+                raise ValueError(f"recurrent.{error}") from None
         for index, term in enumerate(self.terms):
             if not isinstance(term, Interaction):
                 raise ValueError(f"terms[{index}] must be a term from jaxspike.terms")
@@ -104,6 +109,11 @@ class Layer(Synapses):
                 raise ValueError(f"terms[{index}].weights is {term.weights.shape}, not {needed}")
             constants = eqx.tree_at(lambda x: x.weights, term, None)
             require_broadcast(constants, (), f"terms[{index}]: a constant")
+        if self.bias is not None and not self._has_state_form:
+            raise ValueError(
+                "bias needs LIF kernels whose time constants are shared or one a neuron, and no "
+                "terms: see Layer.lif"
+            )
 
     @classmethod
     def lif(
@@ -114,12 +124,16 @@ class Layer(Synapses):
         *,
         threshold: ArrayLike = 1.0,
         refractory: ArrayLike = 0.0,
+        adaptation: ExponentialAHP | Iterable[ExponentialAHP] | None = None,
         **options: Any,
     ) -> "Layer":
         """Current-based leaky integrate-and-fire neurons that rest at zero and reset to it.
 
         A weight is the jump of the current; see `kernels.DoubleExponential`. The time constants
-        are scalars or `[post]`, in ms. `options` are further arguments of `Layer`.
+        are scalars or `[post]`, in ms. `options` are further arguments of `Layer`, such as `bias`.
+
+        `adaptation=kernels.ExponentialAHP(0.2, 200.0)` gives adaptive neurons: each spike raises
+        the threshold by 0.2, in effect, and that decays in 200 ms. It may be a list of several.
 
         The layer stays LIF however it is trained or changed. Its reset follows `threshold` and
         `psp.tau_mem`, and recurrent synapses that were given no PSP follow `psp`. The arrays of
@@ -128,14 +142,18 @@ class Layer(Synapses):
         """
         membrane, synapse = time_parameter(tau_mem, "tau_mem"), time_parameter(tau_syn, "tau_syn")
         psp = DoubleExponential(*(x[:, None] if x.ndim == 1 else x for x in (membrane, synapse)))
-        ahp = Reset(parameter(threshold, "threshold", "positive"), membrane)
+        reset = Reset(parameter(threshold, "threshold", "positive"), membrane)
+        ahp = reset if adaptation is None else AdaptiveAHP(reset, adaptation)
+        feedback: Any = options.get("recurrent")
+        follows = isinstance(feedback, Synapses) and feedback.psp._is_implied
+        if follows:
+            options["recurrent"] = eqx.tree_at(
+                lambda x: x.psp, feedback, jax.tree.map(jnp.copy, psp)
+            )
         layer = cls(
             weights, psp=psp, ahp=ahp, threshold=threshold, refractory=refractory, **options
         )
-        if layer.recurrent is not None and options["recurrent"].psp._is_implied:
-            shared = jax.tree.map(jnp.copy, psp)._implied()
-            layer = eqx.tree_at(lambda x: x.recurrent.psp, layer, shared)
-        return tie(layer, "ahp")
+        return tie(layer, "ahp", "recurrent.psp") if follows else tie(layer, "ahp")
 
     @property
     def size(self) -> int:
@@ -150,9 +168,23 @@ class Layer(Synapses):
     @property
     def _is_exponential(self) -> bool:
         """Whether every response is a sum of exponentials."""
-        psps = (x.psp for x in (self, self.recurrent) if x is not None)
-        is_leaky = all(psp._time_constants() is not None for psp in psps)
-        return is_leaky and isinstance(self.ahp, ExponentialAHP) and not self.terms
+        is_leaky = all(x.psp._time_constants() is not None for x in self._synapses)
+        return is_leaky and bool(self.ahp._exponentials()) and not self.terms
+
+    @property
+    def _synapses(self) -> list[Synapses]:
+        return [self] if self.recurrent is None else [self, self.recurrent]
+
+    @property
+    def _has_state_form(self) -> bool:
+        """Whether the kernels are sums of exponentials, which a neuron's synapses share."""
+        taus = (tau for x in self._synapses for tau in x.psp._time_constants() or ())
+        return self._is_exponential and all(tau.shape[-1:] in ((), (1,)) for tau in taus)
+
+    @property
+    def _reset(self) -> Kernel:
+        """The AHP, without any adaptation."""
+        return self.ahp.reset if isinstance(self.ahp, AdaptiveAHP) else self.ahp
 
     def _tau_mem(self) -> Array | None:
         """One value or one a neuron, if the PSP has such a time constant."""
@@ -164,21 +196,31 @@ class Layer(Synapses):
         return tau[..., 0] if tau.shape[-1] == 1 else None
 
     def _tied(self) -> "Layer":
-        """With its implied kernels up to date. Whatever uses a layer's kernels starts here."""
-        layer, tau_mem = self, self._tau_mem()
-        if tau_mem is not None and self.ahp._is_implied:
+        """With masks, bounds and implied kernels applied. Whatever runs a layer starts here."""
+        layer, tau_mem = self._constrained(), self._tau_mem()
+        if self.recurrent is not None:
+            layer = eqx.tree_at(lambda x: x.recurrent, layer, self.recurrent._constrained())
+        if tau_mem is not None and self._reset._is_implied:
             reset = self.threshold, tau_mem
-            layer = eqx.tree_at(lambda x: (x.ahp.amplitude, x.ahp.tau), layer, reset)
+            layer = eqx.tree_at(lambda x: (x._reset.amplitude, x._reset.tau), layer, reset)
         feedback = followers(self).get("recurrent.psp")
         if tau_mem is not None and isinstance(feedback, DoubleExponential) and feedback._is_implied:
             layer = eqx.tree_at(lambda x: x.recurrent.psp, layer, self.psp._implied())
         return layer
 
+    def _settled(self) -> "Layer":
+        """The layer long after time zero, when its bias amounts to a lower threshold."""
+        if self.bias is None:
+            return self
+        layer = self._tied()
+        parts = layer.threshold - self.bias, layer.ahp._implied(False), None
+        return eqx.tree_at(lambda x: (x.threshold, x.ahp, x.bias), layer, parts)
+
 
 def followers(layer: Layer) -> dict[str, Kernel]:
     """The kernels that can follow a LIF layer's constants, by their paths."""
     feedback = {} if layer.recurrent is None else {"recurrent.psp": layer.recurrent.psp}
-    return {"ahp": layer.ahp} | feedback
+    return {"ahp": layer._reset} | feedback
 
 
 def tie(layer: Layer, *paths: str) -> Layer:

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._common.checks import require_positive
+from .._common.checks import is_traced, require_positive
 from .._common.times import milliseconds
 from .layer import Layer
+from .mask import masked
 from .readout import Readout
 
 Weights = tuple[tuple[Array, ...], ...]  # by layer, then by projection
@@ -85,6 +86,7 @@ class Network(eqx.Module):
         for layer in self.layers:
             parts = [type(part).__name__ for part in (layer.psp, layer.ahp, *layer.terms)]
             parts += ["recurrent"] * (layer.recurrent is not None)
+            parts += ["bias"] * (layer.bias is not None) + ["mask"] * (layer.mask is not None)
             lines.append("  {1} -> {0}: {2}".format(*layer.weights.shape, ", ".join(parts)))
         if self.readout is not None:
             lines.append("  {1} -> {0}: Readout".format(*self.readout.weights.shape))
@@ -106,9 +108,35 @@ def require_finite_memory(network: Network) -> None:
         raise ValueError("this rule keeps every spike that still counts, so memory must be finite")
 
 
+def fires_by_itself(network: Network) -> bool:
+    """Whether a bias reaches a threshold. It cannot see traced networks."""
+    levels = [(x.bias, x.threshold) for x in network.layers if x.bias is not None]
+    return not is_traced(levels) and any(np.greater_equal(*pair).any() for pair in levels)
+
+
+def require_rest(network: Network) -> None:
+    if fires_by_itself(network):
+        raise ValueError(
+            "this rule needs a network that is silent without input, but a bias reaches its "
+            "threshold: use jax.grad of simulate, with a State for a long stream"
+        )
+
+
+def settled(network: Network) -> Network:
+    """See `Layer._settled`."""
+    return eqx.tree_at(lambda x: x.layers, network, tuple(x._settled() for x in network.layers))
+
+
 def tied(network: Network) -> Network:
     """See `Layer._tied`."""
+    if network.readout is not None:
+        network = eqx.tree_at(lambda x: x.readout, network, network.readout._constrained())
     return eqx.tree_at(lambda x: x.layers, network, tuple(x._tied() for x in network.layers))
+
+
+def has_bias(network: Network) -> bool:
+    """Whether it may fire before any input."""
+    return any(layer.bias is not None for layer in network.layers)
 
 
 def float_type(network: Network) -> Any:
@@ -121,6 +149,14 @@ def cast(network: Network, dtype: Any) -> Network:
 
 def weights_of(network: Network) -> Weights:
     return tuple(tuple(part.weights for part in layer._projections) for layer in network.layers)
+
+
+def within_masks(network: Network, weights: Weights) -> Weights:
+    """Weights for this network, or their gradients, with zeros where it has no connection."""
+    return tuple(
+        tuple(masked(x, getattr(part, "mask", None)) for part, x in zip(layer._projections, some))
+        for layer, some in zip(network.layers, weights)
+    )
 
 
 def with_weights(network: Network, weights: Weights) -> Network:

@@ -31,6 +31,9 @@ class Status(enum.IntEnum):
     BAD_REFRACTORY = 11
     BAD_UPDATE = 12
     SHORT_MEMORY = 13
+    MAX_PENDING = 14
+    FINITE_MEMORY = 15
+    BAD_BIAS = 16
 
     @property
     def message(self) -> str:
@@ -56,12 +59,18 @@ _MESSAGES = {
     Status.SHORT_MEMORY: "the default memory of 500 ms cuts off responses that still matter, after "
     "a long delay, a slow kernel or a huge weight. Give Network a longer memory (math.inf suits "
     "LIF layers), or memory=500.0 if the cut is meant",
+    Status.MAX_PENDING: "too many spikes are under way at the end of the run: increase max_pending "
+    "in State.at_rest",
+    Status.FINITE_MEMORY: "a State forgets nothing, but this network's memory cuts off responses "
+    "that matter: give Network memory=math.inf",
+    Status.BAD_BIAS: "bias must be finite",
 }
 
 FULL_BUFFERS = {
     Status.MAX_SPIKES: "max_spikes",
     Status.MAX_INPUTS: "max_inputs",
     Status.MAX_RECENT: "max_recent",
+    Status.MAX_PENDING: "max_pending",
 }
 
 
@@ -95,6 +104,8 @@ def network_status(network: Network) -> Array:
         checks.append((~within(readout.weights, "finite").all(), Status.BAD_WEIGHTS))
         taus = readout.tau_mem, readout.tau_syn
         checks += [(~within(tau, "positive").all(), Status.BAD_KERNEL) for tau in taus]
+    biases = [x.bias for x in (*network.layers, readout) if x is not None and x.bias is not None]
+    checks += [(~within(bias, "finite").all(), Status.BAD_BIAS) for bias in biases]
     return first_failure(*checks)
 
 

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from .._common.checks import as_floats, is_float_array
 from .._common.times import milliseconds
 from ..kernels import DoubleExponential
-from .layer import Layer, Synapses
+from .layer import Layer
+from .mask import as_mask
 from .network import Network
+from .synapses import Synapses
 
 
 def usable(network: Network, channels: int | None = None) -> Network:
@@ -52,14 +54,15 @@ def _as_array(path: Any, leaf: Any) -> Any:
     if is_float_array(leaf):
         return leaf
     name = jax.tree_util.keystr(path)[1:]
+    if name.endswith(".mask"):
+        return as_mask(leaf)
     return jnp.asarray(as_floats(milliseconds(leaf, name), name))
 
 
 def _with_full_delays(layer: Layer) -> Layer:
     def of(synapses: Any) -> Any:
-        if synapses.delays.shape == synapses.weights.shape:
+        if (delays := synapses._laid_out_delays()) is synapses.delays:
             return synapses
-        delays = jnp.broadcast_to(synapses.delays, synapses.weights.shape)
         return eqx.tree_at(lambda x: x.delays, synapses, delays)
 
     feedback: Synapses | None = layer.recurrent
@@ -69,7 +72,7 @@ def _with_full_delays(layer: Layer) -> Layer:
 
 
 def _warn_if_untied(layer: Layer, name: str) -> None:
-    is_lif = layer.ahp._is_implied and isinstance(layer.psp, DoubleExponential)
+    is_lif = layer._reset._is_implied and isinstance(layer.psp, DoubleExponential)
     if is_lif and layer._tau_mem() is None:
         warnings.warn(
             f"{name}.psp.tau_mem now differs by input, so the reset no longer follows it or the "

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -36,7 +37,9 @@ def guard(times: Any, status: Array, full_layer: Array, room: tuple[int, ...]) -
     settings = {"room": room, "is_put_off": is_before_meeting()}
     raised = _raise_p.bind(worst, largest_in_batch(full_layer), **settings)
     failed = is_failure(status) & (raised != Status.OK)
-    return jax.tree.map(lambda x: x * jnp.where(failed, jnp.nan, 1), times)
+    return jax.tree.map(
+        lambda x: x * jnp.where(failed, jnp.nan, 1) if eqx.is_inexact_array(x) else x, times
+    )
 
 
 def full_buffer(layer: int, room: int, enough: int | None = None) -> RuntimeError:

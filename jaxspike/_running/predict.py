@@ -1,6 +1,9 @@
 """The response of a fixed network to a recording of any length."""
 
 import math
+from collections.abc import Iterable
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import jax
@@ -13,13 +16,21 @@ from .._engine.layers import no_history, run_layer, with_finite_memory
 from .._engine.queue import Queue, merge
 from .._engine.window.assemble import TUNED_CHUNK
 from .._model.forgetting import warn_if_forgetful
-from .._model.network import Network, cast, float_type
+from .._model.network import Network, cast, fires_by_itself, float_type, has_bias
 from .._model.spikes import Inputs, Trains, as_trains
 from .._model.status import Status, first_failure, network_status, require_valid_values
 from .._model.usable import usable
 from .._xla.cpu import tuned_jit
 from .runaway import refuse_runaway
-from .stream import all_forgotten, first_spike, guess_max_inputs, last_spike, stretches, with_room
+from .stream import (
+    Stretch,
+    all_forgotten,
+    first_spike,
+    guess_max_inputs,
+    last_spike,
+    stretches,
+    with_room,
+)
 
 
 def predict(
@@ -37,7 +48,8 @@ def predict(
     Args:
         network: The network.
         inputs: One train an input channel, in ms.
-        duration: The time at which to stop. By default, once the last input is forgotten.
+        duration: The time at which to stop. By default, once the last input is forgotten. A
+            network that fires without input needs one.
         layer: The layer whose spikes to return.
         progress: Whether to show a progress bar.
 
@@ -47,10 +59,13 @@ def predict(
     trains = as_trains(inputs, "inputs")
     network = usable(network, len(trains))
     require_valid_values(network)
+    if duration is None and fires_by_itself(network):
+        raise ValueError("give a duration: a bias reaches its threshold, so the firing never ends")
     network = with_finite_memory(network)
     forgotten = last_spike(trains) + len(network.layers) * network.memory
     end = forgotten if duration is None else one_time(duration, "duration")
-    warn_if_forgetful(network, math.inf if duration is None else end - first_spike(trains))
+    start = min(first_spike(trains), 0) if has_bias(network) else first_spike(trains)
+    warn_if_forgetful(network, math.inf if duration is None else end - start)
     sizes = {"max_inputs": guess_max_inputs(trains, network.memory), "max_recent": 64}
     sizes["max_spikes"] = 512
 
@@ -67,12 +82,30 @@ def predict(
 
     pieces: list[Trains] = [[np.empty(0)] for _ in range(network.layers[layer].size)]
     label = "simulating" if progress else None
-    for stretch in stretches(trains, [], -np.inf, end, float_type(network), is_at_rest, label):
-        arguments = network, stretch.inputs, stretch.duration
+    between = partial(stretches, trains, [], dtype=float_type(network), progress=label)
+    parts: Iterable[Stretch] = between(-np.inf, end, is_at_rest=is_at_rest)
+    if has_bias(network):  # it begins at time zero, and from then on no gap can be skipped
+        early = between(-np.inf, min(end, 0), is_at_rest=is_at_rest)
+        parts = chain(early, between(0, end, is_at_rest=None))
+    for stretch in parts:
+        running = network if stretch.origin >= 0 else _without_bias(network)
+        elapsed = stretch.duration.dtype.type(max(stretch.origin, 0))
+        arguments = (
+            running,
+            stretch.inputs,
+            stretch.duration,
+            elapsed if has_bias(network) else None,
+        )
         state = with_room(_play, state, arguments, sizes, blank, check)
         for train, row in zip(pieces, np.asarray(state.spikes[layer], np.float64)):
             train.append(stretch.origin + row[row < np.inf])
     return [np.concatenate(train) for train in pieces]
+
+
+def _without_bias(network: Network) -> Network:
+    return jax.tree.map_with_path(
+        lambda path, x: 0 * x if jax.tree_util.keystr(path).endswith("].bias") else x, network
+    )
 
 
 class Playback(NamedTuple):
@@ -95,15 +128,19 @@ def at_rest(network: Network, max_inputs: int, max_recent: int, max_spikes: int)
     )
 
 
-def play(state: Playback, network: Network, inputs: Queue, duration: Array) -> Playback:
-    """Runs one more stretch, whose `inputs` count from time zero."""
+def play(
+    state: Playback, network: Network, inputs: Queue, duration: Array, elapsed: Array | None = None
+) -> Playback:
+    """Runs one more stretch, whose `inputs` count from time zero. A bias began `elapsed` before."""
     network, memory = cast(network, float_type(network)), network.memory
     span = jnp.zeros_like(duration), jnp.where(state.status == Status.OK, duration, -jnp.inf)
     layers: list[tuple] = []
     checks: list[tuple] = [(state.status != Status.OK, state.status)]
     for layer, earlier, own, spikes in zip(network.layers, *state[:3]):
         queue = earlier.then(inputs)
-        fired = run_layer(layer, memory, own, queue, span, spikes.shape[1], TUNED_CHUNK)
+        fired = run_layer(
+            layer, memory, own, queue, span, spikes.shape[1], TUNED_CHUNK, elapsed=elapsed
+        )
         earlier, _, lost_input = queue.history(earlier.capacity, duration, memory)
         own, _, lost_own = jax.vmap(Queue.history, (0, None, None, None))(
             fired.logs, own.capacity, duration, memory

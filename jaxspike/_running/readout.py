@@ -11,12 +11,12 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from .._common.times import time_parameter
-from .._engine.queue import Queue, in_order
+from .._engine.queue import Queue
 from .._engine.state import readout
-from .._engine.state.circuit import assemble
+from .._engine.state.circuit import assemble, potential
+from .._engine.state.past import Past
 from .._engine.state.potential import potential_at
-from .._engine.state.traces import Leak
-from .._model.layer import Layer
+from .._engine.state.traces import Leak, Trace
 from .._model.precision import as_sample_times
 from .._model.readout import Readout
 from .._model.spikes import Spikes, as_events
@@ -32,15 +32,16 @@ class ReadoutPotential(eqx.Module):
     _readout: Readout
     _spikes: Spikes
     _duration: Array
+    _past: Past | None
 
     @classmethod
     def _of(
-        cls, parameters: Readout, spikes: Spikes, duration: float | Array
+        cls, parameters: Readout, spikes: Spikes, duration: float | Array, past: Past | None
     ) -> "ReadoutPotential":
         as_floats = partial(jnp.asarray, dtype=spikes.times.dtype)
-        return cls(
-            jax.tree.map(as_floats, parameters), spikes, lax.stop_gradient(as_floats(duration))
-        )
+        parameters = jax.tree.map(as_floats, parameters._constrained())
+        past = jax.tree.map(lambda x: as_floats(x) if eqx.is_inexact_array(x) else x, past)
+        return cls(parameters, spikes, lax.stop_gradient(as_floats(duration)), past)
 
     def mean(self, decay: float | None = None) -> Array:
         """The mean potential from time zero to the end of the trial, `[classes]`.
@@ -75,25 +76,36 @@ class ReadoutPotential(eqx.Module):
     def _leak(self) -> Leak:
         return Leak.with_taus(self._readout.tau_mem, self._readout.tau_syn)
 
+    @property
+    def _incoming(self) -> Queue:
+        """In no order."""
+        events = as_events(self._spikes)
+        return Queue(events.times, events.sources)
+
+    def _level_and_start(self) -> tuple[Array, Trace]:
+        """A potential is its bias plus a trace that decays. This gives both at time zero."""
+        neurons = assemble(self._readout._as_layer(), math.inf).neurons
+        rest = neurons.at_rest(len(self._readout.weights))
+        traces = neurons.biased(rest if self._past is None else self._past.traces)
+        level = jnp.zeros_like(self._duration) if neurons.bias is None else neurons.bias
+        return level, Trace(traces[0].current, potential(traces) - level)
+
 
 @jax.jit
 def _mean(run: ReadoutPotential, rate: Array | None) -> Array:
     rate = None if rate is None else rate.astype(run._duration.dtype)
-    return readout.mean(run._leak, run._readout.weights, run._spikes.times, run._duration, rate)
+    (level, start), weights = run._level_and_start(), run._readout.weights
+    return level + readout.mean(run._leak, weights, start, run._spikes.times, run._duration, rate)
 
 
 @jax.jit
 def _maximum(run: ReadoutPotential) -> Array:
-    events = as_events(run._spikes)
-    spikes = in_order(events.times, events.sources, quickly=True)
-    return readout.maximum(run._leak, run._readout.weights, spikes, run._duration)
+    (level, start), weights = run._level_and_start(), run._readout.weights
+    return level + readout.maximum(run._leak, weights, start, run._incoming, run._duration)
 
 
 @jax.jit
 def _at(run: ReadoutPotential, times: Array) -> Array:
-    dtype, x = run._duration.dtype, run._readout
-    layer = Layer.lif(x.weights, x.tau_mem, x.tau_syn, delays=0.0)
-    circuit = assemble(jax.tree.map(lambda x: x.astype(dtype), layer), math.inf)
-    never = jnp.full((layer.size, 1), jnp.inf, dtype)
-    events = as_events(run._spikes)
-    return potential_at(circuit, Queue(events.times, events.sources), never, times.astype(dtype)).T
+    circuit, dtype = assemble(run._readout._as_layer(), math.inf), run._duration.dtype
+    never = jnp.full((circuit.size, 1), jnp.inf, dtype)
+    return potential_at(circuit, run._incoming, never, times.astype(dtype), run._past).T

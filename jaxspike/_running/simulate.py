@@ -1,57 +1,25 @@
-"""One trial with fixed weights, layer by layer."""
+"""One trial with fixed weights: checks the arguments, and finds room for the spikes."""
 
 import math
 from collections.abc import Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._common.checks import is_traced, power_of_two, require_count
 from .._common.times import one_time
-from .._engine.layers import no_history, queue_for, run_layer
-from .._engine.window.assemble import chunk_for
 from .._model.events import Events
-from .._model.forgetting import is_forgetful
-from .._model.network import Network, cast, float_type, has_default_memory
-from .._model.precision import latest_time
-from .._model.spikes import Inputs, Spikes, as_events, as_trial_inputs
-from .._model.status import Status, first_failure, network_status
+from .._model.network import Network, has_default_memory
+from .._model.spikes import Inputs, Spikes, as_trial_inputs
+from .._model.status import Status
 from .._model.usable import usable
-from .._xla.cpu import tuned_jit
 from .guard import full_buffer, guard
 from .readout import ReadoutPotential
+from .run import Modes, Run, run_once
 from .runaway import RunawayError, is_runaway
+from .state import State, require_state_of
 
 _MOST_SPIKES = 2**20  # a neuron, for a buffer that grows by itself
-
-
-class Run(eqx.Module):
-    """The result of `simulate`.
-
-    Attributes:
-        layers: The spikes of each layer.
-        status: A `Status` code: zero if the run is complete.
-        readout: The potentials of the network's `Readout`, if it has one. They have the methods
-            `mean`, `max` and `at`.
-    """
-
-    layers: tuple[Spikes, ...]
-    status: Array
-    readout: ReadoutPotential | None = None
-
-    @property
-    def output(self) -> Spikes:
-        """The spikes of the last layer."""
-        return self.layers[-1]
-
-
-class _Modes(NamedTuple):
-    simplified: bool
-    forward_mode: bool
-    checks_memory: bool
 
 
 def simulate(
@@ -59,12 +27,13 @@ def simulate(
     inputs: Inputs,
     duration: float | Array,
     *,
+    state: State | None = None,
     max_spikes: int | Sequence[int] | None = None,
     throw: bool = True,
     simplified: bool = False,
     forward_mode: bool = False,
 ) -> Run:
-    """Finds every spike that a network at rest fires before time `duration`.
+    """Finds every spike that a network fires before time `duration`.
 
     The spike times are differentiable by every array of `network` and by `inputs`.
 
@@ -73,6 +42,9 @@ def simulate(
         inputs: One train an input channel, or one trial of `Events`; in ms. Times before zero
             count too.
         duration: The time at which the trial ends, in ms.
+        state: For LIF layers, a `State` to start from at time zero: `State.at_rest(network)`, or
+            the `run.state` of the run before. The inputs must then lie from zero to `duration`.
+            Gradients pass through it, unless you give it to `jax.lax.stop_gradient`.
         max_spikes: Room for the spikes of each neuron: one number, or one a layer. By default
             enough for 200 Hz, and outside `jit` and `vmap` as much more as is needed, unless the
             firing runs away.
@@ -84,13 +56,15 @@ def simulate(
     """
     inputs = as_trial_inputs(inputs)
     network, duration = usable(network, len(inputs)), one_time(duration, "duration")
+    if state is not None:
+        require_state_of(network, state)
     guess = _guess(_assumed_duration(network) if is_traced(duration) else duration)
     room = _by_layer(guess if max_spikes is None else max_spikes, len(network.layers))
-    modes = _Modes(simplified, forward_mode, has_default_memory(network))
-    run, full_layer = _run(network, inputs, duration, room, modes)
+    modes = Modes(simplified, forward_mode, has_default_memory(network))
+    run, full_layer = run_once(network, inputs, duration, state, room, modes)
 
     if not is_traced(run.status) and run.status == Status.MAX_SPIKES:
-        trial, index = (network, inputs, duration, modes), int(full_layer)
+        trial, index = (network, inputs, duration, state, modes), int(full_layer)
         if max_spikes is None:
             run, full_layer = _with_room(*trial, run, index, _MOST_SPIKES)
             if throw and run.status == Status.MAX_SPIKES:
@@ -100,17 +74,22 @@ def simulate(
             enough = max(int(layer.counts.max()) for layer in whole.layers)
             is_known = whole.status != Status.MAX_SPIKES
             raise full_buffer(index, room[index], enough if is_known else None)
-    layers = guard(run.layers, run.status, full_layer, room) if throw else run.layers
+    layers, after = run.layers, run.state
+    if throw:
+        layers, after = guard((layers, after), run.status, full_layer, room)
     if network.readout is None:
-        return Run(layers, run.status)
-    return Run(layers, run.status, ReadoutPotential._of(network.readout, layers[-1], duration))
+        return Run(layers, run.status, None, after)
+    past = None if state is None else state._readout
+    readout = ReadoutPotential._of(network.readout, layers[-1], duration, past)
+    return Run(layers, run.status, readout, after)
 
 
 def _with_room(
     network: Network,
     inputs: Spikes | Events,
     duration: float,
-    modes: _Modes,
+    state: State | None,
+    modes: Modes,
     run: Run,
     full_layer: Any,
     most: int,
@@ -122,7 +101,7 @@ def _with_room(
         if times.shape[1] >= most or is_runaway(layer, network.memory, times, duration):
             break
         room = tuple(max(4 * spikes.times.shape[1], least) for spikes in run.layers)
-        run, full_layer = _run(network, inputs, duration, room, modes)
+        run, full_layer = run_once(network, inputs, duration, state, room, modes)
     return run, full_layer
 
 
@@ -140,49 +119,3 @@ def _by_layer(max_spikes: int | Sequence[int], layers: int) -> tuple[int, ...]:
     if len(sizes) != layers:
         raise ValueError(f"max_spikes has {len(sizes)} numbers for {layers} layers")
     return tuple(require_count(size, "max_spikes") for size in sizes)
-
-
-@partial(tuned_jit, static_argnums=(3, 4))
-def _run(
-    network: Network,
-    inputs: Spikes | Events,
-    duration: Array,
-    room: tuple[int, ...],
-    modes: _Modes,
-) -> tuple[Run, Array]:
-    """Also gives the index of the layer whose buffer was the first to fill up."""
-    dtype = jnp.result_type(inputs.times, float_type(network))
-    network, (events, has_sources) = cast(network, dtype), as_events(inputs)._within_channels()
-    times = events.times.astype(dtype)
-    duration = lax.stop_gradient(jnp.asarray(duration, dtype))
-    invalid = network_status(network)
-    status = first_failure(
-        (invalid != Status.OK, invalid),
-        (~(_is_precise(times) & has_sources), Status.BAD_INPUTS),
-        (~jnp.isfinite(duration), Status.BAD_DURATION),
-    )
-    until = jnp.where(status == Status.OK, duration, -jnp.inf)
-    events = Events(jnp.where(times < until, times, jnp.inf), events.sources, events.channels)
-
-    layers, full_layer = [], jnp.int32(0)
-    for index, (layer, max_spikes) in enumerate(zip(network.layers, room)):
-        incoming = queue_for(layer, events)
-        span = incoming.times[0], until
-        options = max_spikes, chunk_for(incoming.capacity), modes.simplified, modes.forward_mode
-        fired = run_layer(layer, network.memory, no_history(layer, 0), incoming, span, *options)
-        layers.append(Spikes(fired.times))
-        events = as_events(layers[-1])
-        full_layer = jnp.where((status == Status.OK) & fired.overflowed, index, full_layer)
-        status = first_failure(
-            (status != Status.OK, status),
-            (fired.overflowed, Status.MAX_SPIKES),
-            (~_is_precise(fired.times), Status.BAD_DURATION),
-        )
-    if modes.checks_memory:
-        is_cut = (times.min() + network.memory < until) & is_forgetful(network)
-        status = first_failure((status != Status.OK, status), (is_cut, Status.SHORT_MEMORY))
-    return Run(tuple(layers), status), full_layer
-
-
-def _is_precise(times: Array) -> Array:
-    return ((jnp.abs(times) <= latest_time(times.dtype)) | (times == jnp.inf)).all()

@@ -35,16 +35,18 @@ def stretches(
     start: float,
     end: float,
     dtype: Any,
-    is_at_rest: Callable[[], bool],
+    is_at_rest: Callable[[], bool] | None,
     progress: str | None,
 ) -> Iterator[Stretch]:
     """From `start`, or the first spike if that is later, to `end`.
 
-    A gap is skipped once the network `is_at_rest`."""
-    origin = start = max(float(start), _next_spike(inputs + desired, -np.inf, end))
+    A gap is skipped once the network `is_at_rest`. Without that test, no time is skipped."""
+    if is_at_rest is not None:
+        start = max(start, _next_spike(inputs + desired, -np.inf, end))
+    origin = start = float(start)
     # Capacities only grow, and by doubling, so recordings share their compiled programs.
     capacities = [1024, 512]
-    with progress_bar(progress, (end - start) / 1000, "s of spikes") as bar:
+    with progress_bar(progress, max(end - start, 0) / 1000, "s of spikes") as bar:
         while origin < end:
             stop = min(origin + STRETCH, end)
             if stop == origin:
@@ -56,7 +58,7 @@ def stretches(
             capacities = [max(old, power_of_two(new)) for old, new in zip(capacities, counts)]
             queues = (_padded(x, size, dtype) for x, size in zip((arriving, wanted), capacities))
             yield Stretch(origin, np.dtype(dtype).type(stop - origin), *queues)
-            idle = not any(counts) and is_at_rest()
+            idle = is_at_rest is not None and not any(counts) and is_at_rest()
             origin = _next_spike(inputs + desired, stop, end) if idle else stop
             bar.update(min((origin - start) / 1000, bar.total) - bar.n)
 

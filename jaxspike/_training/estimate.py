@@ -13,11 +13,11 @@ from jax import Array, lax
 
 from .._common.checks import power_of_two
 from .._engine.layers import layer_potential
-from .._engine.state.circuit import has_state_form
+from .._engine.state.circuit import assemble, potential
 from .._model.events import Events
-from .._model.layer import Layer, Synapses
+from .._model.layer import Layer
 from .._model.spikes import Spikes
-from ..kernels import ExponentialAHP
+from .._model.synapses import Synapses
 
 OCTAVES = 12  # up and down
 
@@ -28,7 +28,7 @@ _HALVINGS = 14
 
 def sample_times(layer: Layer, trials: int, duration: float) -> Array | None:
     """None if this method does not suit the layer, or would need too much memory."""
-    if not has_state_form(layer):
+    if not layer._has_state_form:
         return None
     taus = layer.psp._time_constants() or ()
     count = math.ceil(_SAMPLES * duration / min(float(tau.min()) for tau in taus))
@@ -55,22 +55,29 @@ def estimate_octaves(
 
     layer = layer._tied()
     free = sampled(layer, inputs)
-    octaves = _bisect(layer, free, jnp.zeros((len(times), 1, 1), free.dtype), times[0], wanted)
+    unscaled = _of_bias(layer, times)[:, None]
+    octaves = _bisect(layer, free, unscaled, times[0], wanted)
     if layer.recurrent is None:
         return octaves
     # At the right rates, the feedback is much as these spikes would give it.
-    fired = _fire(layer, 2 ** jnp.minimum(octaves, OCTAVES), free, 0 * free[:, :1], times[0])
+    fired = _fire(layer, 2 ** jnp.minimum(octaves, OCTAVES), free, unscaled, times[0])
     slots = jnp.arange(power_of_two(8 * wanted + 8))
     firsts = jnp.vectorize(partial(jnp.searchsorted, side="right"), signature="(t),(k)->(k)")
     places = firsts(jnp.moveaxis(fired.cumsum(0), 0, -1), slots)
     spikes = Spikes(jnp.append(times - times[0] / 2, jnp.inf)[places])
-    return _bisect(layer, free, sampled(layer.recurrent, spikes), times[0], wanted)
+    return _bisect(layer, free, unscaled + sampled(layer.recurrent, spikes), times[0], wanted)
 
 
-def _bisect(layer: Layer, free: Array, feedback: Array, step: Array, wanted: float) -> Array:
+def _of_bias(layer: Layer, times: Array) -> Array:
+    """`[times, neurons]`."""
+    neurons = assemble(layer, math.inf).neurons
+    return potential(neurons.advance(neurons.biased(neurons.at_rest(layer.size)), times[:, None]))
+
+
+def _bisect(layer: Layer, free: Array, unscaled: Array, step: Array, wanted: float) -> Array:
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
-        enough = _fire(layer, 2**middle, free, feedback, step).sum(0).mean(0) >= wanted
+        enough = _fire(layer, 2**middle, free, unscaled, step).sum(0).mean(0) >= wanted
         return jnp.where(enough, bracket[0], middle), jnp.where(enough, middle, bracket[1])
 
     ends = jnp.full(layer.size, OCTAVES, free.dtype)
@@ -78,19 +85,23 @@ def _bisect(layer: Layer, free: Array, feedback: Array, step: Array, wanted: flo
     return jnp.where(high < OCTAVES, high, jnp.inf)
 
 
-def _fire(layer: Layer, factors: Array, free: Array, feedback: Array, step: Array) -> Array:
+def _fire(layer: Layer, factors: Array, free: Array, unscaled: Array, step: Array) -> Array:
     """The number of spikes between samples that are `step` apart."""
-    assert isinstance(layer.ahp, ExponentialAHP)
-    left = jnp.exp(-step / layer.ahp.tau)
-    drop = layer.ahp.amplitude * jnp.sqrt(left)  # a spike is half a step old, on average
+    parts = layer.ahp._exponentials()
+    amplitudes, taus = (
+        jnp.stack([jnp.broadcast_to(getattr(x, name), (1, layer.size)) for x in parts])
+        for name in ("amplitude", "tau")
+    )
+    left = jnp.exp(-step / taus)
+    drops = amplitudes * jnp.sqrt(left)  # a spike is half a step old, on average
     most = jnp.ceil(step / jnp.maximum(layer.refractory, step / 64))
 
     def advance(carry: tuple[Array, Array], sample: tuple[Array, Array]) -> tuple:
         resets, wait = carry[0] * left, carry[1] - step
-        excess = factors * sample[0] + sample[1] - resets - layer.threshold
-        needed = jnp.minimum(jnp.floor(excess / jnp.maximum(drop, 1e-9)) + 1, most)
+        excess = factors * sample[0] + sample[1] - resets.sum(0) - layer.threshold
+        needed = jnp.minimum(jnp.floor(excess / jnp.maximum(drops.sum(0), 1e-9)) + 1, most)
         fired = jnp.where((excess >= 0) & (wait < step / 2), needed, 0)
-        return (resets + fired * drop, jnp.where(fired > 0, layer.refractory, wait)), fired
+        return (resets + fired * drops, jnp.where(fired > 0, layer.refractory, wait)), fired
 
     zeros = jnp.zeros_like(free[0])
-    return lax.scan(advance, (zeros, zeros), (free, feedback))[1]
+    return lax.scan(advance, (zeros * drops, zeros), (free, unscaled))[1]

@@ -20,7 +20,8 @@ from .._model.network import Network, cast
 from .._model.spikes import Inputs, Spikes, as_trains
 from .._model.status import Status, is_failure
 from .._model.usable import usable
-from .._running.simulate import Run, simulate
+from .._running.run import Run
+from .._running.simulate import simulate
 from ..losses import impact_error
 from .differences import refined
 from .trainable import names_in, paths_in

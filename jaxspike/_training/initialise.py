@@ -61,6 +61,8 @@ def scale_to_rate(network: Network, inputs: Inputs, duration: float, rate: float
             octaves = _by_bisection(layer, respond, wanted)
         else:
             octaves = np.asarray(estimate_octaves(layer, network.memory, given, times, wanted))
+        if layer.bias is not None:  # it alone may make a neuron fire too fast
+            octaves = np.where(octaves < 0.01 - OCTAVES, np.inf, octaves)
         if stuck := np.flatnonzero(np.isinf(octaves)).tolist():
             message = f"no scale brings the neurons {stuck[:10]} of layer {index} to {rate:g} Hz"
             warnings.warn(f"{message}, so they are unchanged", SilenceWarning, stacklevel=2)

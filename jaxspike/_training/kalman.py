@@ -23,7 +23,15 @@ from .._common.progress import progress_bar
 from .._engine.layers import layer_potential
 from .._io.checkpoint import Checkpoint
 from .._model.forgetting import warn_if_forgetful
-from .._model.network import Network, as_chosen, cast, float_type, require_finite_memory
+from .._model.network import (
+    Network,
+    as_chosen,
+    cast,
+    float_type,
+    require_finite_memory,
+    require_rest,
+    settled,
+)
 from .._model.spikes import Inputs, Spikes, Trains, as_trains, between, pad
 from .._model.status import Status, first_failure, raise_on_failure, require_valid_values
 from .._model.usable import usable
@@ -97,6 +105,7 @@ def kalman(
     trains, wanted = as_trains(inputs, "inputs"), as_trains(desired, "desired")
     network = usable(network, len(trains))
     require_finite_memory(network)
+    require_rest(network)
     require_valid_values(network)
     warn_if_forgetful(network)
     if len(wanted) != network.layers[-1].size:
@@ -158,7 +167,7 @@ def _hidden(network: Network) -> Network:
 
 def _room_needed(network: Network, stretch: _Stretch) -> int:
     end = stretch.times[stretch.times < np.inf].max()
-    run = simulate(_hidden(network), Spikes(stretch.inputs), end)
+    run = simulate(_hidden(settled(network)), Spikes(stretch.inputs), end)
     return power_of_two(max(int(layer.counts.max()) for layer in run.layers))
 
 
@@ -197,7 +206,7 @@ def _filter(
         return jax.tree.unflatten(structure, mixed)
 
     def miss(values: Array, time: Array, neuron: Array) -> tuple[Array, Array]:
-        changed = rebuild(values)
+        changed = settled(rebuild(values))
         *hidden, last = changed.layers
         spikes, status = stretch.inputs, jnp.int32(Status.OK)
         if hidden:

@@ -15,7 +15,7 @@ from ..kernels._base import Kernel
 from .online.steps import keep_sign as on_its_side
 
 _SMALLEST = 1e-3  # for delays, time constants, thresholds and the like
-_FREE = re.compile(r"\.weights$|\.constants\b")
+_FREE = re.compile(r"\.(weights|bias|mask)$|\.constants\b")
 
 
 def trainable(
@@ -24,8 +24,9 @@ def trainable(
     """An optimiser for a `Network` that trains the arrays named, and keeps them valid.
 
     After every step, delays, thresholds and the constants of the library's kernels are positive:
-    none falls below 0.001, or below its initial value if that is less. Pass the network to
-    `update` as its third argument. Keywords, such as `value`, go on to the optimisers.
+    none falls below 0.001, or below its initial value if that is less. Masks and `max_delay` are
+    kept too, and a mask is never trained. Pass the network to `update` as its third argument.
+    Keywords, such as `value`, go on to the optimisers.
 
     Args:
         optimizers: An optax optimiser for each name. A name is any part of an array's path, such
@@ -91,6 +92,10 @@ def constrain(network: Any, initial: Network, keep_sign: bool) -> Network:
     return jax.tree.map(lambda new, old: new if new.shape == old.shape else old, tied(valid), valid)
 
 
+def _is_copy(part: Any) -> bool:
+    return isinstance(part, Kernel) and part._is_implied
+
+
 def paths_in(network: Network) -> list[str]:
     return [jax.tree_util.keystr(path)[1:] for path, _ in jax.tree.leaves_with_path(network)]
 
@@ -100,15 +105,16 @@ def names_in(network: Network, names: Iterable[str]) -> list[str | None]:
     names, paths = [names] if isinstance(names, str) else list(names), paths_in(network)
 
     def matches(name: str, path: str) -> bool:
-        return bool(name and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", path))
+        is_part = name and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", path)
+        return bool(is_part) and not path.endswith(".mask")
 
-    parts = jax.tree.leaves_with_path(network, is_leaf=lambda x: isinstance(x, Kernel))
-    copies = tuple(
-        jax.tree_util.keystr(path)[1:] for path, x in parts if getattr(x, "_is_implied", False)
-    )
+    parts = jax.tree.leaves_with_path(network, is_leaf=_is_copy)
+    copies = tuple(jax.tree_util.keystr(path)[1:] for path, x in parts if _is_copy(x))
     for name in names or [""]:
         if not any(matches(name, path) for path in paths):
-            known = sorted({part for path in paths for part in re.findall(r"[a-z]\w*", path)})
+            known = sorted(
+                {part for path in paths for part in re.findall(r"[a-z]\w*", path)} - {"mask"}
+            )
             raise ValueError(f"the network has no array {name!r}; it has {', '.join(known)}")
         if all(path.startswith(copies) for path in paths if matches(name, path)):
             warnings.warn(

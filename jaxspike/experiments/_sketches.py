@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from .._io.report import Report, new_figure
-from .._model.layer import Layer, Synapses
+from .._model.layer import Layer
 from .._model.network import Network
 from .._model.spikes import Spikes
+from .._model.synapses import Synapses
 from .._running.simulate import simulate
 from .._xla.cpu import tuned_jit
 from ..kernels import ExponentialAHP, MacGregor

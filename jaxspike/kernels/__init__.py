@@ -1,5 +1,6 @@
 """Responses to one spike: postsynaptic potentials (PSP) and after-hyperpolarisations (AHP)."""
 
+from ._adaptive_ahp import AdaptiveAHP
 from ._alpha import Alpha
 from ._custom import Custom
 from ._double_exponential import DoubleExponential
@@ -8,4 +9,13 @@ from ._macgregor import MacGregor
 from ._pulse import Pulse
 from ._reset import Reset
 
-__all__ = ["Alpha", "Custom", "DoubleExponential", "ExponentialAHP", "MacGregor", "Pulse", "Reset"]
+__all__ = [
+    "AdaptiveAHP",
+    "Alpha",
+    "Custom",
+    "DoubleExponential",
+    "ExponentialAHP",
+    "MacGregor",
+    "Pulse",
+    "Reset",
+]

@@ -4,7 +4,7 @@ import abc
 import copy
 from collections.abc import Callable
 from functools import reduce
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -67,6 +67,10 @@ class Kernel(eqx.Module):
     def _time_constants(self) -> tuple[Array, Array] | None:
         """`tau_mem` and `tau_syn`, if this is the PSP of a leaky membrane with a leaky current."""
         return None
+
+    def _exponentials(self) -> tuple[Any, ...]:
+        """The `ExponentialAHP`s of which this is the sum; none if it is no such AHP."""
+        return ()
 
     def _is_valid(self) -> Array:
         return jnp.array([within(x, "positive").all() for x in jax.tree.leaves(self)]).all()

@@ -24,6 +24,9 @@ class ExponentialAHP(Kernel):
         self.amplitude = parameter(amplitude, "amplitude", "non-negative")
         self.tau = time_parameter(tau, "tau")
 
+    def _exponentials(self) -> tuple["ExponentialAHP", ...]:
+        return (self,)
+
     def _shape(self, age: Array) -> Array:
         return -self.amplitude * jnp.exp(age * (-1 / self.tau))
 

@@ -5,6 +5,7 @@ sums them over later spikes. It decays backward in time as a trace decays forwar
 the last spike to the first carries it along.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from .circuit import Circuit
 from .routes import Route
 from .traces import Decay, Leak, Trace, add
 
+RATES = ("membrane", "synapse")  # of a leak
 _NEAR = 32  # spikes that are set against an arrival together
 
 Duals = tuple[Trace, ...]  # an adjoint, and then its derivative by each of some kernel constants
@@ -45,6 +47,17 @@ class Response(NamedTuple):
 
     leak: Leak
     changes: tuple[Leak, ...]
+
+    @classmethod
+    def by_rates(cls, leak: Leak, names: Iterable[str]) -> "Response":
+        """Neurons have their own rates, so one change of all of them gives each its derivative."""
+
+        def change_with(name: str) -> Leak:
+            rates = leak.membrane, leak.synapse
+            change = tuple(jnp.full_like(x, which == name) for x, which in zip(rates, RATES))
+            return jax.jvp(Leak.with_rates, rates, change)[1]
+
+        return cls(leak, tuple(change_with(name) for name in names))
 
     def at_rest(self, log: Log, count: Array, size: int) -> Adjoint:
         zeros = jnp.zeros(size, log.times.dtype)

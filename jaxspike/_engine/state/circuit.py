@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from functools import reduce
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._model.layer import Layer, Synapses
+from ..._model.layer import Layer
 from ..._xla.arrays import larger
-from ...kernels import ExponentialAHP
 from ...kernels._base import Kernel
 from ..queue import Queue
 from .traces import Leak, Trace, by_neuron
@@ -19,13 +19,15 @@ State = tuple[Trace, ...]  # one trace for each leak of the neurons
 
 
 class Neurons(eqx.Module):
-    """Each array is a scalar or has one value a neuron. A LIF neuron has a single leak."""
+    """Each array is a scalar or has one value a neuron. A plain LIF neuron has a single leak."""
 
     leaks: tuple[Leak, ...]
     threshold: Array
     refractory: Array
-    drop: Array  # of the voltage at a spike
-    reset_trace: int = eqx.field(static=True)
+    bias: Array | None
+    drops: tuple[Array, ...]  # of the voltage at a spike, one for each exponential of the AHP
+    ahp_traces: tuple[int, ...] = eqx.field(static=True)  # that each of those lowers
+    filtered_bias: bool = eqx.field(static=True)
 
     def at_rest(self, *shape: int) -> State:
         zeros = jnp.zeros(shape, self.threshold.dtype)
@@ -46,15 +48,39 @@ class Neurons(eqx.Module):
     def bulge(self, state: State, length: Array) -> Array:
         return _sum(leak.bulge(trace, length) for leak, trace in zip(self.leaks, state))
 
-    def drop_after(self, age: Array | float) -> Array:
-        """What is left of the drop of a spike."""
-        return self.drop * jnp.exp(age * -self.leaks[self.reset_trace].membrane)
+    @property
+    def ahp_rates(self) -> tuple[Array, ...]:
+        return tuple(self.leaks[index].membrane for index in self.ahp_traces)
 
-    def lower(self, state: State, drop: Array) -> State:
+    def drops_after(self, age: Array | float, where: Array | bool = True) -> tuple[Array, ...]:
+        """What is left of each of the drops of a spike."""
+        left = (drop * jnp.exp(age * -rate) for drop, rate in zip(self.drops, self.ahp_rates))
+        return tuple(x if where is True else jnp.where(where, x, 0) for x in left)
+
+    def drop_after(self, age: Array | float) -> Array:
+        """What is left of them all."""
+        return _sum(self.drops_after(age))
+
+    def lower(self, state: State, drops: Iterable[Array]) -> State:
+        by_trace = dict(zip(self.ahp_traces, drops, strict=True))
         return tuple(
-            trace._replace(voltage=trace.voltage - drop) if index == self.reset_trace else trace
+            trace._replace(voltage=trace.voltage - by_trace[index]) if index in by_trace else trace
             for index, trace in enumerate(state)
         )
+
+    def biased(self, state: State, is_on: Array | bool = True) -> State:
+        """A bias is the current of the last trace, which does not decay. Twice is as once.
+
+        If it is filtered, the total current does not jump: the first trace takes the opposite
+        step, and that decays.
+        """
+        if self.bias is None:
+            return state
+        first, *others, last = state
+        bias = jnp.broadcast_to(jnp.where(is_on, self.bias, 0), last.current.shape)
+        if self.filtered_bias:
+            first = first._replace(current=first.current + (last.current - bias))
+        return first, *others, last._replace(current=bias)
 
 
 def potential(state: State) -> Array:
@@ -120,18 +146,6 @@ class Circuit(eqx.Module):
         return Queue(*(jnp.concatenate(x) for x in zip(incoming, own)))
 
 
-def has_state_form(layer: Layer) -> bool:
-    """Whether the kernels are sums of exponentials, which a neuron's synapses share."""
-    psps = (x.psp for x in synapses_of(layer))
-    return layer._is_exponential and all(
-        tau.shape[-1:] in ((), (1,)) for psp in psps for tau in psp._time_constants() or ()
-    )
-
-
-def synapses_of(layer: Layer) -> list[Synapses]:
-    return [layer] if layer.recurrent is None else [layer, layer.recurrent]
-
-
 def assemble(layer: Layer, memory: float) -> Circuit:
     """Kernels that are tied to the layer's PSP share its trace."""
     layer = layer._tied()
@@ -143,16 +157,18 @@ def assemble(layer: Layer, memory: float) -> Circuit:
         leaks.append(Leak.of_kernel(kernel))
         return len(leaks) - 1
 
-    parts = synapses_of(layer)
+    parts, ahps = layer._synapses, layer.ahp._exponentials()
     traces = (0, *(trace_for(x.psp) for x in parts[1:]))
-    reset_trace = trace_for(layer.ahp)
-    assert isinstance(layer.ahp, ExponentialAHP)
-    threshold, refractory, drop = map(
-        by_neuron, (layer.threshold, layer.refractory, layer.ahp.amplitude)
+    ahp_traces = tuple(map(trace_for, ahps))
+    if layer.bias is not None:
+        leaks.append(Leak.with_rates(leaks[0].membrane, jnp.zeros_like(leaks[0].membrane)))
+    constants = layer.threshold, layer.refractory, layer.bias, tuple(x.amplitude for x in ahps)
+    threshold, refractory, bias, drops = jax.tree.map(by_neuron, constants)
+    neurons = Neurons(
+        tuple(leaks), threshold, refractory, bias, drops, ahp_traces, layer.filtered_bias
     )
-    neurons = Neurons(tuple(leaks), threshold, refractory, drop, reset_trace)
     weights = jnp.concatenate([x.weights.T for x in parts])
-    delays = jnp.concatenate([x.delays.T for x in parts])
+    delays = jnp.concatenate([x._each_delay.T for x in parts])
     if memory < math.inf:
         weights = jnp.where(delays < memory, weights, 0)
     fixed = [lax.stop_gradient(x.delays) for x in parts]

@@ -15,21 +15,18 @@ from ..._xla.batches import repeat
 from ..._xla.cpu import on_cpu
 from ..._xla.lanes import add_rows, gather, over_rows, total, width
 from ..queue import Queue
-from .adjoint import Adjoint, Duals, Response, Sweep, before
+from .adjoint import RATES, Adjoint, Duals, Response, Sweep, before
 from .circuit import Circuit
 from .multipliers import Solution
 from .routes import Route
-from .traces import Leak
 from .trial import Trial, are_released, over_later_spikes
-
-_RATES = ("membrane", "synapse")
 
 
 class _ByNeurons(NamedTuple):
     threshold: Array
     refractory: Array
-    drop: Array
-    reset_rate: Array
+    drops: tuple[Array, ...]
+    ahp_rates: tuple[Array, ...]
 
 
 class _Sums(NamedTuple):
@@ -52,13 +49,14 @@ class Gradient(NamedTuple):
     @classmethod
     def zero(cls, circuit: Circuit, wanted: Circuit) -> "Gradient":
         zeros, leaks = jnp.zeros(circuit.size, circuit.weights.dtype), wanted.neurons.leaks
-        names = [x for x in _RATES if any(getattr(leak, x) is not None for leak in leaks)]
+        names = [x for x in RATES if any(getattr(leak, x) is not None for leak in leaks)]
         weights, delays = jax.tree.map(jnp.zeros_like, (wanted.weights, wanted.delays))
+        by_ahp = (zeros,) * len(circuit.neurons.drops)
         return cls(
             weights,
             delays,
             {name: (zeros,) * len(leaks) for name in names},
-            _ByNeurons(zeros, zeros, zeros, zeros) if jax.tree.leaves(wanted.neurons) else None,
+            _ByNeurons(zeros, zeros, by_ahp, by_ahp) if jax.tree.leaves(wanted.neurons) else None,
         )
 
     def like(self, circuit: Circuit) -> Any:
@@ -70,15 +68,16 @@ class Gradient(NamedTuple):
         neurons, leaks = circuit.neurons, []
         for index, leak in enumerate(neurons.leaks):
             by_rates = {name: sums[index] for name, sums in self.rates.items()}
-            if index == neurons.reset_trace and self.neurons and "membrane" in by_rates:
-                by_rates["membrane"] += self.neurons.reset_rate
+            if index in neurons.ahp_traces and self.neurons and "membrane" in by_rates:
+                by_rates["membrane"] += self.neurons.ahp_rates[neurons.ahp_traces.index(index)]
             fitted = {name: fit(getattr(leak, name), x) for name, x in by_rates.items()}
             leaks.append(jax.tree.map(lambda _: None, leak)._replace(**fitted))
-        names = ("threshold", "refractory", "drop")
+        names = ("threshold", "refractory", "drops")
         constants: dict[str, Any] = {
-            x: self.neurons and fit(getattr(neurons, x), getattr(self.neurons, x)) for x in names
+            x: self.neurons and jax.tree.map(fit, getattr(neurons, x), getattr(self.neurons, x))
+            for x in names
         }
-        by_neurons = replace(neurons, leaks=tuple(leaks), **constants)
+        by_neurons = replace(neurons, leaks=tuple(leaks), bias=None, **constants)
         blank = jax.tree.map(lambda _: None, circuit)
         return replace(blank, neurons=by_neurons, weights=self.weights, delays=self.delays)
 
@@ -86,13 +85,14 @@ class Gradient(NamedTuple):
 def add_gradient(
     circuit: Circuit, trial: Trial, solution: Solution, sums: Gradient
 ) -> tuple[Gradient, Array | None]:
-    """Adds that of one trial, and also gives the gradient by its input times."""
+    """Adds that of one trial. Also gives the gradient by the times of its inputs, followed by
+    those of any feedback from its past."""
     spikes, by_times = trial.incoming, solution.by_inputs
     if circuit.is_recurrent:
-        spikes = circuit.joined(spikes, Queue(trial.log.times, trial.log.neurons))
-        by_times = (
-            None if by_times is None else jnp.append(by_times, jnp.zeros_like(trial.log.times))
-        )
+        own = Queue(trial.log.times, trial.log.neurons)
+        own = own if trial.past is None else trial.past.feedback.then(own)
+        spikes = circuit.joined(spikes, own)
+        by_times = None if by_times is None else jnp.append(by_times, jnp.zeros_like(own.times))
 
     def add_route(_: Array, route: Route, carry: tuple[Gradient, Array | None]) -> tuple:
         return _through_synapses(circuit, trial, solution.multipliers, spikes, route, *carry)
@@ -101,7 +101,7 @@ def add_gradient(
         sums, by_times = trial.routes.fold(add_route, (sums, by_times))
     if sums.neurons is not None:
         sums = sums._replace(neurons=_through_neurons(circuit, trial, solution, sums.neurons))
-    return sums, None if by_times is None else by_times[: len(trial.incoming.times)]
+    return sums, by_times
 
 
 def _through_synapses(
@@ -118,7 +118,11 @@ def _through_synapses(
         size = min(size, trial.incoming.capacity)
     first = jnp.where(route.is_own, inputs, 0).astype(jnp.int32)
     last = jnp.where(route.is_own, len(spikes.times), inputs).astype(jnp.int32)
-    response = _response(circuit, route, list(sums.rates))
+    if trial.past is not None:  # its queues begin with unused places
+        first = first_from(spikes.times, first, last, lambda x: x > -jnp.inf)
+    inward, own = (circuit.neurons.leaks[circuit.traces[x]] for x in (0, -1))
+    leak = inward if inward is own else where(route.is_own, own, inward)
+    response = Response.by_rates(leak, sums.rates)
     sweep = Sweep(circuit, route, response, trial.log, multipliers)
 
     def add_arrivals(arrivals: tuple[Array, Array, Duals], sums: _Sums) -> _Sums:
@@ -156,19 +160,6 @@ def _through_synapses(
     return Gradient(found.weights, found.delays, rates, sums.neurons), found.times
 
 
-def _response(circuit: Circuit, route: Route, names: list[str]) -> Response:
-    """Neurons have their own rates, so one change of all of them gives each its derivative."""
-    inward, own = (circuit.neurons.leaks[circuit.traces[x]] for x in (0, -1))
-    leak = inward if inward is own else where(route.is_own, own, inward)
-
-    def change_with(name: str) -> Leak:
-        rates = leak.membrane, leak.synapse
-        change = tuple(jnp.full_like(x, which == name) for x, which in zip(rates, _RATES))
-        return jax.jvp(Leak.with_rates, rates, change)[1]
-
-    return Response(leak, tuple(change_with(name) for name in names))
-
-
 def _through_neurons(
     circuit: Circuit, trial: Trial, solution: Solution, sums: _ByNeurons
 ) -> _ByNeurons:
@@ -177,12 +168,14 @@ def _through_neurons(
     def step(carry: tuple[Array, _ByNeurons]) -> tuple[Array, _ByNeurons]:
         spikes, is_real = before(trial.log, carry[0], size)
         multipliers, by_times = gather((solution.multipliers, solution.by_times), spikes.places)
-        resets, aged = over_later_spikes(circuit, trial, solution.multipliers, spikes, is_real)
+        by_drops, aged = over_later_spikes(circuit, trial, solution.multipliers, spikes, is_real)
         parts = _ByNeurons(
             threshold=-multipliers,
             refractory=jnp.where(are_released(circuit, trial, spikes), by_times, 0),
-            drop=-resets,
-            reset_rate=gather(circuit.neurons.drop, spikes.neurons) * aged,
+            drops=tuple(-x for x in by_drops),
+            ahp_rates=jax.tree.map(
+                jnp.multiply, gather(circuit.neurons.drops, spikes.neurons), aged
+            ),
         )
         parts = jax.tree.map(lambda x: jnp.where(is_real, x, 0), parts)
         return larger(carry[0] - size, 0), add_rows(carry[1], spikes.neurons, parts)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._xla.arrays import larger, where
+from ..._xla.arrays import larger, smaller, where
 from ..._xla.batches import repeat
 from ..._xla.cpu import on_cpu
 from ..._xla.lanes import add_rows, assign, first_where, gather, least, map_lanes, width
@@ -127,7 +127,9 @@ def _receive(post: Post, until: Array, is_new: Array | bool, carry: _Carry) -> _
         return new if is_new is True else where(is_new, new, old)
 
     neurons, old, record = post.circuit.neurons, carry.search, carry.record
-    now = Moment(carry.end, old.final, record.ready)
+    now = Moment(carry.end, neurons.biased(old.final, carry.end >= 0), record.ready)
+    if neurons.bias is not None:  # it begins at time zero, so a slab must end there
+        until = jnp.where(now.time < 0, smaller(until, 0), until)
     pending, end = post.next_slab(carry.pending, record.spikes, now, if_new(until, carry.end))
     start, settled = if_new((now.time, now.time), (carry.start, carry.settled))
     pending, shares = post.deliver(pending, record.spikes, start, end, is_new)
@@ -169,12 +171,12 @@ def _search(post: Post, room: int, picked: Array, carry: _Carry) -> _Carry:
 
     new = Spiking(times, slopes)
     record, ready = _record(post, carry.record, room, indices, fires, new, neurons.refractory)
-    drop = jnp.where(fires, neurons.drop_after(carry.end - times), 0)
-    ceiling = add_rows(state.ceiling, indices, -drop)
+    drops = neurons.drops_after(carry.end - times, fires)
+    ceiling = add_rows(state.ceiling, indices, -sum(drops[1:], drops[0]))
     may_fire = gather(ceiling, indices) >= neurons.threshold
     due = jnp.where(may_fire, jnp.where(fires, ready, due), jnp.inf)
-    cursor = cursor._replace(state=neurons.lower(cursor.state, jnp.where(fires, neurons.drop, 0)))
-    moved = neurons.lower(old.final, drop), cursor, due
+    lowered = neurons.lower(cursor.state, (jnp.where(fires, x, 0) for x in neurons.drops))
+    moved = neurons.lower(old.final, drops), cursor._replace(state=lowered), due
     final, cursor, due = assign((state.final, state.cursor, state.due), indices, moved, is_sure)
     state = _Search(final, ceiling, cursor, due)
     return carry._replace(settled=settled, search=state, record=record)

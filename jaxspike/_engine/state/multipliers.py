@@ -21,7 +21,7 @@ from .adjoint import Adjoint, Log, Response, Sweep, before
 from .circuit import Circuit
 from .routes import Route, Routes, Synapse
 from .traces import Trace
-from .trial import Trial, are_released, over_later_spikes
+from .trial import Trial, are_first, are_released, over_later_spikes
 
 
 class Solution(NamedTuple):
@@ -55,8 +55,9 @@ def solve(
 
         moved = gather(by_times, spikes.places)
         if not simplified:
-            resets, _ = over_later_spikes(circuit, trial, multipliers, spikes, is_real)
-            moved -= neurons.drop * neurons.leaks[neurons.reset_trace].membrane * resets
+            by_drops, _ = over_later_spikes(circuit, trial, multipliers, spikes, is_real)
+            for drop, rate, by_drop in zip(neurons.drops, neurons.ahp_rates, by_drops):
+                moved -= drop * rate * by_drop
         if adjoints is not None:
             adjoints, fed_back = _through_feedback(
                 circuit, trial, multipliers, spikes, is_real, adjoints
@@ -70,7 +71,7 @@ def solve(
         def pass_on_release(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             by_times, moved = carry
             if not simplified:
-                passed = jnp.where(is_released, moved, 0)
+                passed = jnp.where(is_released & ~are_first(circuit, trial, spikes), moved, 0)
                 by_times = add_rows(by_times, larger(spikes.places - 1, 0), passed)
             return assign(by_times, spikes.places, moved, is_real), moved
 
@@ -152,10 +153,11 @@ def _links(
         by_time -= jnp.where(ages > 0, leak.slope(psp), 0)
     if simplified:
         return jnp.where(is_remembered, by_time, 0) * factors
-    ages, rate = times - times[:, None], neurons.leaks[neurons.reset_trace].membrane
+    ages = times - times[:, None]
     is_reset = (spikes.neurons[:, None] == spikes.neurons) & (ages > 0)
-    by_time -= jnp.where(is_reset, rate * neurons.drop_after(larger(ages, 0)), 0)
-    follows = pairs & is_released & (spikes.places == spikes.places[:, None] + 1)
+    for rate, left in zip(neurons.ahp_rates, neurons.drops_after(larger(ages, 0), is_reset)):
+        by_time -= rate * left
+    follows = pairs & is_reset & is_released & (spikes.places == spikes.places[:, None] + 1)
     return jnp.where(is_remembered, by_time, 0) * factors + follows
 
 

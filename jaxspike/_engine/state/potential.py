@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from ..._xla.batches import choose
 from ..._xla.blocks import over_blocks
-from ..._xla.lanes import gather
 from ..._xla.native import varying_like
 from ..clock import after
 from ..queue import Queue, in_order
 from .circuit import Circuit, State, potential
+from .past import Past
 from .routes import Synapse
 from .traces import accumulate, add
 
@@ -26,22 +26,30 @@ _FEW = 2048  # spikes
 _ROW = 16  # what a spike counts as in a block. Each block costs a gradient all the weights.
 
 
-def potential_at(circuit: Circuit, incoming: Queue, own: Array, times: Array) -> Array:
+def potential_at(
+    circuit: Circuit, incoming: Queue, own: Array, times: Array, past: Past | None = None
+) -> Array:
     """`[times, neurons]`. `own` is `[neurons, capacity]`; no spikes need be in order."""
-    given = circuit, incoming, own, times
-    circuit, incoming, own, times = varying_like(given, given)
+    given = circuit, incoming, own, times, past
+    circuit, incoming, own, times, past = varying_like(given, given)
     order = jnp.argsort(lax.stop_gradient(times))
     samples, neurons, spikes = times[order], circuit.neurons, incoming
     if circuit.is_recurrent:
         sources = jnp.arange(own.size, dtype=jnp.int32) // own.shape[1]
-        spikes = circuit.joined(incoming, Queue(own.ravel(), sources))
+        feedback = Queue(own.ravel(), sources)
+        spikes = circuit.joined(
+            incoming, feedback if past is None else past.feedback.then(feedback)
+        )
+    if past is not None:
+        spikes = spikes._replace(times=jnp.where(spikes.times > -jnp.inf, spikes.times, jnp.inf))
     if len(spikes.times) > _FEW:  # then most of the padding can be skipped
         spikes = in_order(spikes.times, spikes.sources, quickly=True)
 
     def add_resets(bins: State, is_expiry: bool) -> State:
         lag, sign = (circuit.memory, -1) if is_expiry else (0.0, 1)
         rows, ages = _next_samples(samples, own.T + lag, is_expiry)
-        drops = neurons.lower(neurons.at_rest(*ages.shape), sign * neurons.drop_after(lag + ages))
+        left = (sign * x for x in neurons.drops_after(lag + ages))
+        drops = neurons.lower(neurons.at_rest(*ages.shape), left)
         return _add_at(bins, (rows, jnp.arange(circuit.size)), drops)
 
     def add_psps(bins: State, is_expiry: bool, is_shared: bool) -> State:
@@ -61,39 +69,33 @@ def potential_at(circuit: Circuit, incoming: Queue, own: Array, times: Array) ->
     arrive = partial(add_psps, bins, False)
     bins = choose(fixed.has_many_delays(), partial(arrive, False), partial(arrive, True))
     if circuit.memory < math.inf:
-        forgets = fixed.forgets() & lax.stop_gradient(
-            spikes.times.min() + circuit.memory <= samples[-1]
-        )
+        earliest = jnp.minimum(spikes.times.min(), own.min())
+        forgets = fixed.forgets() & lax.stop_gradient(earliest + circuit.memory <= samples[-1])
         kept = bins
         bins = choose(forgets, lambda: add_psps(add_resets(kept, True), True, True), lambda: kept)
     state = (accumulate(leak, samples[:, None], x) for leak, x in zip(neurons.leaks, bins))
-    return potential(tuple(state))[jnp.argsort(order)]
+    potentials = potential(tuple(state))[jnp.argsort(order)]
+    if (past := Past.if_any(circuit, past)) is None:
+        return potentials
+    return potentials + potential(neurons.advance(past.traces, jnp.maximum(times, 0)[:, None]))
 
 
-def state_at(circuit: Circuit, incoming: Queue, own: Queue, time: Array) -> State:
-    """What the spikes before `time` have left in each neuron. Both queues are in order."""
+def psps_at_zero(circuit: Circuit, incoming: Queue, own: Queue) -> State:
+    """What the arrivals before time zero have left in each neuron. Both queues are in order."""
     neurons, forgets = circuit.neurons, circuit.forgets()
-
-    def age_of(emitted: Array, landings: Array) -> tuple[Array, Array]:
-        is_forgotten = (emitted == -jnp.inf) | (forgets & (emitted + circuit.memory < time))
-        counts = (landings < time) & ~is_forgotten
-        return counts, jnp.where(counts, time - landings, 0)
 
     def add_block(state: State, block: Queue) -> State:
         synapse, emitted = Synapse.to_all(circuit, block.sources), block.times[:, None]
         is_own = synapse.sources >= circuit.channels
         landings = jnp.where(is_own, after(emitted, synapse.delays), emitted + synapse.delays)
-        counts, ages = age_of(emitted, landings)
-        left = synapse.psp(circuit, neurons, False, ages)
+        counts = (landings < 0) & ~(forgets & (emitted + circuit.memory < 0))
+        left = synapse.psp(circuit, neurons, False, jnp.where(counts, -landings, 0))
         return add(state, jax.tree.map(lambda x: jnp.where(counts, x, 0).sum(0), left))
 
     spikes = circuit.joined(incoming, own) if circuit.is_recurrent else incoming
-    is_past = (spikes.times > -jnp.inf) & (spikes.times < time)
+    is_past = (spikes.times > -jnp.inf) & (spikes.times < 0)
     spikes = spikes._replace(times=jnp.where(is_past, spikes.times, jnp.inf))
-    state = over_blocks(add_block, neurons.at_rest(circuit.size), spikes, circuit.size)
-    counts, ages = age_of(own.times, own.times)
-    drops = jnp.where(counts, gather(neurons, own.sources).drop_after(ages), 0)
-    return neurons.lower(state, jnp.zeros(circuit.size, drops.dtype).at[own.sources].add(drops))
+    return over_blocks(add_block, neurons.at_rest(circuit.size), spikes, circuit.size)
 
 
 def _next_samples(

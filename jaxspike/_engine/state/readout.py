@@ -7,34 +7,45 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._xla.blocks import over_blocks
-from ..queue import Queue
+from ..._xla.lanes import gather
+from ..queue import Queue, in_order
 from .traces import Leak, Trace, accumulate, add
 
 
-def mean(leak: Leak, weights: Array, spikes: Array, duration: Array, rate: Array | None) -> Array:
+def mean(
+    leak: Leak, weights: Array, start: Trace, spikes: Array, duration: Array, rate: Array | None
+) -> Array:
     """From time zero to `duration`, weighted by `exp(-rate · time)` if there is a rate.
 
-    `weights` are `[classes, neurons]`, and `spikes` are `[neurons, capacity]`.
+    `weights` are `[classes, neurons]`, and `spikes` are `[neurons, capacity]`. The trace `start`
+    is added at time zero.
     """
-    leak = jax.tree.map(lambda x: x.reshape(-1, 1, 1), leak)
     faster = 0 if rate is None else rate
+
+    def area_after(leak: Leak, trace: Trace, time: Array) -> Array:
+        """Under the voltage from `time` on, less the factor `1 / (membrane + faster)`."""
+        area = trace.voltage + trace.current * (leak.membrane / (leak.synapse + faster))
+        return area if rate is None else area * jnp.exp(-rate * time)
+
+    at_end = leak.decay(duration).of(start)
+    of_start = area_after(leak, start, 0 * duration) - area_after(leak, at_end, duration)
+    by_class = jax.tree.map(lambda x: x.reshape(-1, 1, 1), leak)
 
     def add_areas(areas: Array, spikes: Array) -> Array:
         """Under each PSP: all that lies after the start, less all that lies after the end."""
         spikes = jnp.where(spikes < duration, spikes, duration)
 
         def after(time: Array) -> Array:
-            decay = leak.decay(time - spikes)
-            area = decay.transfer + decay.current * (leak.membrane / (leak.synapse + faster))
-            return area if rate is None else area * jnp.exp(-rate * time)
+            decay = by_class.decay(time - spikes)
+            return area_after(by_class, Trace(decay.current, decay.transfer), time)
 
         inside = after(jnp.where(spikes < 0, 0, spikes)) - after(duration)
         return areas + jnp.where(spikes < duration, inside, 0).sum(1)
 
     length = duration if rate is None else -jnp.expm1(-rate * duration) / rate
     zeros = jnp.zeros((max(x.size for x in leak), len(spikes)), spikes.dtype)
-    areas = over_blocks(add_areas, zeros, spikes.T, 4 * zeros.size) / (leak.membrane + faster)[:, 0]
-    return (weights * areas).sum(-1) / length
+    areas = over_blocks(add_areas, zeros, spikes.T, 4 * zeros.size)
+    return ((weights * areas).sum(-1) + of_start) / ((leak.membrane + faster) * length)
 
 
 class _Gaps(NamedTuple):
@@ -46,36 +57,39 @@ class _Gaps(NamedTuple):
     places: Array
 
 
-def maximum(leak: Leak, weights: Array, spikes: Queue, duration: Array) -> Array:
-    """From time zero to `duration`. It lies in one gap between spikes, which is found first."""
-    classes, places = len(weights), jnp.arange(len(spikes.times), dtype=jnp.int32)
-    ends = jnp.minimum(jnp.append(spikes.times[1:], jnp.inf), duration)
-    gaps = _Gaps(spikes.times, ends, spikes.sources, places)
-    best = _highest_gaps(*lax.stop_gradient((leak, weights, gaps)))
-    is_silent = gaps.starts[0] == jnp.inf
-    start, end = (jnp.where(is_silent, 0, x[best]) for x in gaps[:2])
+def maximum(leak: Leak, weights: Array, start: Trace, spikes: Queue, duration: Array) -> Array:
+    """From time zero to `duration`. It lies in one gap between spikes, which is found first.
+
+    The `start` counts as one more spike, at time zero, from a source of its own.
+    """
+    table = jax.tree.map(lambda *x: jnp.vstack(x), Trace(weights.T, 0 * weights.T), start)
+    times, sources = jnp.append(spikes.times, 0), jnp.append(spikes.sources, weights.shape[1])
+    times, sources = in_order(times, sources, quickly=True)
+    ends = jnp.minimum(jnp.append(times[1:], jnp.inf), duration)
+    gaps = _Gaps(times, ends, sources, jnp.arange(len(times), dtype=jnp.int32))
+    best = _highest_gaps(*lax.stop_gradient((leak, table, gaps)))
 
     def add_block(trace: Trace, block: _Gaps) -> Trace:
         counts = (block.places[:, None] <= best) & (block.starts[:, None] < jnp.inf)
-        decay = leak.decay(jnp.where(counts, start - block.starts[:, None], 0))
-        rows = jnp.where(counts, weights.T[block.sources], 0)
-        return add(trace, Trace((rows * decay.current).sum(0), (rows * decay.transfer).sum(0)))
+        decay = leak.decay(jnp.where(counts, times[best] - block.starts[:, None], 0))
+        left = decay.of(gather(table, block.sources))
+        return add(trace, jax.tree.map(lambda x: jnp.where(counts, x, 0).sum(0), left))
 
-    zeros = jnp.zeros(classes, weights.dtype)
-    return _highest(leak, over_blocks(add_block, Trace(zeros, zeros), gaps, classes), start, end)
+    trace = over_blocks(add_block, jax.tree.map(jnp.zeros_like, start), gaps, len(weights))
+    return _highest(leak, trace, ends[best] - times[best])
 
 
-def _highest_gaps(leak: Leak, weights: Array, gaps: _Gaps) -> Array:
+def _highest_gaps(leak: Leak, table: Trace, gaps: _Gaps) -> Array:
     def visit(carry: tuple, block: _Gaps) -> tuple:
         time, trace, height, best = carry
         is_spike = block.starts[:, None] < jnp.inf
         latest = jnp.where(is_spike[:, 0], block.starts, time).max()
         times = jnp.append(time, jnp.minimum(block.starts, latest))[:, None]
-        rows = jnp.where(is_spike, weights.T[block.sources], 0)
-        jumps = jax.tree.map(lambda *x: jnp.vstack(x), trace, Trace(rows, jnp.zeros_like(rows)))
+        rows = jax.tree.map(lambda x: jnp.where(is_spike, x, 0), gather(table, block.sources))
+        jumps = jax.tree.map(lambda *x: jnp.vstack(x), trace, rows)
         traces = jax.tree.map(lambda x: x[1:], accumulate(leak, times, jumps))
-        heights = _highest(leak, traces, times[1:], block.ends[:, None])
-        heights = jnp.where(is_spike & (block.ends[:, None] >= 0), heights, -jnp.inf)
+        heights = _highest(leak, traces, block.ends[:, None] - times[1:])
+        heights = jnp.where(is_spike & (block.ends[:, None] > 0), heights, -jnp.inf)
         best = jnp.where(heights.max(0) > height, block.places[heights.argmax(0)], best)
         return (
             latest,
@@ -84,22 +98,17 @@ def _highest_gaps(leak: Leak, weights: Array, gaps: _Gaps) -> Array:
             best,
         )
 
-    zeros = jnp.zeros(len(weights), weights.dtype)
-    carry = (
-        jnp.minimum(gaps.starts[0], 0),
-        Trace(zeros, zeros),
-        zeros - jnp.inf,
-        zeros.astype(jnp.int32),
-    )
-    return over_blocks(visit, carry, gaps, len(weights))[-1]
+    zeros = jnp.zeros_like(table.current[0])
+    at_zero = jnp.full(len(zeros), (gaps.starts <= 0).sum() - 1, jnp.int32)
+    carry = gaps.starts[0], Trace(zeros, zeros), zeros - jnp.inf, at_zero
+    return over_blocks(visit, carry, gaps, len(zeros))[-1]
 
 
-def _highest(leak: Leak, trace: Trace, start: Array, end: Array) -> Array:
-    """The highest voltage from `start`, or from time zero, to `end`, if nothing arrives."""
-    wait = jnp.where(start < 0, -start, 0)
-    trace, length = leak.decay(wait).of(trace), jnp.maximum(end - (start + wait), 0)
+def _highest(leak: Leak, trace: Trace, length: Array) -> Array:
+    """The highest voltage within a `length` of time in which nothing arrives."""
+    length = jnp.where(length > 0, length, 0)
     # The voltage turns where it meets the current.
-    rises = trace.current > jnp.maximum(trace.voltage, jnp.finfo(start.dtype).eps ** 2)
+    rises = trace.current > jnp.maximum(trace.voltage, jnp.finfo(length.dtype).eps ** 2)
     linear = (1 - trace.voltage / jnp.where(rises, trace.current, 1)) / leak.synapse
     gap = linear * (leak.synapse - leak.membrane)
     turns, is_small = rises & (gap < 1), jnp.abs(gap) < 1e-4

@@ -102,8 +102,8 @@ class Synapse(NamedTuple):
         if is_expiry is False:
             return state
         is_reset = is_expiry & (self.sources == circuit.channels + self.targets)
-        left = neurons.drop_after(circuit.memory + age)
-        return neurons.lower(state, jnp.where(is_reset, -left, 0))
+        left = neurons.drops_after(circuit.memory + age, is_reset)
+        return neurons.lower(state, (-x for x in left))
 
     def psp(self, circuit: Circuit, neurons: Neurons, is_expiry: Array | bool, age: Array) -> State:
         """`change`, without the expiry of a neuron's own reset."""

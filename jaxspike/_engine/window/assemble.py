@@ -45,15 +45,17 @@ def assemble(
         arrays = weights, delays, rows(kernel), rows(landmarks), *times
         return Pathway(*arrays, None, is_own, weights.ndim - 1, chunk, in_lanes)
 
-    pathways = [pathway(layer.weights, layer.delays, layer.psp, False, chunk)]
+    pathways = [pathway(layer.weights, layer._each_delay, layer.psp, False, chunk)]
     if (recurrent := layer.recurrent) is not None:
         pathways.append(
-            pathway(recurrent.weights, recurrent.delays, recurrent.psp, True, 32 if size > 1 else 1)
+            pathway(
+                recurrent.weights, recurrent._each_delay, recurrent.psp, True, 32 if size > 1 else 1
+            )
         )
     for term in layer.terms:
         shape = eqx.tree_at(lambda term: term.weights, term, None)
         side = {2: 32, 3: 16, 4: 8}.get(term.weights.ndim, 4)
-        pathways.append(pathway(term.weights, layer.delays, shape, False, side))
+        pathways.append(pathway(term.weights, layer._each_delay, shape, False, side))
 
     zeros = jnp.zeros((size, 1), layer.weights.dtype)
     mine = jnp.eye(size, dtype=zeros.dtype) if together else zeros + 1
@@ -63,7 +65,7 @@ def assemble(
     # The spike that began a refractory period must be in reach when that ends.
     reach = jnp.maximum(ahp.reach, lax.stop_gradient(refractory) + SLACK)
     pathways.append(eqx.tree_at(lambda x: x.reach, ahp, reach))
-    return Neuron(tuple(pathways), threshold, refractory, memory)
+    return Neuron(tuple(pathways), threshold, refractory, memory, None)
 
 
 def chunk_for(capacity: int) -> int:

@@ -1,5 +1,7 @@
 """The window form's forward mode, for spikes that were located in another way."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,14 +14,21 @@ from ..queue import OwnQueue, Queue
 from .assemble import chunk_for
 from .derivatives import Causes, WindowForm
 from .layers import in_groups
-from .potential import Neuron, Seen
+from .potential import Extra, Neuron, Seen
 
 
 def times_and_slopes(
-    layer: Layer, memory: float, incoming: Queue, times: Array, simplified: bool
+    layer: Layer,
+    memory: float,
+    incoming: Queue,
+    times: Array,
+    simplified: bool,
+    extra: Extra | None,
 ) -> tuple[Array, Array]:
     """A layer's spike `times`, and its potential's slope at each, as functions of their causes."""
     groups = in_groups(layer, memory, chunk_for(incoming.capacity))
+    by_groups = jax.tree.map(lambda x: x.reshape(groups.threshold.shape + x.shape[1:]), extra)
+    groups = replace(groups, extra=by_groups)
     by_group = lax.stop_gradient(times).reshape(len(groups.threshold), -1)
     order = jnp.argsort(by_group, 1).astype(jnp.int32)
     kind = OwnQueue if len(by_group) == layer.size else Queue

@@ -73,7 +73,8 @@ def push_forward(
             return _moved(neuron, pathway, time, factors, tuples)
 
         queues = Seen(seen.incoming._replace(times=incoming), seen.own._replace(times=own))
-        return neuron.total(queues, time, of, -factors.crossing * neuron.threshold)
+        extra = sum(x * y for x, y in zip(factors, _of_extra(neuron, time, time)))
+        return neuron.total(queues, time, of, extra - factors.crossing * neuron.threshold)
 
     return jax.jvp(moved, (neuron, seen.incoming.times, seen.own.times), changes)[1]
 
@@ -86,8 +87,8 @@ def _factors(neuron: Neuron, seen: Seen, time: Array) -> _Conditions:
         values, slopes = jax.jvp(at, (time,), (jnp.ones_like(time),))
         return values.crossing, slopes
 
-    zero = jnp.zeros_like(time)
-    potential, slopes = neuron.total(seen, time, conditions, (zero, _Conditions(zero, zero, zero)))
+    extra, slopes = jax.jvp(partial(_of_extra, neuron, time), (time,), (jnp.ones_like(time),))
+    potential, slopes = neuron.total(seen, time, conditions, (extra.crossing, slopes))
     released = slopes.release > 0
     overshoots = potential - neuron.threshold > jnp.abs(slopes.crossing) * _near(time)
     jumped = ~released & overshoots & (slopes.jump > 0)
@@ -115,6 +116,15 @@ def _conditions(
     else:
         jump = sum((since(x + y) for x, y in zip(tuples.emitted, tuples.delays)), jump)
     return _Conditions(tuples.shares(time, neuron.memory), release, jump)
+
+
+def _of_extra(neuron: Neuron, spike: Array, time: Array) -> _Conditions:
+    """Likewise for what lies outside the window. It begins with a jump, at time zero."""
+    if neuron.extra is None:
+        return _Conditions(*[jnp.zeros_like(time)] * 3)
+    ready = neuron.extra.latest + neuron.refractory
+    release = jnp.where(jnp.abs(spike - ready) <= _near(spike), time - ready, 0)
+    return _Conditions(neuron.extra.potential(time), release, jnp.where(spike == 0, time, 0))
 
 
 def _moved(

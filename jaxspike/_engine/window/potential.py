@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -167,6 +167,16 @@ class Pathway(eqx.Module):
         return flat
 
 
+class Extra(Protocol):
+    """A part of a neuron's potential from outside the window. Only forward mode takes one."""
+
+    @property
+    def latest(self) -> Array:
+        """The neuron's last spike before those of its log."""
+
+    def potential(self, time: Array) -> Array: ...
+
+
 class Neuron(eqx.Module):
     """All that a neuron's spikes depend on, apart from the spikes that it sees."""
 
@@ -174,6 +184,7 @@ class Neuron(eqx.Module):
     threshold: Array
     refractory: Array
     memory: float = eqx.field(static=True)
+    extra: Extra | None
 
     def total(
         self, seen: Seen, time: Array, of: Callable[[Pathway, Tuples], Any], zero: Any
@@ -198,6 +209,5 @@ class Neuron(eqx.Module):
         return replace(self, pathways=tuple(x.spread(incoming, *names) for x in self.pathways))
 
     def potential(self, seen: Seen, time: Array) -> Array:
-        return self.total(
-            seen, time, lambda _, x: x.shares(time, self.memory), jnp.zeros_like(time)
-        )
+        extra = jnp.zeros_like(time) if self.extra is None else self.extra.potential(time)
+        return self.total(seen, time, lambda _, x: x.shares(time, self.memory), extra)

@@ -1,12 +1,15 @@
 """Turns a NIR node of neurons, with what enters it, into a layer or a readout."""
 
+from typing import Any
+
 import numpy as np
 
-from ..._model.layer import Layer, Synapses, recognise_lif
+from ..._model.layer import Layer, recognise_lif
 from ..._model.readout import Readout
+from ..._model.synapses import Synapses
 from ...kernels import DoubleExponential, Pulse, Reset
 from .graph import SPIKING, Graph, Paths, Signal
-from .neurons import counts_dirac_pulses, neurons_of
+from .neurons import START_KEY, counts_dirac_pulses, neurons_of
 from .timing import Timing
 
 _ABSURD = 30  # thresholds, for the effect of one spike
@@ -43,15 +46,12 @@ class Stage:
         if self.forward.delays.any():
             longest = self.forward.delays.max() * self.timing.unit
             self._doubt(f"a readout has no delays, so those of up to {longest:g} ms are dropped")
-        if self.rest.any():
-            levels = np.array2string(self.rest, precision=4, threshold=20, separator=", ")
-            self._doubt(f"a readout has no bias or v_leak: add {levels} to its settled potentials")
         if (self.rest + neurons.ceiling(weights) > neurons.threshold).any():
             self._doubt("its threshold is so high that it becomes a readout, which never fires")
         tau_syn = neurons.brief_tau_syn() if neurons.tau_syn is None else neurons.tau_syn
         jumps = neurons._replace(excess=1.0).jumps(weights, tau_syn)
         try:
-            return Readout(jumps, neurons.tau_mem, tau_syn)
+            return Readout(jumps, neurons.tau_mem, tau_syn, **self._bias(0.0))
         except ValueError as error:
             raise self._refusal(str(error)) from error
 
@@ -60,39 +60,55 @@ class Stage:
         self._doubt_the_dynamics()
         self._doubt_the_size_of_a_spike()
         neurons = self.neurons
+        is_at_rest = not self._starts_at_zero() and (neurons.leak < neurons.threshold).all()
+        start = neurons.leak if is_at_rest else 0.0  # potentials are measured from here
         # Weights keep the graph's values, so the levels make up for the excess of a stepped PSP.
-        threshold, drop = (
-            x / neurons.excess for x in (neurons.threshold - self.rest, neurons.drop)
-        )
+        threshold, drop = (x / neurons.excess for x in (neurons.threshold - start, neurons.drop))
+        bias = self._bias(start, neurons.excess)
         try:
-            forward = self._synapses(self.forward, 0.0)
+            forward = self._synapses(self.forward, 0.0, bool(bias))
             # A simulator feeds a spike back in its next step.
-            feedback = self.feedback and self._synapses(self.feedback, self.timing.pulse or 1.0)
+            feedback = self.feedback and self._synapses(
+                self.feedback, self.timing.pulse or 1.0, bool(bias)
+            )
             parts = forward.weights, forward.delays, forward.psp, Reset(drop, neurons.tau_mem)
-            return recognise_lif(Layer(*parts, threshold, neurons.refractory, recurrent=feedback))
+            return recognise_lif(
+                Layer(*parts, threshold, neurons.refractory, recurrent=feedback, **bias)
+            )
         except ValueError as error:
             raise self._refusal(str(error)) from error
 
-    def _synapses(self, paths: Paths, default_delay: float) -> Synapses:
+    def _starts_at_zero(self) -> bool:
+        return self.graph.nodes[self.name].metadata.get(START_KEY) == 0
+
+    def _bias(self, start: np.ndarray | float, excess: np.ndarray | float = 1.0) -> dict[str, Any]:
+        """As arguments of a layer or a readout whose potentials begin at `start`."""
+        by_leak = np.any(self.neurons.leak != start)
+        is_filtered = self.offset.any() and self.neurons.tau_syn is not None
+        if by_leak and is_filtered:
+            self._doubt("it has both a v_leak and a bias, so the bias does not rise with tau_syn")
+        if not (by_leak or self.offset.any()):
+            return {}
+        return {"bias": (self.rest - start) / excess, "filtered_bias": is_filtered and not by_leak}
+
+    def _synapses(self, paths: Paths, default_delay: float, has_bias: bool) -> Synapses:
         neurons, tau_mem = self.neurons, self.neurons.tau_mem[:, None]
         # A synapse without weight has no delay of its own, and takes that of its neighbours.
         delays = np.where(paths.weights == 0, paths.delays.max(0), paths.delays)
         delays = np.where(delays == 0, default_delay, delays * self.timing.unit)
-        if neurons.tau_syn is None:
+        if (tau_syn := neurons.tau_syn) is None and not has_bias:
             weights = neurons.gain[:, None] * paths.weights
             return Synapses(weights, delays, Pulse(tau_mem, neurons.spike_area))
-        psp = DoubleExponential(tau_mem, neurons.tau_syn[:, None])
-        return Synapses(neurons.jumps(paths.weights, neurons.tau_syn), delays, psp)
+        if tau_syn is None:  # a bias needs a current, so a brief one comes in the pulse's middle
+            tau_syn = neurons.brief_tau_syn()
+            delays = delays + neurons.spike_area / 2 - tau_syn[:, None]
+        psp = DoubleExponential(tau_mem, tau_syn[:, None])
+        return Synapses(neurons.jumps(paths.weights, tau_syn), delays, psp)
 
     def _require_a_layer(self) -> None:
         neurons, feedback = self.neurons, self.feedback
         if self.graph.kind(self.name) not in SPIKING or np.isposinf(neurons.threshold).all():
             raise self._refusal("neurons that never fire must come last, after a spiking layer")
-        if (self.rest >= neurons.threshold).any():
-            cause = "its v_leak" if (neurons.leak >= neurons.threshold).any() else "a bias"
-            raise self._refusal(
-                f"{cause} holds it at or above threshold, so it fires without input"
-            )
         if (neurons.drop <= 0).any():
             raise self._refusal("it resets to its threshold or above")
         if self.timing.pulse is not None:
@@ -107,12 +123,6 @@ class Stage:
 
     def _doubt_the_dynamics(self) -> None:
         neurons = self.neurons
-        if self.offset.any():
-            slowest = max(np.max(x) for x in (neurons.tau_mem, neurons.tau_syn) if x is not None)
-            self._doubt(
-                "its bias becomes a resting level. A simulator that starts from zero takes about "
-                f"{5 * slowest:.3g} ms to settle there, and fires differently until then"
-            )
         if (neurons.tau_mem < _FEWEST_STEPS * neurons.refractory).any():
             self._doubt("its membrane forgets within two steps, so its spikes will match poorly")
         for key, value in self.graph.nodes[self.name].metadata.items():
@@ -125,7 +135,7 @@ class Stage:
         if self.timing.step or counts_dirac_pulses(self.graph, self.name, self.timing):
             return
         gap = neurons.threshold - self.rest
-        strongest = (np.abs(neurons.peaks(weights)).max(1) / gap).max()
+        strongest = (np.abs(neurons.peaks(weights)).max(1) / np.maximum(gap, neurons.drop)).max()
         if neurons.is_dirac and strongest > _ABSURD:
             effect = f"one spike moves it by the order of {strongest:.0f} thresholds"
             self._doubt(f"{effect}. Unless that is meant, {self.timing.advice}")

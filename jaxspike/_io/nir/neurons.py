@@ -11,6 +11,7 @@ import numpy as np
 from .graph import SPIKING, Graph
 from .timing import Timing, tau_mem_field
 
+START_KEY = "initial_voltage"  # in a node's metadata; NIR itself has no initial state
 _LEAST_DECAY = 1e-6  # per step; no time constant gives zero
 _RESET_LAG = 1.5  # steps: half of one until a crossing is seen, and one until the reset
 

@@ -25,7 +25,7 @@ def from_nir(graph: Any, *, pulse: float | None = None, unit: str | None = None)
 
     `Linear`, `Affine`, `Scale`, `Delay` and `Flatten` nodes may lie between the neurons, and may
     loop back to the same layer. Last neurons that never fire become the network's `readout`.
-    Neurons start at rest. Anything else gets a warning or is refused, with the node and why.
+    A bias begins at time zero. Anything else gets a warning or is refused, with the node and why.
 
     Args:
         graph: A `nir.NIRGraph`, or the path of a file.

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..._common.foreign import optional
-from ..._model.layer import Layer, Synapses
+from ..._model.layer import Layer
 from ..._model.network import Network, tied
+from ..._model.synapses import Synapses
 from ..._model.usable import usable
-from ...kernels import Alpha, DoubleExponential, ExponentialAHP
+from ...kernels import AdaptiveAHP, Alpha, DoubleExponential, ExponentialAHP
 from ..write import write_atomically
+from .neurons import START_KEY
 from .timing import UNIT_KEY
 
 _LIFETIMES = 12  # time constants, after which forgetting a spike changes less than 1e-4 of it
@@ -21,29 +23,38 @@ _LARGEST = 2**27  # entries of a matrix that gives each synapse its own channel
 def to_nir(network: Network, path: str | os.PathLike | None = None) -> Any:
     """A `nir.NIRGraph` of `CubaLIF` nodes, also written to `path` if given. Needs the `nir` extra.
 
-    Layers such as those of `Layer.lif` can be expressed; others are refused, with the reason.
-    NIR delays channels and not synapses, so each distinct delay of an input gets a channel.
+    A readout becomes a `CubaLI` node. Layers such as those of `Layer.lif` can be expressed; others
+    are refused, with the reason. NIR delays channels and not synapses, so each distinct delay of
+    an input gets a channel.
     """
     nir = optional("nir")
-    network = usable(network)
-    if network.readout is not None:
-        raise ValueError("a readout cannot be exported to NIR: export Network(network.layers)")
+    network = tied(usable(network))
     nodes = {"input": nir.Input(np.array([network.layers[0].weights.shape[1]]))}
     edges: list[tuple[str, str]] = []
-    before = "input"
-    for index, layer in enumerate(tied(network).layers):
+
+    def connect(source: str, target: str, prefix: str, synapses: Synapses) -> None:
+        stages = {f"{prefix}_{key}": x for key, x in _stages(nir, synapses).items()}
+        nodes.update(stages)
+        edges.extend(zip([source, *stages], [*stages, target]))
+
+    last = "input"
+    for index, layer in enumerate(network.layers):
         name = f"layer{index}"
         try:
-            nodes[name] = _neurons(nir, layer, network.memory)
-            for source, prefix, part in zip((before, name), ("", "recurrent_"), layer._projections):
-                stages = {f"{name}_{prefix}{key}": x for key, x in _stages(nir, part).items()}  # type: ignore[arg-type]
-                nodes |= stages
-                edges += zip([source, *stages], [*stages, name])
+            nodes[name] = nir.CubaLIF(**_membranes(layer), **_levels(layer, network.memory))
+            connect(last, name, name, layer)
+            if layer.recurrent is not None:
+                connect(name, name, f"{name}_recurrent", layer.recurrent)
         except ValueError as error:
             raise ValueError(f"NIR cannot express layers[{index}]: {error}") from None
-        before = name
-    nodes["output"] = nir.Output(np.array([network.layers[-1].size]))
-    graph = nir.NIRGraph(nodes, [*edges, (before, "output")], metadata={UNIT_KEY: "s"})
+        last = name
+    if network.readout is not None:
+        layer = network.readout._as_layer()
+        nodes["readout"] = nir.CubaLI(**_membranes(layer))
+        connect(last, "readout", "readout", layer)
+        last = "readout"
+    nodes["output"] = nir.Output(np.array([layer.size]))
+    graph = nir.NIRGraph(nodes, [*edges, (last, "output")], metadata={UNIT_KEY: "s"})
     if path is not None:
         file = io.BytesIO()
         nir.write(file, graph)
@@ -51,29 +62,37 @@ def to_nir(network: Network, path: str | os.PathLike | None = None) -> Any:
     return graph
 
 
-def _neurons(nir: Any, layer: Layer, memory: float) -> Any:
-    def by_neuron(value: Any) -> np.ndarray:
-        return np.broadcast_to(np.asarray(value, float), layer.size).copy()
-
+def _membranes(layer: Layer) -> dict[str, Any]:
+    """The fields that a `CubaLIF` and a `CubaLI` share."""
     if layer.terms:
         raise ValueError("it has n-ary terms")
-    pairs = np.concatenate([_time_constants(part) for part in layer._projections], 2)  # type: ignore[arg-type]
+    pairs = np.concatenate([_time_constants(part) for part in layer._synapses], 2)
     if not np.allclose(pairs, pairs[..., :1], rtol=1e-6, atol=0):
         raise ValueError("the synapses of one neuron have different time constants")
-    tau_mem, tau_syn = pairs[..., 0]
-    if not isinstance(layer.ahp, ExponentialAHP) or not np.allclose(
-        by_neuron(layer.ahp.tau), tau_mem
-    ):
+    tau_mem, tau_syn = pairs[..., 0] / 1000
+    # With w_in = tau_syn, a spike makes the current jump by its weight.
+    fields = {"tau_syn": tau_syn, "tau_mem": tau_mem, "w_in": tau_syn, "r": _by_neuron(layer, 1)}
+    if layer.bias is None or layer.filtered_bias:
+        return fields | {"v_leak": _by_neuron(layer, 0)}
+    return fields | {"v_leak": _by_neuron(layer, layer.bias), "metadata": {START_KEY: 0.0}}
+
+
+def _levels(layer: Layer, memory: float) -> dict[str, np.ndarray]:
+    ahp, taus = layer.ahp, _time_constants(layer)
+    if isinstance(ahp, AdaptiveAHP):
+        raise ValueError("it has adaptation")
+    if not isinstance(ahp, ExponentialAHP) or not np.allclose(ahp.tau, taus[0, :, 0]):
         raise ValueError("its AHP is not a reset that decays with tau_mem")
     if np.any(layer.refractory):
         raise ValueError("it has a refractory period")
-    if memory < _LIFETIMES * pairs.max() + float(layer.delays.max()):
+    if memory < _LIFETIMES * taus.max() + float(layer.delays.max()):
         raise ValueError(f"a memory of {memory:g} ms cuts its PSPs short")
-    threshold, ones = by_neuron(layer.threshold), by_neuron(1)
-    levels = {"v_threshold": threshold, "v_reset": threshold - by_neuron(layer.ahp.amplitude)}
-    # With w_in = tau_syn, a spike makes the current jump by its weight.
-    seconds = {"tau_syn": tau_syn / 1000, "tau_mem": tau_mem / 1000, "w_in": tau_syn / 1000}
-    return nir.CubaLIF(r=ones, v_leak=0 * ones, **levels, **seconds)
+    threshold = _by_neuron(layer, layer.threshold)
+    return {"v_threshold": threshold, "v_reset": threshold - _by_neuron(layer, ahp.amplitude)}
+
+
+def _by_neuron(layer: Layer, value: Any) -> np.ndarray:
+    return np.broadcast_to(np.asarray(value, float), layer.size).copy()
 
 
 def _time_constants(synapses: Synapses) -> np.ndarray:
@@ -85,11 +104,21 @@ def _time_constants(synapses: Synapses) -> np.ndarray:
 
 
 def _stages(nir: Any, synapses: Synapses) -> dict[str, Any]:
-    weights, delays = np.asarray(synapses.weights, float), np.asarray(synapses.delays, float) / 1000
+    weights, delays = (
+        np.asarray(synapses.weights, float),
+        np.asarray(synapses._each_delay, float) / 1000,
+    )
+
+    def summed(matrix: np.ndarray) -> Any:
+        if not isinstance(synapses, Layer) or synapses.bias is None or not synapses.filtered_bias:
+            return nir.Linear(matrix)
+        w_in = _time_constants(synapses)[1, :, 0] / 1000
+        return nir.Affine(matrix, _by_neuron(synapses, synapses.bias) / w_in)
+
     if not delays.any():
-        return {"weights": nir.Linear(weights)}
+        return {"weights": summed(weights)}
     if (delays == delays[:1]).all():
-        return {"delays": nir.Delay(delays[0]), "weights": nir.Linear(weights)}
+        return {"delays": nir.Delay(delays[0]), "weights": summed(weights)}
     post, pre = np.indices(weights.shape)
     channels, places = np.unique(
         np.column_stack([pre.ravel(), delays.ravel()]), axis=0, return_inverse=True
@@ -101,4 +130,4 @@ def _stages(nir: Any, synapses: Synapses) -> dict[str, Any]:
     summing = np.zeros((len(weights), len(channels)))
     summing[post.ravel(), places.ravel()] = weights.ravel()
     copies = nir.Linear(np.eye(weights.shape[1])[channels[:, 0].astype(int)])
-    return {"copies": copies, "delays": nir.Delay(channels[:, 1]), "weights": nir.Linear(summing)}
+    return {"copies": copies, "delays": nir.Delay(channels[:, 1]), "weights": summed(summing)}

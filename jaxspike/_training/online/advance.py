@@ -32,7 +32,9 @@ def advance(
         (outside(inputs), Status.BAD_INPUTS),
         (outside(desired), Status.BAD_DESIRED),
     )
-    neurons = tuple(assemble(x, memory, TUNED_CHUNK, together=True) for x in state.network.layers)
+    neurons = tuple(
+        assemble(x._settled(), memory, TUNED_CHUNK, together=True) for x in state.network.layers
+    )
     state = replace(state, status=status, error=jnp.zeros_like(state.error))
     return native(lambda *x: _advance(settings, *x), state, neurons, inputs, desired, until)
 

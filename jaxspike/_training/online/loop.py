@@ -14,7 +14,7 @@ from jax import Array, lax
 from ..._engine.queue import PADDING, SLACK, Queue
 from ..._engine.window.locate import RUN_AHEAD
 from ..._engine.window.potential import Neuron, Seen
-from ..._model.network import weights_of, with_weights
+from ..._model.network import weights_of, with_weights, within_masks
 from ..._model.status import Status, first_failure
 from ..._xla.arrays import get, put, when, where
 from ..._xla.native import native
@@ -113,6 +113,7 @@ def _update(settings: Settings, stretch: Stretch, now: Array, state: OnlineState
     weights, room = weights_of(state.network), state._desired.capacity // len(settings.supervised)
     memory = state.network.memory
     gradient = gradient_at(settings, weights, state._layers, stretch.desired, now, memory, room)
+    gradient = gradient._replace(by_weights=within_masks(state.network, gradient.by_weights))
     before = weights, state.optimizer_state
     after = descend(settings, gradient, weights, state._initial, state.optimizer_state)
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(after[0])]).all()
@@ -120,7 +121,7 @@ def _update(settings: Settings, stretch: Stretch, now: Array, state: OnlineState
     weights, optimizer_state = where(made, after, before)
     return replace(
         state,
-        network=with_weights(state.network, weights),
+        network=with_weights(state.network, within_masks(state.network, weights)),
         optimizer_state=optimizer_state,
         updates=state.updates + made,
         error=state.error + jnp.where(made, gradient.error, 0),

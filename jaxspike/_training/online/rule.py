@@ -21,7 +21,11 @@ from ..._model.network import (
     cast,
     float_type,
     require_finite_memory,
+    require_rest,
+    settled,
     weights_of,
+    with_weights,
+    within_masks,
 )
 from ..._model.spikes import Spikes, as_events, as_spikes, as_trial_inputs
 from ..._model.status import network_status
@@ -87,6 +91,7 @@ class OnlineRule:
         """
         network = usable(network)
         require_finite_memory(network)
+        require_rest(network)
         warn_if_forgetful(network)
         sizes = require_count(max_inputs, "max_inputs"), require_count(max_recent, "max_recent")
         return at_rest(self._settings(network), network, *sizes)
@@ -141,7 +146,7 @@ class OnlineRule:
 def at_rest(settings: Settings, network: Network, max_inputs: int, max_recent: int) -> OnlineState:
     dtype = float_type(network)
     network = cast(network, dtype)
-    weights, incoming = weights_of(network), max_inputs
+    weights, incoming = within_masks(network, weights_of(network)), max_inputs
     layers: list[LayerState] = []
     for layer, matrices in zip(network.layers, weights):
         room, never = layer.size * max_recent, jnp.full(layer.size, -jnp.inf, dtype)
@@ -157,12 +162,12 @@ def at_rest(settings: Settings, network: Network, max_inputs: int, max_recent: i
         layers.append(state)
         incoming = room
     return OnlineState(
-        network=network,
+        network=with_weights(network, weights),
         optimizer_state=settings.optimizer.init(weights),
         updates=jnp.int32(0),
         error=jnp.zeros((), dtype),
         spike_counts=tuple(jnp.zeros(layer.size, jnp.int32) for layer in network.layers),
-        status=network_status(network),
+        status=network_status(settled(network)),
         _initial=weights,
         _layers=tuple(layers),
         _inputs=Queue.none(max_inputs, dtype),
