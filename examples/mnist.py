@@ -1,112 +1,143 @@
-"""Classifies 5,000 MNIST digits with LIF neurons, beside a ReLU network of the same size.
+"""Classifies MNIST digits with 350 LIF neurons, each of which fires once at most.
 
-    pip install mlxtend
-    python examples/mnist.py
+    python examples/mnist.py FOLDER --seed 0
 
-Bright pixels fire early. The readout neurons do not spike: the highest potential wins. Both
-networks get the same batches, pixel dropout, optimiser and epochs.
+FOLDER holds the four IDX files, plain or gzipped. Without it, the 5,000 digits that the package
+mlxtend ships are used. Bright pixels fire early. The last line printed is JSON.
 """
 
 import argparse
+import gzip
+import json
+import math
 import time
-from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.scipy.ndimage import map_coordinates
 
 import jaxspike as js
 
-LATEST, DURATION, BATCH, DROPOUT = 10.0, 20.0, 50, 0.2
-READOUT = np.array([0.75, 1.0]) * DURATION
+LATEST, DURATION, BATCH = 10.0, 20.0, 100
+Digits = tuple[np.ndarray, np.ndarray]  # images and labels
 
 
-def encode(images: Any) -> js.Spikes:
-    return js.encode_latency(images, LATEST, bias=True, cutoff=0.2)
+def read_idx(folder: Path, name: str, axes: int) -> np.ndarray:
+    paths = [x for x in sorted(folder.rglob(f"{name}?idx{axes}-ubyte*")) if x.is_file()]
+    if not paths:
+        raise SystemExit(f"{folder} holds no file {name}-idx{axes}-ubyte")
+    data = paths[0].read_bytes()
+    data = gzip.decompress(data) if paths[0].suffix == ".gz" else data
+    shape = np.frombuffer(data, ">u4", axes, offset=4)
+    return np.frombuffer(data, np.uint8, offset=4 + 4 * axes).reshape(shape)
 
 
-def spiking_network(hidden: int, rng: np.random.Generator) -> js.Network:
-    options: Any = {"delays": 0.0, "refractory": DURATION}  # one spike a neuron
-    # With slow PSPs, a spike comes steadily earlier as its drive grows. The bias channel starts
-    # each neuron near the drive at which it just fires.
+def load(folder: Path | None) -> tuple[Digits, Digits]:
+    """The digits to train on, and those to test."""
+
+    def part(name: str) -> Digits:
+        return read_idx(folder, f"{name}-images", 3), read_idx(folder, f"{name}-labels", 1)
+
+    if folder is not None:
+        return part("train"), part("t10k")
+    from mlxtend.data import mnist_data
+
+    images, labels = mnist_data()
+    return split((images.reshape(-1, 28, 28), labels), 5)
+
+
+def split(digits: Digits, parts: int) -> tuple[Digits, Digits]:
+    """Holds one of so many parts out."""
+    images, labels = digits
+    is_held = np.arange(len(labels)) % parts == 0
+    return (images[~is_held], labels[~is_held]), (images[is_held], labels[is_held])
+
+
+def build(hidden: int, rng: np.random.Generator) -> js.Network:
+    # With slow PSPs, a spike comes steadily earlier as its drive grows. The last channel always
+    # fires, and starts each neuron near the drive at which it just does too.
     weights = np.column_stack([rng.normal(0, 0.08, (hidden, 784)), np.full(hidden, 4.0)])
-    matrices = weights, rng.normal(0, 1, (10, hidden))
-    return js.Network(js.Layer.lif(x, 40.0, 40.0, **options) for x in matrices)
+    layer = js.Layer.lif(weights, 40.0, 40.0, delays=0.0, refractory=DURATION)
+    # This readout hardly leaks, so the earlier a spike is, the more it adds to the mean.
+    readout = js.Readout(rng.normal(0, 1, (10, hidden)), 100.0, 1.0)
+    return js.Network([layer], math.inf, readout=readout)
 
 
-def spiking_potentials(network: js.Network, images: jax.Array) -> jax.Array:
-    def of_digit(inputs: js.Spikes) -> jax.Array:
-        return js.potential(network, inputs, READOUT, spiking=False, max_spikes=1)
-
-    return jax.vmap(of_digit)(encode(images))
-
-
-def relu_network(hidden: int, rng: np.random.Generator) -> list[jax.Array]:
-    shapes = (784, hidden), (hidden,), (hidden, 10), (10,)
-    return [jnp.asarray(rng.normal(0, (2 / x[0]) ** 0.5, x) * (len(x) == 2)) for x in shapes]
+def distort(image: jax.Array, key: jax.Array) -> jax.Array:
+    """Shifts an image by up to a pixel, turns and stretches it a little, and drops some pixels."""
+    for_shape, for_pixels = jax.random.split(key)
+    noise = jax.random.uniform(for_shape, (2, 3), minval=-1)
+    turned = jnp.tensordot(jnp.eye(2) + 0.085 * noise[:, :2], jnp.indices((28, 28)) - 13.5, 1)
+    moved = map_coordinates(image, list(turned + 13.5 + noise[:, 2, None, None]), order=1)
+    return moved.clip(0, 1) * jax.random.bernoulli(for_pixels, 0.95, image.shape)
 
 
-def relu_potentials(weights: list[jax.Array], images: jax.Array) -> jax.Array:
-    return (jax.nn.relu(images @ weights[0] + weights[1]) @ weights[2] + weights[3])[..., None]
+def classify(network: js.Network, images: jax.Array) -> jax.Array:
+    inputs = js.encode_latency(images.reshape(len(images), -1), LATEST, bias=True, cutoff=0.2)
+    run = jax.vmap(lambda x: js.simulate(network, x, DURATION, max_spikes=1))(inputs)
+    return 20 * run.readout.mean()
 
 
-def train(
-    model: Any,
-    potentials: Callable[..., jax.Array],
-    optimizer: optax.GradientTransformation,
-    data: tuple[np.ndarray, np.ndarray],
-    epochs: int,
-) -> Any:
+def fit(
+    network: js.Network, digits: Digits, options: argparse.Namespace, rng: np.random.Generator
+) -> js.Network:
+    images, labels = digits
+    batches = len(labels) // BATCH
+
+    def adam(rate: float) -> optax.GradientTransformation:
+        steps = options.epochs * batches
+        schedule = optax.warmup_cosine_decay_schedule(0, rate, steps // 100, steps)
+        return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule))
+
+    names = "layers[0].weights", "readout.weights"
+    optimizer = js.trainable({name: adam(rate) for name, rate in zip(names, options.rates)})
+
+    def loss(network: js.Network, images: jax.Array, labels: jax.Array) -> jax.Array:
+        logits = classify(network, images)
+        return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
+
     @jax.jit
-    def step(model: Any, state: optax.OptState, images: jax.Array, labels: jax.Array) -> tuple:
-        def loss(model: Any) -> jax.Array:
-            return js.losses.max_potential_cross_entropy(potentials(model, images), labels)
+    def step(network: js.Network, state: optax.OptState, batch: Digits, seed: int) -> tuple:
+        images = batch[0] / 255
+        if not options.no_distortion:
+            images = jax.vmap(distort)(images, jax.random.split(jax.random.key(seed), BATCH))
+        value, gradient = jax.value_and_grad(loss)(network, images, batch[1].astype(int))
+        updates, state = optimizer.update(gradient, state, network)
+        return optax.apply_updates(network, updates), state, value
 
-        updates, state = optimizer.update(jax.grad(loss)(model), state, model)
-        return optax.apply_updates(model, updates), state
-
-    rng, state, (images, labels) = np.random.default_rng(0), optimizer.init(model), data
-    for _ in range(epochs):
-        for chosen in rng.permutation(len(labels)).reshape(-1, BATCH):
-            kept = rng.random((BATCH, 784)) > DROPOUT
-            model, state = step(model, state, images[chosen] * kept, labels[chosen])
-    return model
+    state = optimizer.init(network)
+    for epoch in range(1, options.epochs + 1):
+        values = []
+        for chosen in rng.permutation(len(labels))[: batches * BATCH].reshape(-1, BATCH):
+            batch = images[chosen], labels[chosen]
+            network, state, value = step(network, state, batch, rng.integers(2**31))
+            values.append(float(value))
+        print(f"epoch {epoch}/{options.epochs}: loss {np.mean(values):.3f}", flush=True)
+    return network
 
 
 def main() -> None:
-    from mlxtend.data import mnist_data
-
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--epochs", type=int, default=8)
-    parser.add_argument("--hidden", type=int, default=100)
-    parser.add_argument("--rates", type=float, nargs=2, default=[0.01, 0.1], help="by LIF layer")
-    parser.add_argument("--no-test", action="store_true", help="score on 1,000 training digits")
-    options = parser.parse_args()
-    rng, (images, labels) = np.random.default_rng(options.seed), mnist_data()
-    order = rng.permutation(5000)  # the file is sorted by label
-    seen, held = (
-        (order[:3000], order[3000:4000]) if options.no_test else (order[:4000], order[4000:])
-    )
-    images = np.float32(images / 255)
+    parser.add_argument("--epochs", type=int, default=20)
+    parser.add_argument("--hidden", type=int, default=350)
+    parser.add_argument("--rates", type=float, nargs=2, default=[0.01, 0.04], help="by layer")
+    parser.add_argument("--no-distortion", action="store_true", help="train on the images alone")
+    parser.add_argument("--no-test", action="store_true", help="hold out a sixth of the training")
+    options, start = parser.parse_args(), time.perf_counter()
+    rng, (train, test) = np.random.default_rng(options.seed), load(options.folder)
+    train, (images, labels) = split(train, 6) if options.no_test else (train, test)
 
-    def adam(rate: float) -> optax.GradientTransformation:
-        schedule = optax.cosine_decay_schedule(rate, options.epochs * len(seen) // BATCH)
-        return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule))
-
-    by_layer = {f"layers[{index}].weights": adam(x) for index, x in enumerate(options.rates)}
-    contestants = {
-        "ReLU": (relu_network(options.hidden, rng), relu_potentials, adam(0.005)),
-        "LIF": (spiking_network(options.hidden, rng), spiking_potentials, js.trainable(by_layer)),
-    }
-    for name, (model, potentials, optimizer) in contestants.items():
-        start = time.perf_counter()
-        model = train(model, potentials, optimizer, (images[seen], labels[seen]), options.epochs)
-        guesses = jax.jit(potentials)(model, images[held]).max(-1).argmax(-1)
-        right = (guesses == labels[held]).mean()
-        print(f"{name}: {right:.1%} after {time.perf_counter() - start:.0f} s")
+    network = fit(build(options.hidden, rng), train, options, rng)
+    guess = jax.jit(lambda network, images: classify(network, images / 255).argmax(1))
+    guesses = [guess(network, images[x : x + 500]) for x in range(0, len(images), 500)]
+    name = "validation_accuracy" if options.no_test else "test_accuracy"
+    accuracy = np.mean(np.concatenate(guesses) == labels)
+    print(json.dumps({name: accuracy, "seconds": round(time.perf_counter() - start)}))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,9 @@
-"""Classifies spoken digits with recurrent LIF neurons, on the exact times of their spikes.
+"""Classifies spoken digits with LIF neurons, on the exact times of their spikes.
 
     python examples/spoken_digits.py TRAIN.h5 TEST.h5 --seed 0
+
+--network chooses the hidden layer: feedforward, feedforward with a trained delay on each synapse,
+recurrent, or recurrent with adaptation.
 
 The files have the layout of the Spiking Heidelberg Digits (SHD). The last line printed is JSON.
 """
@@ -18,10 +21,13 @@ from scipy.ndimage import gaussian_filter1d
 
 import jaxspike as js
 
-BATCH, TAU_MEM, TAU_SYN, REFRACTORY = 32, 20.0, 5.0, 6.0
+BATCH, TAU_MEM, TAU_SYN, REFRACTORY, MAX_DELAY = 32, 20.0, 5.0, 6.0, 100.0
+KINDS = "feedforward", "delays", "recurrent", "adaptive"
 
 
-def build(train: js.Trials, hidden: int, duration: float, rng: np.random.Generator) -> js.Network:
+def build(
+    train: js.Trials, kind: str, hidden: int, duration: float, rng: np.random.Generator
+) -> js.Network:
     sample, _ = next(train.batches(BATCH, shuffle=rng))
     # Neighbouring channels are close in pitch, so a neuron listens to bands of them.
     noise = rng.normal(0, 1, (hidden, train.channels))
@@ -30,9 +36,15 @@ def build(train: js.Trials, hidden: int, duration: float, rng: np.random.Generat
     is_inhibited = weights @ np.sum(sample.counts, 0) < 0  # and so might never fire
     weights[is_inhibited] *= -1
     feedback = js.Synapses(rng.normal(0, 0.05, (hidden, hidden)), delays=1.0)
-    layer = js.Layer.lif(
-        weights, TAU_MEM, TAU_SYN, delays=0.0, refractory=REFRACTORY, recurrent=feedback
-    )
+    adaptation = js.kernels.ExponentialAHP(0.1, np.geomspace(30, 300, hidden))
+    parts = {
+        "feedforward": {},
+        "delays": {"delays": rng.uniform(0, MAX_DELAY, weights.shape), "max_delay": MAX_DELAY},
+        "recurrent": {"recurrent": feedback},
+        "adaptive": {"recurrent": feedback, "adaptation": adaptation},
+    }
+    options = {"delays": 0.0, "refractory": REFRACTORY} | parts[kind]
+    layer = js.Layer.lif(weights, TAU_MEM, TAU_SYN, **options)
     readout = js.Readout(rng.normal(0, 0.3, (train.labels.max() + 1, hidden)), TAU_MEM, TAU_SYN)
     network = js.Network([layer], memory=math.inf, readout=readout)
     return js.scale_to_rate(network, sample, duration, rate=10.0)
@@ -63,14 +75,13 @@ def fit(
         # A grazing spike has a huge gradient, so clip at about the usual size.
         return optax.chain(optax.clip_by_global_norm(0.01), optax.adam(schedule))
 
-    size = float(jnp.median(jnp.abs(network.layers[0].weights)))
-    optimizer = js.trainable(
-        {
-            "recurrent.weights": adam(1e-3),
-            "readout.weights": adam(1e-2),
-            "weights": adam(size / 100),
-        }
-    )
+    (layer,) = network.layers
+    rates = {"readout.weights": 1e-2, "layers[0].weights": np.median(np.abs(layer.weights)) / 100}
+    if layer.recurrent is not None:
+        rates["recurrent.weights"] = 1e-3
+    if layer.max_delay is not None:
+        rates["delays"] = 0.5
+    optimizer = js.trainable({name: adam(rate) for name, rate in rates.items()})
 
     def loss(network: js.Network, events: js.Events, labels: jax.Array) -> tuple:
         logits, run = classify(network, events, duration)
@@ -101,6 +112,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("train")
     parser.add_argument("test", nargs="?", help="without it, a fifth of the first file is held out")
+    parser.add_argument("--network", choices=KINDS, default="recurrent")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--epochs", type=int, default=30)
     parser.add_argument("--hidden", type=int, default=256)
@@ -114,11 +126,18 @@ def main() -> None:
     print(train, flush=True)
 
     duration = max(train.duration, test.duration)
-    network = fit(build(train, options.hidden, duration, rng), train, duration, options.epochs, rng)
-    guess = jax.jit(lambda network, events: classify(network, events, duration)[0].argmax(1))
-    right = np.concatenate([guess(network, x) == labels for x, labels in test.batches(BATCH)])
+    network = build(train, options.network, options.hidden, duration, rng)
+    network = fit(network, train, duration, options.epochs, rng)
+
+    @jax.jit
+    def score(network: js.Network, events: js.Events, labels: jax.Array) -> jax.Array:
+        logits, run = classify(network, events, duration)
+        return jnp.column_stack([logits.argmax(1) == labels, run.output.counts.sum(1)])
+
+    right, spikes = np.concatenate([score(network, *x) for x in test.batches(BATCH)]).mean(0)
     name = "test_accuracy" if options.test else "validation_accuracy"
-    print(json.dumps({name: right.mean(), "seconds": round(time.perf_counter() - start)}))
+    seconds = round(time.perf_counter() - start)
+    print(json.dumps({name: right, "spikes_per_trial": round(spikes), "seconds": seconds}))
 
 
 if __name__ == "__main__":
