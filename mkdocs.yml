@@ -2,6 +2,7 @@ site_name: jaxspike
 nav:
   - index.md
   - concepts.md
+  - neurons.md
   - training.md
   - equations.md
   - paper.md

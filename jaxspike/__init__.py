@@ -17,7 +17,8 @@ from ._model.readout import Readout
 from ._model.spikes import Spikes
 from ._model.status import Status
 from ._model.synapses import Synapses
-from ._running.membrane import potential, shortfall
+from ._running.guidance import shortfall, threshold_error
+from ._running.membrane import potential
 from ._running.pieces import in_pieces
 from ._running.predict import predict
 from ._running.run import Run
@@ -74,6 +75,7 @@ __all__ = [
     "shortfall",
     "simulate",
     "terms",
+    "threshold_error",
     "to_neo",
     "to_nir",
     "trainable",

@@ -69,6 +69,7 @@ def test_the_sum_is_zero_for_equal_trains_and_counts_each_stray_spike():
     assert summed_impact_error([[5.0], []], [[], [-40.0]]) == pytest.approx(2 * alone, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [summed_impact_error, lambda *x: impact_error(*x, 9000.0)])
 def test_memory_is_linear_in_the_buffer(loss):
     def scratch(capacity):

@@ -17,6 +17,7 @@ from jaxspike._cli import main
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [x for x in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```" in x.read_text()]
+LONG = {"neurons.md", "training.md"}
 
 
 @pytest.fixture(autouse=True)
@@ -26,7 +27,10 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(x, marks=[pytest.mark.slow] * (x.name in LONG), id=x.name) for x in PAGES],
+)
 def test_page(page):
     names = {}
     for language, code in BLOCK.findall(page.read_text()):

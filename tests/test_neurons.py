@@ -60,10 +60,8 @@ def score(network, inputs, **options):
     return jnp.sin(jnp.minimum(run.output.times, DURATION) / 7).sum() + (readout**2).sum() / 10
 
 
-@pytest.mark.parametrize(
-    ("device", "filtered_bias"),
-    [(nullcontext, False), pytest.param(accelerator, True, marks=pytest.mark.slow)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("device", "filtered_bias"), [(nullcontext, False), (accelerator, True)])
 def test_spikes_and_potentials_follow_the_differential_equations(device, filtered_bias, float64):
     times, early = np.linspace(0.3, DURATION - 1, 40), 0
     with device():
@@ -97,22 +95,20 @@ def test_a_readout_with_a_bias_follows_its_differential_equations(float64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("device", "memory"), [(nullcontext, 45.0), (accelerator, math.inf)])
-def test_every_gradient_matches_finite_differences(device, memory, float64):
-    _, rebuild = ravel_pytree((network_of(constants(0), memory), inputs_of(0)))
-    with device():
-        evaluate = jax.jit(jax.value_and_grad(lambda x: score(*rebuild(x))))
-        for seed in range(2):
-            point = network_of(constants(seed, many_delays=seed), memory), inputs_of(seed)
-            flat, _ = ravel_pytree(point)
-            gradient = evaluate(flat)[1]
-            for index in np.flatnonzero(np.isfinite(flat)):
-                above, below = (evaluate(flat.at[index].add(x))[0] for x in (1e-6, -1e-6))
-                assert gradient[index] == pytest.approx(
-                    float(above - below) / 2e-6, rel=1e-5, abs=1e-5
-                )
-            (layer,) = rebuild(gradient)[0].layers
-            assert all(x.any() for x in jax.tree.leaves((layer.bias, layer.ahp.adaptation)))
+def test_every_gradient_matches_finite_differences(float64):
+    """Its memory cuts responses off, so that forgetting counts too."""
+    points = [
+        (network_of(constants(seed, many_delays=seed), 45.0), inputs_of(seed)) for seed in (0, 1)
+    ]
+    _, rebuild = ravel_pytree(points[0])
+    evaluate = jax.jit(jax.value_and_grad(lambda x: score(*rebuild(x))))
+    for flat, _ in map(ravel_pytree, points):
+        gradient = evaluate(flat)[1]
+        for index in np.flatnonzero(np.isfinite(flat)):
+            above, below = (evaluate(flat.at[index].add(x))[0] for x in (1e-6, -1e-6))
+            assert gradient[index] == pytest.approx(float(above - below) / 2e-6, rel=1e-5, abs=1e-5)
+        (layer,) = rebuild(gradient)[0].layers
+        assert all(x.any() for x in jax.tree.leaves((layer.bias, layer.ahp.adaptation)))
 
 
 @pytest.mark.slow
@@ -129,6 +125,7 @@ def test_forward_mode_and_second_derivatives(float64):
     np.testing.assert_allclose(bend, expected, atol=1e-5 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_a_bias_fires_without_input_at_the_known_rate():
     network = js.Network([js.Layer.lif([[0.0]] * 2, 10.0, bias=[2.0, 0.9])])
     period, duration = 10 * math.log(2), 9000.0

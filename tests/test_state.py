@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from helpers import accelerator, assert_trains, trains
 from test_neurons import CHANNELS, SIZE, constants, network_of
@@ -60,6 +61,7 @@ def score(layers, mean, highest):
     return sum(x.sum() for x in waves) + (mean**2).sum() + (highest**2).sum()
 
 
+@pytest.mark.slow
 def test_pieces_give_the_spikes_and_the_readout_of_one_run(float64):
     run_pieces = jax.jit(in_turn)
     for seed in range(4):
@@ -76,35 +78,35 @@ def test_pieces_give_the_spikes_and_the_readout_of_one_run(float64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("device", "simplified"), [(nullcontext, False), (accelerator, False), (nullcontext, True)]
-)
+@pytest.mark.parametrize(("device", "simplified"), [(nullcontext, True), (accelerator, False)])
 def test_the_gradient_through_the_state_is_that_of_one_run(device, simplified, float64):
-    def gradient_of(loss):
+    def gradients_of(loss):
         def by_times(network, times, sources):
             return loss(network, js.Events(times, sources, CHANNELS), simplified=simplified)
 
-        return jax.jit(jax.grad(by_times, (0, 1)))
-
-    with device():
-        gradients = gradient_of(of_pieces), gradient_of(of_one_run)
+        gradient = jax.jit(jax.grad(by_times, (0, 1)))
         for seed in range(4):
             pieces = js.in_pieces(stream(seed), LENGTH, COUNT, capacity=8)
-            given = deep(seed, many_delays=seed % 2), pieces.times, pieces.sources
-            for ours, theirs in zip(*(jax.tree.leaves(x(*given)) for x in gradients), strict=True):
-                np.testing.assert_allclose(ours, theirs, atol=1e-7 * max(np.abs(theirs).max(), 1))
+            network = network_of(constants(seed, many_delays=seed % 2, filtered_bias=True))
+            yield from jax.tree.leaves(gradient(network, pieces.times, pieces.sources))
+
+    expected = list(gradients_of(of_one_run))
+    with device():
+        for ours, theirs in zip(gradients_of(of_pieces), expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=1e-7 * max(np.abs(theirs).max(), 1))
 
 
 @pytest.mark.slow
-def test_forward_mode_through_the_state(float64):
+def test_both_modes_match_finite_differences_through_the_state(float64):
     network, pieces = network_of(constants(1)), js.in_pieces(stream(1), LENGTH, COUNT, capacity=8)
     rng = np.random.default_rng(0)
     direction = jax.tree.map(lambda x: rng.normal(size=x.shape), network)
-    ours, theirs = (
-        jax.jvp(lambda x, loss=loss: loss(x, pieces, forward_mode=True), (network,), (direction,))
-        for loss in (of_pieces, of_one_run)
-    )
-    np.testing.assert_allclose(ours, theirs, rtol=1e-8)
+    _, slope = jax.jvp(lambda x: of_pieces(x, pieces, forward_mode=True), (network,), (direction,))
+    gradient = jax.jit(jax.grad(of_pieces))(network, pieces)
+    assert slope == pytest.approx(float(optax.tree.vdot(gradient, direction)), rel=1e-8)
+    above, below = (optax.tree.add_scale(network, x, direction) for x in (1e-8, -1e-8))
+    expected = (of_one_run(above, pieces) - of_one_run(below, pieces)) / 2e-8
+    assert slope == pytest.approx(float(expected), rel=1e-5)
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import optax
 import pytest
-from helpers import flat, mixed_network, neuron, spikes
+from helpers import assert_trains, flat, mixed_network, neuron, spikes
 
 import jaxspike as js
 from jaxspike._io.checkpoint import Checkpoint
@@ -192,3 +192,47 @@ def test_the_rate_penalty_brings_rates_to_their_range():
     assert after.min() > 10 and after.max() < 30
     with pytest.raises(ValueError, match="low <= high"):
         js.losses.rate_penalty([[1.0]], 100.0)
+
+
+@pytest.mark.slow
+def test_the_threshold_error_is_the_sum_of_its_squared_misses():
+    layer = js.Layer.lif([[5.0], [1.0]], threshold=[1.0, 0.5], refractory=3.0, delays=0.0)
+    network, inputs, desired = js.Network([layer]), [[0.0]], [[], [8.0]]
+    times = np.array([4.0, 7.0, 9.0, 12.0])
+    run = js.simulate(network, inputs, 20.0)
+    errors = js.threshold_error(network, inputs, run, desired, times, margin=0.9)
+
+    def psp(time):
+        return np.exp(-time / 10) - np.exp(-time / 5)
+
+    # The second neuron has half the margin at 7 ms, is refractory at 9 ms, and reset at 12 ms.
+    second = np.array([psp(8) - 0.5, psp(4) - 0.05, max(psp(7) - 0.275, 0)])
+    assert psp(12) - 0.5 * np.exp(-0.4) < 0.05
+    expected = ((5 * psp(times) - 0.1) ** 2).sum(), (second**2).sum()
+    np.testing.assert_allclose(errors, expected, rtol=1e-5)
+    with pytest.raises(ValueError, match=r"desired has channels \(1,\), for 2 neurons"):
+        js.threshold_error(network, inputs, run, [[1.0]], times)
+
+
+@pytest.mark.slow
+def test_the_threshold_error_creates_and_removes_spikes():
+    inputs = js.Spikes.from_trains([[3.0 * x] for x in range(30)])
+    desired = js.Spikes.from_trains([[20.0, 61.0], [45.0]])
+    network = js.Network([js.Layer.lif([[0.0] * 30, [2.0] * 30])])
+    silent, busy = js.simulate(network, inputs, 100.0).output.counts
+    assert silent == 0 and busy > 10
+    optimizer = js.trainable({"weights": optax.adam(0.05)})
+
+    @jax.jit
+    def step(network, state):
+        def loss(network):
+            run = js.simulate(network, inputs, 100.0, max_spikes=64)
+            return js.threshold_error(network, inputs, run, desired, np.arange(100.0)).sum()
+
+        updates, state = optimizer.update(jax.grad(loss)(network), state, network)
+        return optax.apply_updates(network, updates), state
+
+    state = optimizer.init(network)
+    for _ in range(1000):
+        network, state = step(network, state)
+    assert_trains(js.simulate(network, inputs, 100.0).output.to_trains(), desired.to_trains(), 0.5)

@@ -29,8 +29,8 @@ class Network(eqx.Module):
         layers: From the first hidden layer to the output layer.
         memory: How long after its emission a spike still counts, in ms (the paper's Υ).
             It may be `math.inf` if every PSP is `DoubleExponential` or `Alpha`, and every AHP
-            `ExponentialAHP` or `Reset`. If you give none, and 500 ms cuts off responses that
-            matter, a run warns.
+            `ExponentialAHP`, `Reset` or `AdaptiveAHP`. If you give none, and 500 ms cuts off
+            responses that matter, a run warns.
         readout: Neurons that never fire, driven by the last layer.
     """
 

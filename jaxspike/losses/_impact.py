@@ -63,7 +63,7 @@ def summed_impact_error(
     `impact_error` at those times: `lag` after each of its spikes, fired or wanted. Its gradient is
     exact, so the time of a term moves with its spike.
 
-    The gradient only moves spikes. To create and remove them, add `jaxspike.unmatched`.
+    The gradient only moves spikes. To create and remove them, add `jaxspike.threshold_error`.
 
     Args:
         output: The spikes fired. For a batch, the errors of all trials are summed.

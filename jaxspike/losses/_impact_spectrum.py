@@ -61,16 +61,19 @@ def error_after_each_spike(
         left = jnp.exp(-age * (rates + 1 / horizon))
         return trace[0] * left, (trace[1] + trace[0] * age) * left
 
-    def join(early: tuple, late: tuple) -> tuple:
-        return late[0], jax.tree.map(jnp.add, decayed(early[1], late[0] - early[0]), late[1])
+    def add_spike(trace: tuple[Array, Array], spike: tuple[Array, Array]) -> tuple:
+        gap, sign = spike
+        level, aged = decayed(trace, gap)
+        return (level + sign, aged), (level + sign, aged)
 
     def of_train(times: Array) -> Array:
         order = jnp.argsort(times)
         is_spike, keys = times[order] != jnp.inf, lax.stop_gradient(times[order])
         last = keys.max(where=is_spike, initial=0)
         times = jnp.where(is_spike, times[order], last)[:, None]
-        jumps = jnp.where(is_spike, signs[order], 0)[:, None] * jnp.ones_like(rates)
-        _, traces = lax.associative_scan(join, (times, (jumps, jnp.zeros_like(jumps))))
+        spikes = jnp.diff(times, axis=0, prepend=times[:1]), jnp.where(is_spike, signs[order], 0)
+        zeros = varying_like(jnp.zeros_like(rates), (times, horizon))
+        traces: tuple[Array, Array] = lax.scan(add_spike, (zeros, zeros), spikes)[1]
 
         def of_first(counts: Array) -> Array:
             """What the first so many spikes have left at each time of the sum."""
