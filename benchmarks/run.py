@@ -149,6 +149,12 @@ def scaling() -> Rows:
     )
 
 
+def errors() -> Rows:
+    for task in ("impact_error", "summed_impact_error"):
+        timings = time_in_turn(*(ours(task, {"duration": x}) for x in (100_000.0, 10_000.0)))
+        yield ratio(f"{task}, time for 10 times the duration", *timings)
+
+
 def memory() -> Rows:
     for hours in (1, 10):
         (long,) = time_in_turn(
@@ -188,10 +194,8 @@ def compilation() -> Rows:
         }
 
 
-PARTS = {
-    x.__name__: x
-    for x in (trials, online, classifier, population, cores, scaling, memory, reading, compilation)
-}
+_ENGINE = trials, online, classifier, population, cores, scaling
+PARTS = {x.__name__: x for x in (*_ENGINE, errors, memory, reading, compilation)}
 
 
 def main() -> None:

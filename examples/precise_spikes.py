@@ -60,7 +60,7 @@ def score(fired: js.Spikes, desired: js.Spikes) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--epochs", type=int, default=1000)
+    parser.add_argument("--epochs", type=int, default=2000)
     options, start = parser.parse_args(), time.perf_counter()
     rng = np.random.default_rng(options.seed)
     (inputs, desired), network = problem(rng), build(rng)
@@ -78,7 +78,7 @@ def main() -> None:
     respond = jax.jit(jax.vmap(lambda *x: run(*x).output, (None, 0)))
     state = optimizer.init(network)
     for epoch in range(options.epochs):
-        if epoch % 250 == 0:
+        if epoch % 500 == 0:
             scores = score(respond(network, inputs), desired)
             print(
                 f"epoch {epoch}: {scores['met']:.1%} met, {scores['extra']:.1%} extra", flush=True

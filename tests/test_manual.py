@@ -1,5 +1,6 @@
 """Runs the code in the README, the manual, the notebooks and the examples."""
 
+import gzip
 import json
 import re
 import runpy
@@ -75,6 +76,37 @@ def test_spoken_digits_learns_from_files_of_the_shape_of_shd(monkeypatch, capsys
                 times[index] = 0.3 * phases
                 units[index] = np.clip(rng.normal(centres, 60), 0, 699)
     arguments = ["train.h5", "test.h5", "--seed", "1", "--epochs", "12", "--hidden", "64"]
-    monkeypatch.setattr(sys, "argv", ["spoken_digits.py", *arguments])
-    runpy.run_path(str(ROOT / "examples" / "spoken_digits.py"), run_name="__main__")
-    assert json.loads(capsys.readouterr().out.splitlines()[-1])["test_accuracy"] > 0.9
+    assert last_line_of("spoken_digits.py", arguments, monkeypatch, capsys)["test_accuracy"] > 0.9
+
+
+def last_line_of(example, arguments, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [example, *arguments])
+    runpy.run_path(str(ROOT / "examples" / example), run_name="__main__")
+    return json.loads(capsys.readouterr().out.splitlines()[-1])
+
+
+@pytest.mark.slow
+def test_mnist_learns_from_idx_files(monkeypatch, capsys):
+    """A class is the height of a bar. One pair of files is gzipped."""
+    rng = np.random.default_rng(0)
+    for name, count, opener, suffix in (("train", 2000, open, ""), ("t10k", 100, gzip.open, ".gz")):
+        labels = rng.integers(4, size=count)
+        is_bar = np.arange(28) // 7 == labels[:, None]
+        images = 255 * is_bar[..., None] * rng.random((count, 28, 28))
+        for kind, values in (("images-idx3", images), ("labels-idx1", labels)):
+            with opener(f"{name}-{kind}-ubyte{suffix}", "wb") as file:
+                file.write(np.array([2048 + values.ndim, *values.shape], ">u4").tobytes())
+                file.write(np.uint8(values).tobytes())
+    arguments = [".", "--epochs", "3", "--hidden", "32"]
+    assert last_line_of("mnist.py", arguments, monkeypatch, capsys)["test_accuracy"] > 0.9
+
+
+@pytest.mark.slow
+def test_nmnist_learns_from_the_recordings(shared, monkeypatch, capsys):
+    arguments = [str(shared / "data/nmnist/Train.zip"), "--epochs", "6"]
+    assert last_line_of("nmnist.py", arguments, monkeypatch, capsys)["validation_accuracy"] > 0.7
+
+
+@pytest.mark.slow
+def test_precise_spikes_begins_to_meet_the_desired_ones(monkeypatch, capsys):
+    assert last_line_of("precise_spikes.py", ["--epochs", "200"], monkeypatch, capsys)["met"] > 0.2

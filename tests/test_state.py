@@ -2,6 +2,7 @@
 
 import math
 from contextlib import nullcontext
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -164,6 +165,14 @@ def test_a_model_keeps_a_state(tmp_path):
     assert eqx.tree_equal(js.Model.load(tmp_path / "model.npz").state, rest)
     with pytest.raises(ValueError, match="another network"):
         js.Model(network, state=rest).save(tmp_path / "model.npz")
+
+
+@pytest.mark.slow
+def test_a_stored_state_still_opens_and_goes_on():
+    model = js.Model.load(Path(__file__).parent / "stored" / "model-v2-state.npz")
+    run = js.simulate(model.network, model.info["inputs"], 40.0, state=model.state)
+    assert_trains(run.output.to_trains(), model.info["spikes"], 1e-3)
+    np.testing.assert_allclose(run.readout.mean(), model.info["readout"], rtol=1e-4)
 
 
 def test_no_spike_is_lost_between_runs():

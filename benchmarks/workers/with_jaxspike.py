@@ -99,6 +99,13 @@ def trials_turns(load: dict[str, Any]) -> Work:
     return lambda: {"spikes": count(gradient, *arguments)[1]}
 
 
+def error(load: dict[str, Any], loss: Callable[[js.Spikes, js.Spikes], jax.Array]) -> Work:
+    """Its gradient, for five trains at 20 Hz."""
+    trains = [js.Spikes.from_trains(poisson(5, load["duration"], 20.0, seed=x)) for x in (0, 1)]
+    gradient = jax.jit(jax.grad(loss))
+    return lambda: {"spikes": jax.block_until_ready(gradient(*trains)).times}
+
+
 def online(load: dict[str, Any]) -> Work:
     def work() -> dict[str, Any]:
         sizes = {name: int(load[name]) for name in ("pairs", "updates")}
@@ -136,6 +143,8 @@ serve(
     trials_by_all=lambda load: trials(load, by_all=True),
     trials_as_on_a_gpu=trials_as_on_a_gpu,
     trials_turns=trials_turns,
+    impact_error=lambda load: error(load, lambda *x: js.losses.impact_error(*x, load["duration"])),
+    summed_impact_error=lambda load: error(load, js.losses.summed_impact_error),
     online=online,
     learning=learning,
     table=lambda load: lambda: {"spikes": sum(map(len, js.read_spikes(str(load["path"]))))},
