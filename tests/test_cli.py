@@ -83,6 +83,15 @@ def test_gradcheck_finds_a_time_at_which_the_model_fires(run):
     assert 1700 < numbers["start_ms"] < 2000
 
 
+@pytest.mark.slow
+def test_a_model_that_fires_without_input_needs_a_duration(run, capsys):
+    js.Model(js.Network([js.Layer.lif([[0.0]], bias=2.0)])).save("driven.npz")
+    js.write_spikes("in.csv", [[1.0, 2.5]])
+    arguments = ["simulate", "driven.npz", "in.csv", "--out", "out.csv"]
+    assert main(arguments) != 0 and "give a duration" in capsys.readouterr().err
+    assert run(*arguments, "--duration", 100)["spikes"] == 14
+
+
 def test_inspect_says_how_it_read_several_files(run):
     for thread, row in enumerate(("1 4 0.05", "2 9 0")):
         Path(f"n-4-{thread}.dat").write_text(f"sender time_step time_offset\n{row}\n")

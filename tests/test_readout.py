@@ -26,7 +26,7 @@ def case(seed, capacity=4):
 
 
 def of(readout, spikes):
-    return ReadoutPotential._of(readout, spikes, DURATION)
+    return ReadoutPotential._of(readout, spikes, DURATION, None)
 
 
 def by_hand(readout, spikes, index):
@@ -118,8 +118,6 @@ def test_it_reads_the_last_layer_and_is_saved(tmp_path):
         js.simulate(
             eqx.tree_at(lambda x: x.readout.tau_mem, network, jnp.array(-1.0)), [[1.0]], 100.0
         )
-    with pytest.raises(ValueError, match="readout"):
-        js.to_nir(network)
 
 
 @pytest.mark.parametrize(

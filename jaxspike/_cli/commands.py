@@ -17,10 +17,10 @@ from .._io.read import read_and_explain
 from .._io.recording import Recording
 from .._io.report import Report
 from .._io.write import write_spikes
-from .._model.network import DEFAULT_MEMORY, Network
+from .._model.network import DEFAULT_MEMORY, Network, fires_by_itself
 from .._model.spikes import Trains, between
 from .._running.predict import predict
-from .._running.stream import first_spike
+from .._running.stream import first_spike, last_spike
 from .._training.gradcheck import check_gradient
 from ..experiments._reproduce import EXPERIMENTS
 
@@ -51,7 +51,7 @@ def simulate(options: Namespace) -> Result:
     """Write the spikes that a saved model fires."""
     model, inputs = Model.load(options.model), _read(options, options.input)
     _require_free(options, options.out)
-    predicted = model.predict(inputs, progress=True)
+    predicted = model.predict(inputs, options.duration, progress=True)
     write_spikes(options.out, predicted)
     numbers = _describe(predicted) | {"files": [str(options.out)]}
     return numbers, f"wrote {numbers['spikes']} spikes of {len(predicted)} trains to {options.out}"
@@ -86,7 +86,8 @@ def gradcheck(options: Namespace) -> Result:
     if not _fires_in_view(model.network, channels, origin + duration):
         if not options.input:
             channels = model._channels(experiments.poisson(count, 6e4, 30.0, seed=[seed, 1]))
-        if any(map(len, fired := predict(model.network, channels))):
+        end = last_spike(channels) + duration if fires_by_itself(model.network) else None
+        if any(map(len, fired := predict(model.network, channels, end))):
             origin = first_spike(fired) - duration + min(duration, model.network.memory) / 2
             history = len(model.network.layers) * model.network.memory
     desired = experiments.poisson(len(model.outputs), duration, 30.0, seed=[seed, 2])

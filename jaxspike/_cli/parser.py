@@ -48,6 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("model", help="a saved model")
     add("input", help=_FILE)
     add("--out", type=Path, metavar="FILE.csv", required=True, help="for the predicted spikes")
+    add("--duration", type=float, help="the time to stop at, in ms; by default when all is quiet")
 
     add = command(commands.inspect, _reading)
     add("file", nargs="+", help=f"{_FILE}; several count as one recording")
