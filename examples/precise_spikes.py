@@ -34,7 +34,8 @@ def build(rng: np.random.Generator) -> js.Network:
     options = {"delays": 0.0, "refractory": 2.0}
     # A bias keeps the hidden neurons firing, and the inputs only shift their spikes. Those then
     # rarely graze the threshold, so their gradients are steady.
-    hidden = js.Layer.lif(rng.normal(0, 0.3, (HIDDEN, INPUTS)), 50.0, 5.0, bias=2.0, **options)
+    tau_mem = np.geomspace(20, 60, HIDDEN)  # the fast ones fire in time for early desired spikes
+    hidden = js.Layer.lif(rng.normal(0, 0.3, (HIDDEN, INPUTS)), tau_mem, 5.0, bias=2.0, **options)
     output = js.Layer.lif(rng.normal(0, 0.3, (OUTPUTS, HIDDEN)), 10.0, 5.0, **options)
     return js.Network([hidden, output], math.inf)
 

@@ -1,4 +1,4 @@
-"""Classifies the Yin-Yang points by which of three LIF neurons fires first.
+"""Classifies the Yin-Yang points with 120 LIF neurons, each of which fires once at most.
 
     python examples/yinyang.py [FOLDER] [--seeds 0 1 2 3 4]
 
@@ -7,6 +7,7 @@ train_labels.npy, and likewise for validation and test. Without it, points are g
 """
 
 import argparse
+import math
 import time
 from pathlib import Path
 
@@ -17,7 +18,7 @@ import optax
 
 import jaxspike as js
 
-LATEST, DURATION, BATCH = 30.0, 60.0, 50
+LATEST, DURATION, BATCH = 30.0, 20.0, 50
 Split = tuple[js.Spikes, jax.Array]
 
 
@@ -42,42 +43,40 @@ def load(folder: Path | None, name: str, count: int) -> Split:
     return js.encode_latency(samples, LATEST, bias=True), jnp.asarray(labels)
 
 
-def build(hidden: int, rng: np.random.Generator) -> js.Network:
-    weights = rng.normal(1.5, 0.8, (hidden, 5)), rng.normal(100 / hidden, 0.1, (3, hidden))
-    # A refractory period as long as the trial allows one spike a neuron.
-    return js.Network(
-        js.Layer.lif(x, 20.0, 5.0, delays=rng.uniform(1, 3, x.shape), refractory=DURATION)
-        for x in weights
-    )
+def build(hidden: int, has_delays: bool, rng: np.random.Generator) -> js.Network:
+    weights = rng.normal(0, 4, (hidden, 5))
+    weights += 1.8 - weights.mean(1, keepdims=True)  # so every neuron fires for some points
+    delays = rng.uniform(0, 2, weights.shape) if has_delays else 0.0
+    # With slow PSPs, a spike comes steadily earlier as its drive grows. A refractory period as long
+    # as the trial allows one spike a neuron.
+    layer = js.Layer.lif(weights, 40.0, 40.0, delays=delays, refractory=DURATION)
+    # This readout hardly leaks, so the earlier a spike is, the more it adds to the mean.
+    readout = js.Readout(rng.normal(0, 0.3, (3, hidden)), 100.0, 1.0)
+    return js.Network([layer], math.inf, readout=readout)
 
 
-def run(network: js.Network, inputs: js.Spikes) -> js.Run:
-    return js.simulate(network, inputs, DURATION, max_spikes=1)
+def classify(network: js.Network, inputs: js.Spikes) -> jax.Array:
+    run = jax.vmap(lambda point: js.simulate(network, point, DURATION, max_spikes=1))(inputs)
+    return 1000 * run.readout.mean()
 
 
-def loss(network: js.Network, inputs: js.Spikes, label: jax.Array) -> jax.Array:
-    """The right neuron should fire first, and soon. If it is silent, it should only wake up."""
-    trial = run(network, inputs)
-    time = trial.output.times[label, 0]
-    entropy = js.losses.first_spike_cross_entropy(trial.output, label, DURATION, tau=0.7)
-    gap = js.shortfall(network, inputs, trial, np.linspace(15, DURATION, 4))[-1][label]
-    return jnp.where(time < jnp.inf, entropy + 0.005 * jnp.minimum(time, DURATION), 5 * gap)
+def loss(network: js.Network, inputs: js.Spikes, labels: jax.Array) -> jax.Array:
+    return optax.softmax_cross_entropy_with_integer_labels(classify(network, inputs), labels).mean()
 
 
 @jax.jit
 def accuracy(network: js.Network, inputs: js.Spikes, labels: jax.Array) -> jax.Array:
-    first = jax.vmap(run, (None, 0))(network, inputs).output.times[..., 0]
-    return ((first.argmin(1) == labels) & (first.min(1) < jnp.inf)).mean()
+    return (classify(network, inputs).argmax(1) == labels).mean()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    parser.add_argument("--epochs", type=int, default=40)
+    parser.add_argument("--epochs", type=int, default=100)
     parser.add_argument("--hidden", type=int, default=120)
-    parser.add_argument("--rate", type=float, default=0.01, help="for the weights")
-    parser.add_argument("--delay-rate", type=float, default=0.05, help="0 keeps the delays fixed")
+    parser.add_argument("--rate", type=float, default=0.05, help="for the hidden weights")
+    parser.add_argument("--delay-rate", type=float, default=0.0, help="trains delays, as 0.05 does")
     parser.add_argument("--no-test", action="store_true", help="while you choose settings")
     options = parser.parse_args()
     inputs, labels = load(options.folder, "train", 5000)
@@ -88,24 +87,25 @@ def main() -> None:
         schedule = optax.cosine_decay_schedule(rate, options.epochs * batches, 0.003)
         return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule))
 
-    optimizer = js.trainable({"weights": adam(options.rate), "delays": adam(options.delay_rate)})
+    rates = {"readout.weights": 0.1, "weights": options.rate, "delays": options.delay_rate}
+    optimizer = js.trainable({name: adam(rate) for name, rate in rates.items() if rate})
 
     @jax.jit
     def step(network: js.Network, state: optax.OptState, chosen: jax.Array) -> tuple:
         batch = js.Spikes(inputs.times[chosen]), labels[chosen]
-        gradient = jax.grad(lambda net: jax.vmap(loss, (None, 0, 0))(net, *batch).mean())(network)
+        gradient = jax.grad(loss)(network, *batch)
         updates, state = optimizer.update(gradient, state, network)
         return optax.apply_updates(network, updates), state
 
     scores = []
     for seed in options.seeds:
         rng, start = np.random.default_rng(seed), time.perf_counter()
-        network = build(options.hidden, rng)
+        network = build(options.hidden, options.delay_rate > 0, rng)
         state = optimizer.init(network)
         for epoch in range(1, options.epochs + 1):
             for chosen in rng.permutation(len(labels))[: batches * BATCH].reshape(-1, BATCH):
                 network, state = step(network, state, chosen)
-            if epoch % 10 == 0 or epoch == options.epochs:
+            if epoch % 25 == 0 or epoch == options.epochs:
                 print(
                     f"seed {seed}, epoch {epoch}: validation {accuracy(network, *validation):.1%}"
                 )

@@ -55,7 +55,7 @@ def test_notebook(notebook):
 
 @pytest.mark.slow
 def test_yinyang_learns_from_its_own_points(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["yinyang.py", "--epochs", "2"])
+    monkeypatch.setattr(sys, "argv", ["yinyang.py", "--epochs", "10"])
     runpy.run_path(str(ROOT / "examples" / "yinyang.py"), run_name="__main__")
     assert float(capsys.readouterr().out.split()[-1].rstrip("%")) > 85
 

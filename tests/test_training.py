@@ -205,8 +205,9 @@ def test_the_threshold_error_is_the_sum_of_its_squared_misses():
     def psp(time):
         return np.exp(-time / 10) - np.exp(-time / 5)
 
-    # The second neuron has half the margin at 7 ms, is refractory at 9 ms, and reset at 12 ms.
-    second = np.array([psp(8) - 0.5, psp(4) - 0.05, max(psp(7) - 0.275, 0)])
+    # The second neuron has half the margin at 7 ms, should be half of it above at 9 ms but
+    # for its reset, and is well below at 12 ms.
+    second = np.array([psp(8) - 0.5, psp(9) - 0.725, psp(4) - 0.05, max(psp(7) - 0.275, 0)])
     assert psp(12) - 0.5 * np.exp(-0.4) < 0.05
     expected = ((5 * psp(times) - 0.1) ** 2).sum(), (second**2).sum()
     np.testing.assert_allclose(errors, expected, rtol=1e-5)
@@ -233,6 +234,6 @@ def test_the_threshold_error_creates_and_removes_spikes():
         return optax.apply_updates(network, updates), state
 
     state = optimizer.init(network)
-    for _ in range(1000):
+    for _ in range(4000):
         network, state = step(network, state)
     assert_trains(js.simulate(network, inputs, 100.0).output.to_trains(), desired.to_trains(), 0.5)

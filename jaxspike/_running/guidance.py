@@ -61,10 +61,10 @@ def threshold_error(
 ) -> Array:
     """How far each output neuron is from firing its desired spikes and no others, `[neurons]`.
 
-    It looks at the potential that the neuron would have if it fired those spikes. That should be
-    at the threshold at each of them, and a margin below it otherwise. The squares of both misses
-    are summed. So its gradient creates missing spikes and removes extra ones, and it moves hidden
-    spikes to that end.
+    It looks at the potential that the neuron would have if it fired those spikes. That should
+    rise through the threshold at each of them, and stay a margin below it otherwise. The squares
+    of all misses are summed. So its gradient creates missing spikes and removes extra ones, and it
+    moves hidden spikes to that end.
 
     Args:
         network: The network.
@@ -74,28 +74,33 @@ def threshold_error(
         times: When the potential should be below the threshold, in ms. A few times in each PSP
             will do.
         margin: A share of the threshold.
-        rise: The margin shrinks to zero over this many ms before a desired spike.
+        rise: The margin shrinks to zero over this many ms before a desired spike. Were it not
+            reset, the potential should go on rising at that rate for half as long.
         state: The one that the run started from, if any.
     """
     network, spikes, times = _checked(network, inputs, run, times, state)
     layer, wanted = network.layers[-1], as_spikes(desired, "desired").times
     if wanted.shape[:-1] != (layer.size,):
         raise ValueError(f"desired has channels {wanted.shape[:-1]}, for {layer.size} neurons")
-    margin_share, rise = parameter(margin, "margin", "non-negative"), positive_time(rise, "rise")
+    threshold, rise = layer.threshold.reshape(-1, 1), positive_time(rise, "rise")
+    room = threshold * parameter(margin, "margin", "non-negative")
 
     is_spike, neurons = wanted < jnp.inf, jnp.arange(layer.size)
-    samples = jnp.append(times, jnp.where(is_spike, wanted, 0))
+    due = jnp.where(is_spike, wanted, 0)
+    samples = jnp.append(times, jnp.stack([due, due + rise / 2], 1))
     sampled = of_layer(network, len(network.layers) - 1, state, spikes[-2], wanted, samples)
-    between, at_all_spikes = jnp.split(sampled - layer.threshold.reshape(-1, 1), [len(times)], 1)
-    at_spikes = at_all_spikes.reshape(layer.size, *wanted.shape)[neurons, neurons]
+    between, at_all_spikes = jnp.split(sampled - threshold, [len(times)], 1)
+    at_own_spikes = at_all_spikes.reshape(layer.size, layer.size, 2, -1)[neurons, neurons]
+    at_spike, just_after = at_own_spikes[:, 0], at_own_spikes[:, 1]
+    # A potential that only touched the threshold might not fire.
+    without_reset = just_after - layer._tied().ahp(rise / 2).reshape(-1, 1)
+    of_spikes = at_spike**2 + jnp.maximum(room / 2 - without_reset, 0) ** 2
 
     last, following = jax.vmap(_neighbours, (0, None))(wanted, times)
-    room = (
-        margin_share * layer.threshold.reshape(-1, 1) * jnp.minimum((following - times) / rise, 1)
-    )
+    excess = between + room * jnp.minimum((following - times) / rise, 1)
     is_ready = times >= last + layer.refractory.reshape(-1, 1)
-    too_high = jnp.where(is_ready, jnp.maximum(between + room, 0), 0)
-    return (jnp.where(is_spike, at_spikes, 0) ** 2).sum(1) + (too_high**2).sum(1)
+    of_others = jnp.where(is_ready, jnp.maximum(excess, 0), 0) ** 2
+    return jnp.where(is_spike, of_spikes, 0).sum(1) + of_others.sum(1)
 
 
 def _neighbours(train: Array, times: Array) -> tuple[Array, Array]:
