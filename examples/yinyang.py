@@ -73,7 +73,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    parser.add_argument("--epochs", type=int, default=100)
+    parser.add_argument("--epochs", type=int, default=50)
     parser.add_argument("--hidden", type=int, default=120)
     parser.add_argument("--rate", type=float, default=0.05, help="for the hidden weights")
     parser.add_argument("--delay-rate", type=float, default=0.0, help="trains delays, as 0.05 does")
