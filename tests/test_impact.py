@@ -62,6 +62,13 @@ def test_the_sum_over_a_trial(options, either_precision):
     )
 
 
+def test_the_sum_over_a_long_trial_in_a_buffer_that_is_mostly_empty():
+    output, desired = (spikes(seed, 2, 2500.0, 20.0, 151).times for seed in (0, 1))
+    compare(summed_impact_error, summed_by_pairs, output, desired)
+    spoilt = jax.jit(lambda x: summed_impact_error(js.Spikes(x), js.Spikes(desired)))
+    assert jnp.isnan(spoilt(output.at[0, -1].set(jnp.nan)))
+
+
 def test_the_sum_is_zero_for_equal_trains_and_counts_each_stray_spike():
     assert summed_impact_error([[5.0, 9.0]], [[5.0, 9.0]]) == pytest.approx(0, abs=1e-10)
     assert summed_impact_error([[], []], [[], []]) == 0

@@ -9,12 +9,13 @@ and sum the squares. On an even grid of `log s`, that sum is the integral to wit
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._xla.arrays import where
 from .._xla.blocks import over_blocks
 from .._xla.native import varying_like
 
@@ -54,39 +55,61 @@ def error_after_each_spike(
     """From the times of two sets of trains, `[..., capacity]`."""
     times = jnp.concatenate([output, desired], -1)
     rates, spacing = _rates(memory, times.dtype)
-    signs = jnp.where(jnp.arange(times.shape[-1]) < output.shape[-1], 1, -1).astype(times.dtype)
+    signs = jnp.where(jnp.arange(times.shape[-1]) < output.shape[-1], 1, -1).astype(jnp.int32)
 
-    def decayed(trace: tuple[Array, Array], age: Array) -> tuple[Array, Array]:
+    trains = times.reshape(-1, times.shape[-1])
+    steps = jax.vmap(_walk, (0, None, None, None), 1)(trains, signs, lag, memory)
+
+    def take(carry: tuple, step: _Step) -> tuple[tuple, None]:
         """A trace is the sums of `sign e^(-rate x)` and of `sign x e^(-rate x)`."""
-        left = jnp.exp(-age * (rates + 1 / horizon))
-        return trace[0] * left, (trace[1] + trace[0] * age) * left
+        level, aged, squares = carry
+        ages = jnp.where(step.mark[:, None] < jnp.inf, step.ages, 0)[..., None]
+        left, is_term = jnp.exp(-ages * (rates + 1 / horizon)), step.is_term[:, None]
+        later = level * left + step.signs[..., None], (aged + level * ages) * left
+        filtered = later[1][:, 0] - later[1][:, 1]
+        squares += jnp.where(is_term, (rates * filtered) ** 2, 0)
+        return (*where(is_term[:, None], (level, aged), later), squares), None
 
-    def add_spike(trace: tuple[Array, Array], spike: tuple[Array, Array]) -> tuple:
-        gap, sign = spike
-        level, aged = decayed(trace, gap)
-        return (level + sign, aged), (level + sign, aged)
+    zeros = jnp.zeros((len(trains), 2, len(rates)), times.dtype)
+    start = varying_like((zeros, zeros, zeros[:, 0]), (times, horizon, lag, memory))
+    _, _, squares = over_blocks(lambda *x: lax.scan(take, *x)[0], start, steps, len(rates))
+    return spacing * squares.sum()
 
-    def of_train(times: Array) -> Array:
-        order = jnp.argsort(times)
-        is_spike, keys = times[order] != jnp.inf, lax.stop_gradient(times[order])
-        last = keys.max(where=is_spike, initial=0)
-        times = jnp.where(is_spike, times[order], last)[:, None]
-        spikes = jnp.diff(times, axis=0, prepend=times[:1]), jnp.where(is_spike, signs[order], 0)
-        zeros = varying_like(jnp.zeros_like(rates), (times, horizon))
-        traces: tuple[Array, Array] = lax.scan(add_spike, (zeros, zeros), spikes)[1]
 
-        def of_first(counts: Array) -> Array:
-            """What the first so many spikes have left at each time of the sum."""
-            is_any, latest = ((counts > 0) & is_spike)[:, None], jnp.maximum(counts - 1, 0)
-            ages = jnp.where(is_any, times - times[latest] + lag, 0)
-            return jnp.where(is_any, decayed(jax.tree.map(lambda x: x[latest], traces), ages)[1], 0)
+class _Step(NamedTuple):
+    """Of a walk along a channel with two traces: of all spikes so far, and of those forgotten.
 
-        born = jnp.searchsorted(keys, keys + lag - NEWBORN)
-        born = jnp.maximum(born, jnp.searchsorted(keys, keys, "right"))  # if `lag` rounds away
-        forgotten = jnp.searchsorted(keys, keys + lag - memory, "right")
-        return ((rates * (of_first(born) - of_first(forgotten))) ** 2).sum()
+    It either adds a spike to one trace, or reads a term of the sum off their difference.
+    """
 
-    return spacing * jax.vmap(of_train)(times.reshape(-1, times.shape[-1])).sum()
+    mark: Array  # inf for padding
+    is_term: Array
+    ages: Array  # of the last spike in each trace
+    signs: Array  # of the spike that each trace gains
+
+
+def _walk(times: Array, signs: Array, lag: Array, memory: Array) -> _Step:
+    order = jnp.argsort(times)
+    is_spike, keys = times[order] != jnp.inf, lax.stop_gradient(times[order])
+    times = jnp.where(is_spike, times[order], keys.max(where=is_spike, initial=0))
+    signs, marks = jnp.where(is_spike, signs[order], 0), jnp.where(is_spike, 0, keys)
+
+    born = jnp.searchsorted(keys, keys + lag - NEWBORN)
+    born = jnp.maximum(born, jnp.searchsorted(keys, keys, "right"))  # if `lag` rounds away
+    forgotten = jnp.searchsorted(keys, keys + lag - memory, "right")
+    held = jnp.stack([born, forgotten], 1)  # by each trace, at each term
+    ages = jnp.where(held > 0, times[:, None] - times[held - 1] + lag, 0)
+    terms = _Step(marks, is_spike, ages, jnp.zeros(held.shape, signs.dtype))
+
+    gaps, places = jnp.diff(times, prepend=times[0]), jnp.arange(len(times))
+    additions = (
+        _Step(marks, jnp.zeros_like(is_spike), jnp.outer(gaps, trace), jnp.outer(signs, trace))
+        for trace in jnp.eye(2, dtype=signs.dtype)
+    )
+    # A spike is added just before the first term that holds it.
+    first_terms = (jnp.searchsorted(counts, places, "right") for counts in held.T)
+    order = jnp.argsort(jnp.concatenate([*first_terms, places]), stable=True)
+    return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *additions, terms)
 
 
 def _rates(memory: Array, dtype: Any) -> tuple[Array, Array]:
