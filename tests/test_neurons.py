@@ -137,6 +137,12 @@ def test_a_bias_fires_without_input_at_the_known_rate():
 
 
 @pytest.mark.slow
+def test_a_bias_raises_the_potential_at_its_full_slope_from_time_zero():
+    network = js.Network([js.Layer.lif([[1.0]], tau_mem=10.0, bias=0.5)])
+    slopes = jax.grad(lambda x: js.potential(network, [[50.0]], x, spiking=False).sum())
+    np.testing.assert_allclose(slopes(jnp.array([-1.0, 0.0])), [0, 0.05], atol=1e-7)
+
+
 def test_predict_equals_simulate_over_several_stretches(float64):
     given = constants(2, filtered_bias=True) | {"feedback": (-np.eye(SIZE), 1.5)}
     inputs = [np.append(x - 30, x + 13_000) for x in trains(2, CHANNELS, 200.0, 70.0)]

@@ -24,6 +24,7 @@ _SPARE = 8  # time constants, because many faint responses add up
 
 
 def has_state_form(layer: Layer) -> bool:
+    """The one place at which the engine picks a form."""
     return layer._has_state_form
 
 

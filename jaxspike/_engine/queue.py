@@ -73,8 +73,12 @@ def merge(times: Array, rows_ascend: bool = False) -> Queue:
     """The queue of `[channels, capacity]` times."""
     if rows_ascend and len(times) == 1:
         return Queue.of(times[0], jnp.zeros(times.size, jnp.int32))
-    sources = jnp.arange(times.size, dtype=jnp.int32) // times.shape[1]
-    return in_order(times.ravel(), sources, quickly=False)
+    return in_order(*flatten(times), quickly=False)
+
+
+def flatten(times: Array) -> tuple[Array, Array]:
+    """The times and sources of `[channels, capacity]` spikes, channel after channel."""
+    return times.ravel(), jnp.arange(times.size, dtype=jnp.int32) // times.shape[1]
 
 
 def in_order(times: Array, sources: Array, quickly: bool) -> Queue:

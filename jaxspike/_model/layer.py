@@ -163,7 +163,7 @@ class Layer(Synapses):
     @property
     def _projections(self) -> tuple[Synapses | Interaction, ...]:
         """The parts that have weights."""
-        return (self, *([] if self.recurrent is None else [self.recurrent]), *self.terms)
+        return (*self._synapses, *self.terms)
 
     @property
     def _is_exponential(self) -> bool:

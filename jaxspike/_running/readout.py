@@ -20,6 +20,7 @@ from .._engine.state.traces import Leak, Trace
 from .._model.precision import as_sample_times
 from .._model.readout import Readout
 from .._model.spikes import Spikes, as_events
+from .._xla.arrays import cast_floats
 from .._xla.native import varying_like
 
 
@@ -40,7 +41,7 @@ class ReadoutPotential(eqx.Module):
     ) -> "ReadoutPotential":
         as_floats = partial(jnp.asarray, dtype=spikes.times.dtype)
         parameters = jax.tree.map(as_floats, parameters._constrained())
-        past = jax.tree.map(lambda x: as_floats(x) if eqx.is_inexact_array(x) else x, past)
+        past = cast_floats(past, spikes.times.dtype)
         return cls(parameters, spikes, lax.stop_gradient(as_floats(duration)), past)
 
     def mean(self, decay: float | None = None) -> Array:

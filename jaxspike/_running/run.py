@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,6 +20,7 @@ from .._model.precision import latest_time
 from .._model.readout import Readout
 from .._model.spikes import Spikes, as_events
 from .._model.status import Status, first_failure, network_status
+from .._xla.arrays import cast_floats
 from .._xla.cpu import tuned_jit
 from .readout import ReadoutPotential
 from .state import State, forgets
@@ -75,7 +75,7 @@ def run_once(
         (~jnp.isfinite(duration), Status.BAD_DURATION),
     )
     if state is not None:
-        state = jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, state)
+        state = cast_floats(state, dtype)
         status = _can_go_on(network, state, times, duration, status)
     until = jnp.where(status == Status.OK, duration, -jnp.inf)
     # An input at the very end is left to the next run, if there is one.

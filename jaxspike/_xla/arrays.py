@@ -137,3 +137,10 @@ def _has_one(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
 
 def where(condition: Array | bool, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), new, old)
+
+
+def cast_floats(tree: Any, dtype: Any) -> Any:
+    def cast(leaf: Array) -> Array:
+        return jnp.asarray(leaf, dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(cast, tree)

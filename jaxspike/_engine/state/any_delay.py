@@ -177,7 +177,7 @@ class AnyDelay(NamedTuple):
             return bulge
         # The voltage jumps, so only its size bounds it.
         is_reset = synapse.sources == circuit.channels + synapse.targets
-        reset = jnp.where(is_reset, circuit.neurons.drop_after(circuit.memory), 0)
+        reset = jnp.where(is_reset, circuit.neurons.total_drop_after(circuit.memory), 0)
         return jnp.where(is_expiry, jnp.abs(synapse.weights) * circuit.tail() + reset, bulge)
 
 

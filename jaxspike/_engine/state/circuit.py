@@ -37,16 +37,16 @@ class Neurons(eqx.Module):
         return tuple(leak.decay(age).of(trace) for leak, trace in zip(self.leaks, state))
 
     def slope(self, state: State) -> Array:
-        return _sum(leak.slope(trace) for leak, trace in zip(self.leaks, state))
+        return summed(leak.slope(trace) for leak, trace in zip(self.leaks, state))
 
     def curvature(self, state: State) -> Array:
-        return _sum(leak.curvature(trace) for leak, trace in zip(self.leaks, state))
+        return summed(leak.curvature(trace) for leak, trace in zip(self.leaks, state))
 
     def convexity(self, state: State) -> Array:
-        return _sum(leak.convexity(trace) for leak, trace in zip(self.leaks, state))
+        return summed(leak.convexity(trace) for leak, trace in zip(self.leaks, state))
 
     def bulge(self, state: State, length: Array) -> Array:
-        return _sum(leak.bulge(trace, length) for leak, trace in zip(self.leaks, state))
+        return summed(leak.bulge(trace, length) for leak, trace in zip(self.leaks, state))
 
     @property
     def ahp_rates(self) -> tuple[Array, ...]:
@@ -57,9 +57,9 @@ class Neurons(eqx.Module):
         left = (drop * jnp.exp(age * -rate) for drop, rate in zip(self.drops, self.ahp_rates))
         return tuple(x if where is True else jnp.where(where, x, 0) for x in left)
 
-    def drop_after(self, age: Array | float) -> Array:
+    def total_drop_after(self, age: Array | float) -> Array:
         """What is left of them all."""
-        return _sum(self.drops_after(age))
+        return summed(self.drops_after(age))
 
     def lower(self, state: State, drops: Iterable[Array]) -> State:
         by_trace = dict(zip(self.ahp_traces, drops, strict=True))
@@ -84,10 +84,11 @@ class Neurons(eqx.Module):
 
 
 def potential(state: State) -> Array:
-    return _sum(trace.voltage for trace in state)
+    return summed(trace.voltage for trace in state)
 
 
-def _sum(values: Iterable[Array]) -> Array:
+def summed(values: Iterable[Array]) -> Array:
+    """`sum`, without adding a zero."""
     first, *others = values
     return sum(others, first)
 
@@ -136,7 +137,7 @@ class Circuit(eqx.Module):
         if self.memory == math.inf:
             return jnp.array(False)
         cut = larger(
-            jnp.abs(self.weights).max() * self.tail(), self.neurons.drop_after(self.memory)
+            jnp.abs(self.weights).max() * self.tail(), self.neurons.total_drop_after(self.memory)
         )
         return (cut > 4 * jnp.finfo(cut.dtype).eps * self.neurons.threshold).any()
 

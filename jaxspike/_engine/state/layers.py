@@ -59,7 +59,8 @@ def _locate(
     forgets = circuit.forgets()
     if past is None:
         forgets &= start + circuit.memory < until
-        state, ready, history = Past.at_rest(circuit)
+        state, _, history = rest = Past.at_rest(circuit)
+        ready = rest.ready(circuit)
     else:
         ready, history = past.ready(circuit), past.feedback
         state = add(past.traces, psps_at_zero(circuit, incoming, history))

@@ -17,7 +17,7 @@ from ..._xla.lanes import add_rows, assign, first_where, gather, least, map_lane
 from ..._xla.sorting import insert
 from ..clock import after
 from ..queue import PADDING, Queue
-from .circuit import State, potential
+from .circuit import State, potential, summed
 from .search import Cursor, search
 from .slab import Moment, Post
 from .traces import add
@@ -172,7 +172,7 @@ def _search(post: Post, room: int, picked: Array, carry: _Carry) -> _Carry:
     new = Spiking(times, slopes)
     record, ready = _record(post, carry.record, room, indices, fires, new, neurons.refractory)
     drops = neurons.drops_after(carry.end - times, fires)
-    ceiling = add_rows(state.ceiling, indices, -sum(drops[1:], drops[0]))
+    ceiling = add_rows(state.ceiling, indices, -summed(drops))
     may_fire = gather(ceiling, indices) >= neurons.threshold
     due = jnp.where(may_fire, jnp.where(fires, ready, due), jnp.inf)
     lowered = neurons.lower(cursor.state, (jnp.where(fires, x, 0) for x in neurons.drops))

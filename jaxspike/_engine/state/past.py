@@ -14,7 +14,7 @@ from jax import Array, lax
 from ..._xla.arrays import cut
 from ..._xla.lanes import gather
 from ..clock import after
-from ..queue import Queue, in_order
+from ..queue import Queue, flatten, in_order
 from .circuit import Circuit, State
 from .traces import Leak, Trace, add
 
@@ -79,8 +79,7 @@ def hand_over(
     traces = list(neurons.advance(neurons.biased(past.traces), duration))
     queues, rooms = [incoming], [capacity, past.feedback.capacity]
     if circuit.is_recurrent:
-        sources = jnp.arange(own.size, dtype=jnp.int32) // own.shape[1]
-        queues.append(past.feedback.then(in_order(own.ravel(), sources, quickly=True)))
+        queues.append(past.feedback.then(in_order(*flatten(own), quickly=True)))
 
     kept, overflowed = [], jnp.array(False)
     for index, (queue, trace) in enumerate(zip(queues, circuit.traces)):

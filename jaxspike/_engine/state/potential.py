@@ -16,7 +16,7 @@ from ..._xla.batches import choose
 from ..._xla.blocks import over_blocks
 from ..._xla.native import varying_like
 from ..clock import after
-from ..queue import Queue, in_order
+from ..queue import Queue, flatten, in_order
 from .circuit import Circuit, State, potential
 from .past import Past
 from .routes import Synapse
@@ -35,8 +35,7 @@ def potential_at(
     order = jnp.argsort(lax.stop_gradient(times))
     samples, neurons, spikes = times[order], circuit.neurons, incoming
     if circuit.is_recurrent:
-        sources = jnp.arange(own.size, dtype=jnp.int32) // own.shape[1]
-        feedback = Queue(own.ravel(), sources)
+        feedback = Queue(*flatten(own))
         spikes = circuit.joined(
             incoming, feedback if past is None else past.feedback.then(feedback)
         )
@@ -77,7 +76,8 @@ def potential_at(
     potentials = potential(tuple(state))[jnp.argsort(order)]
     if (past := Past.if_any(circuit, past)) is None:
         return potentials
-    return potentials + potential(neurons.advance(past.traces, jnp.maximum(times, 0)[:, None]))
+    ages = jnp.where(times < 0, 0, times)  # a maximum would halve the slope at zero
+    return potentials + potential(neurons.advance(past.traces, ages[:, None]))
 
 
 def psps_at_zero(circuit: Circuit, incoming: Queue, own: Queue) -> State:
