@@ -100,8 +100,8 @@ def main() -> None:
     parser.add_argument("train")
     parser.add_argument("test", nargs="?", help="without it, a fifth of the first is held out")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--epochs", type=int, default=100)
-    parser.add_argument("--hidden", type=int, default=128)
+    parser.add_argument("--epochs", type=int, default=300)
+    parser.add_argument("--hidden", type=int, default=256)
     options, start = parser.parse_args(), time.perf_counter()
     rng, train = np.random.default_rng(options.seed), js.read_trials(options.train)
     if options.test:

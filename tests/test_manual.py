@@ -103,7 +103,7 @@ def test_mnist_learns_from_idx_files(monkeypatch, capsys):
 
 @pytest.mark.slow
 def test_nmnist_learns_from_the_recordings(shared, monkeypatch, capsys):
-    arguments = [str(shared / "data/nmnist/Train.zip"), "--epochs", "6"]
+    arguments = [str(shared / "data/nmnist/Train.zip"), "--epochs", "6", "--hidden", "128"]
     assert last_line_of("nmnist.py", arguments, monkeypatch, capsys)["validation_accuracy"] > 0.7
 
 
