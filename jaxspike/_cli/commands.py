@@ -12,10 +12,13 @@ from typing import Any
 
 from .. import experiments
 from .._fitting.fit import fit as fit_recording
+from .._fitting.result import FILES
 from .._io.model import Model
 from .._io.read import read_and_explain
 from .._io.recording import Recording
 from .._io.report import Report
+from .._io.trials.collection import Trials
+from .._io.trials.read import read_trials
 from .._io.write import write_spikes
 from .._model.network import DEFAULT_MEMORY, Network, fires_by_itself
 from .._model.spikes import Trains, between
@@ -37,21 +40,30 @@ def demo(options: Namespace) -> Result:
 
 
 def fit(options: Namespace) -> Result:
-    """Fit a network to the start of a recording, and score it on the rest."""
-    inputs, desired = _read(options, options.input), _read(options, options.desired)
-    _require_free(options, *(options.out / x for x in ("model.npz", "fit.json", "fit.png")))
-    settings = {name: getattr(options, name) for name in ("holdout", "hidden", "rule", "seed")}
-    with _checkpoints(options, options.out / "fit.checkpoints") as checkpoints:
-        report = fit_recording(inputs, desired, checkpoints=checkpoints, **settings)
-        report.numbers.update(input=options.input, desired=options.desired, unit=options.unit)
-        return _saved(report, options.out)
+    """Fit recorded neurons from their inputs, and say which inputs are connected."""
+    if (options.desired is None) == (options.target is None):
+        raise ValueError("give either a second file, or --target NAME, or --target all")
+    files = filter(None, (options.input, options.desired))
+    trains = [(_read_trials if options.trials else _read)(options, file) for file in files]
+    folder = options.out or _new_folder("fit")
+    _require_free(options, *(folder / name for name in FILES))
+    names = "target", "observed", "holdout", "window", "hidden", "rule", "seed"
+    settings = {name: getattr(options, name) for name in names}
+    with _checkpoints(options, folder / "fit.checkpoints") as checkpoints:
+        report = fit_recording(*trains, checkpoints=checkpoints, **settings)
+        given = "input", "desired", "target", "observed", "unit"
+        report.numbers.update({name: getattr(options, name) for name in given})
+        return _saved(report, folder)
 
 
 def simulate(options: Namespace) -> Result:
     """Write the spikes that a saved model fires."""
     model, inputs = Model.load(options.model), _read(options, options.input)
     _require_free(options, options.out)
-    predicted = model.predict(inputs, options.duration, progress=True)
+    if options.sample:
+        predicted = model.sample(inputs, options.duration, seed=options.seed)
+    else:
+        predicted = model.predict(inputs, options.duration, progress=True)
     write_spikes(options.out, predicted)
     numbers = _describe(predicted) | {"files": [str(options.out)]}
     return numbers, f"wrote {numbers['spikes']} spikes of {len(predicted)} trains to {options.out}"
@@ -127,6 +139,12 @@ def reproduce(options: Namespace) -> Result:
 
 def _read(options: Namespace, source: str) -> Recording:
     return read_and_explain(source, *_reading_options(options))[0]
+
+
+def _read_trials(options: Namespace, source: str) -> Trials:
+    if any(x is not None for x in _reading_options(options)[1:]):
+        raise ValueError("with --trials the headings say how a file is read: give only --unit")
+    return read_trials(source, options.unit)
 
 
 def _reading_options(options: Namespace) -> tuple:

@@ -38,17 +38,28 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command(commands.fit, _reading, _seeded, _writing, _resuming)
     add("input", help=_FILE)
-    add("desired", help="likewise, for the neurons to model")
-    add("--out", type=Path, metavar="DIR", required=True, help="for the model, scores and plot")
+    add("desired", nargs="?", help="likewise, for the neurons to model")
+    add("--target", metavar="NAME", help="in place of that: a train of INPUT, several, or all")
+    add("--out", type=Path, metavar="DIR", help="by default a new folder under out/")
+    add("--trials", action="store_true", help="the files hold repeated trials, as for read_trials")
+    add(
+        "--observed",
+        type=_interval,
+        action="append",
+        metavar="START:STOP",
+        help="in ms; only these times count. May be given several times",
+    )
+    add("--window", type=float, default=2.0, metavar="MS", help="of a coincidence (default 2)")
     add("--holdout", type=float, default=0.3, help="the share kept for scoring (default 0.3)")
     add("--hidden", type=int, nargs="+", default=[], metavar="N", help="sizes of hidden layers")
-    add("--rule", choices=list(RULES), help="by default the one that does best")
+    add("--rule", choices=list(RULES), help="by default likelihood, or one that does better")
 
-    add = command(commands.simulate, _reading, _writing)
+    add = command(commands.simulate, _reading, _seeded, _writing)
     add("model", help="a saved model")
     add("input", help=_FILE)
     add("--out", type=Path, metavar="FILE.csv", required=True, help="for the predicted spikes")
     add("--duration", type=float, help="the time to stop at, in ms; by default when all is quiet")
+    add("--sample", action="store_true", help="draw noisy spikes from a fitted model; see --seed")
 
     add = command(commands.inspect, _reading)
     add("file", nargs="+", help=f"{_FILE}; several count as one recording")
@@ -72,6 +83,14 @@ def build_parser() -> argparse.ArgumentParser:
     add("--full", action="store_true", help="as many pairs as in the paper")
     add("--out", type=Path, metavar="DIR", help="by default a new folder under out/")
     return parser
+
+
+def _interval(text: str) -> tuple[float, float]:
+    try:
+        start, stop = map(float, text.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not START:STOP, as in 0:5000") from None
+    return start, stop
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:

@@ -12,6 +12,7 @@ from .._model.layer import Layer
 from .._model.network import Network
 from .._model.spikes import Spikes, as_events
 from .queue import Queue, in_order
+from .state import by_synapse
 from .state import layers as state
 from .state.circuit import assemble
 from .state.past import Handover, Past, hand_over
@@ -21,6 +22,7 @@ from .window import samples
 from .window.layers import Fired
 
 _SPARE = 8  # time constants, because many faint responses add up
+_FEW_TIMES = 256  # up to which it is quicker to set each against every spike
 
 
 def has_state_form(layer: Layer) -> bool:
@@ -105,8 +107,12 @@ def layer_potential(
     incoming = Queue(events.times.astype(dtype), events.sources)
     if has_state_form(layer):
         sampled = potential_at(assemble(layer, memory), incoming, own, times, past)
+    elif isinstance(inputs, Spikes) and by_synapse.has_traces(layer) and len(times) > _FEW_TIMES:
+        sampled = by_synapse.potential_at(layer, memory, inputs.times.astype(dtype), own, times)
     else:
         sampled = samples.potential_at(layer, memory, incoming, own, times)
+    if layer._constant_bias is not None:
+        sampled += layer._constant_bias
     return jnp.where(has_sources, sampled.T, jnp.nan)
 
 

@@ -5,32 +5,21 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
 from .._model.network import Network
-from .._model.spikes import Trains
 from .._running.predict import predict
-from .problem import Problem, gammas
+from .problem import Problem
 
 
-def best_threshold(
-    network: Network, channels: Trains, problem: Problem, factors: Sequence[float] | np.ndarray
-) -> tuple[Network, np.ndarray]:
-    """The network with the best of these factors on each output's threshold, and its scores.
+def best_threshold(network: Network, problem: Problem, factors: Sequence[float]) -> Network:
+    """The network with the best of these factors on each output's threshold."""
+    last = network.layers[-1]
 
-    `factors` has one row a candidate, of one value or one an output.
-    """
-
-    def with_factor(factor: np.ndarray) -> Network:
-        last = network.layers[-1]
+    def with_factor(factor: float | NDArray) -> Network:
         threshold = jnp.asarray(factor * np.ones(last.size), last.threshold.dtype) * last.threshold
         return eqx.tree_at(lambda net: net.layers[-1].threshold, network, threshold)
 
-    candidates = np.broadcast_to(
-        np.reshape(factors, (len(factors), -1)), (len(factors), len(problem.desired))
-    )
-    runs = (predict(with_factor(x), channels, problem.end) for x in candidates)
-    scores = np.nan_to_num(
-        [gammas(x, problem.desired, problem.start, problem.end) for x in runs], nan=-np.inf
-    )
-    best = scores.argmax(0), np.arange(scores.shape[1])
-    return with_factor(candidates[best]), scores[best]
+    runs = (predict(with_factor(x), problem.data.inputs, problem.end) for x in factors)
+    scores = np.nan_to_num(list(map(problem.gammas, runs)), nan=-np.inf)
+    return with_factor(np.array(factors)[scores.argmax(0)])

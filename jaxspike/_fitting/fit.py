@@ -1,158 +1,149 @@
 """Splits a recording, runs a rule on its start, and scores the rest."""
 
-import dataclasses
 import os
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._common.checks import require_count
+from .._common.times import positive_time
 from .._io.model import Model
-from .._io.recording import Recording, as_recording
-from .._io.report import Report
-from .._model.spikes import Inputs, Spikes, Trains, between
-from .._running.predict import predict
-from .._running.stream import first_spike, last_spike
-from .._training.result import SilenceWarning
-from .figure import draw_fit
+from .._io.recording import Recording
+from .assessment import assess, warn_of_doubts
+from .cells import fit_cells, fit_likelihood, measure_all_effects, noisy_network
+from .connections.table import tabulate
+from .data import Data, gather
+from .figures.connections import draw_connections
+from .figures.kernels import draw_kernels
+from .figures.overview import draw_overview
 from .kalman import fit_kalman, is_few_enough
-from .likelihood import fit_likelihood, is_small_enough
+from .likelihood.networks import sources_of
 from .paper import fit_paper
-from .problem import Fitted, Problem, gammas
-from .relay import commonest_lag, relay
+from .problem import Fitted, Problem
+from .result import Fit, holdout_numbers, summary
+from .scores import mean
 
 RULES = {"likelihood": fit_likelihood, "kalman": fit_kalman, "paper": fit_paper}
 
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Fit(Report):
-    """A `Report` whose `save` also writes `model.npz`.
-
-    Attributes:
-        model: The fitted `Model`.
-        predicted: Its spikes over the whole recording, running free.
-        holdout_gamma: Its coincidence factor on the held-out part, averaged over neurons.
-    """
-
-    model: Model
-    predicted: Recording
-    holdout_gamma: float
-
-    def _files(self) -> dict[str, bytes]:
-        return super()._files() | {"model.npz": self.model._to_bytes()}
+_PRECISE = 0.8  # a coincidence factor, from which the Kalman step may do better still
 
 
 def fit(
-    inputs: Inputs,
-    desired: Spikes | Iterable[ArrayLike],
+    inputs: Any,
+    desired: Any = None,
     *,
+    target: Any = None,
+    observed: Any = None,
     holdout: float = 0.3,
+    window: float = 2.0,
     hidden: Sequence[int] = (),
     rule: str | None = None,
     seed: int = 0,
     checkpoints: str | os.PathLike | None = None,
     progress: bool = True,
 ) -> Fit:
-    """Fits a network to the start of a recording, and scores it on the rest.
+    """Fits recorded neurons from their inputs, and says which inputs are connected.
+
+    The model is fitted to the start of the recording, and scored on the rest. The table of
+    connections uses all of it.
 
     Args:
-        inputs: The recorded input trains, in ms.
-        desired: The recorded trains of the neurons to model, in ms.
-        holdout: The share of the time, up to the last spike, that is kept for scoring.
+        inputs: The recorded input trains, in ms. For repeated trials, `Trials` or a list with the
+            trains of each.
+        desired: Likewise, the trains of the neurons to model.
+        target: In place of `desired`: the label of one of the `inputs`, which is then fitted from
+            the others. A list of labels, or `"all"`, fits each in turn.
+        observed: Pairs of times in ms, outside which nothing counts. With trials, they hold for
+            each. A `Recording` may also know when each of its trains was observed.
+        holdout: The share of the observed time, up to the last spike, that is kept for scoring.
+        window: A predicted spike is a hit within this many ms of a recorded one.
         hidden: The sizes of any hidden layers.
         rule: `"likelihood"` suits noisy recordings, `"kalman"` precise ones, and `"paper"` is
-            the online rule. By default two are tried, and the better on the fitted part is kept.
-        seed: For the initial weights.
+            the online rule. By default the likelihood is used, and on a precise recording the
+            Kalman step is tried too.
+        seed: For all random choices.
         checkpoints: A folder that keeps the state. The same call goes on from there.
         progress: Whether to show a progress bar.
     """
-    inputs, desired = as_recording(inputs, "inputs"), as_recording(desired, "desired")
     hidden = tuple(require_count(size, "hidden") for size in hidden)
+    window = positive_time(window, "window")
     if rule not in (None, *RULES):
         raise ValueError(f"rule must be one of {', '.join(RULES)}, but got {rule!r}")
+    if rule == "likelihood" and hidden:
+        raise ValueError("the likelihood rule fits no hidden layers: use the rule kalman or paper")
     if not 0 <= holdout < 1:
         raise ValueError(f"holdout must be at least 0 and under 1, but got {holdout}")
-    start, end = _span([*inputs, *desired])
-    split = start + (1 - holdout) * (end - start) if holdout else end
-    seen = between(inputs, start, split), between(desired, start, split)
-    for name, trains in zip(("inputs", "desired"), seen):
-        if not any(map(len, trains)):
-            raise ValueError(f"{name} has no spikes before {split:g} ms, the part that is fitted")
+    data = gather(inputs, desired, target, observed)
+    seen, split, end = _fitted_part(data, holdout)
 
     folder = None if checkpoints is None else Path(checkpoints)
-    problem = Problem(*seen, start, split, hidden, seed, progress, folder)
-    rule, fitted = _best_fit(problem) if rule is None else (rule, RULES[rule](problem))
-    settings = {"rule": rule, "holdout": holdout, "hidden": list(hidden), "seed": seed}
-    channels = [inputs.labels[source] for source in fitted.sources]
-    model = Model(fitted.network, channels, desired.labels, settings)
-    predicted = model.predict(inputs, end, progress=progress)
-    relayed = [relay(inputs, commonest_lag(seen[0], [train])) for train in seen[1]]
+    cells = fit_cells(seen, seed, folder, progress)
+    problem = Problem(seen, cells, split, window, hidden, seed, progress, folder)
+    settings = {"holdout": holdout, "hidden": list(hidden), "seed": seed, "window_ms": window}
+    fitted, model, predicted = _best_model(problem, rule, settings, data.inputs, end)
 
-    scores = gammas(predicted, desired, split, end)
-    held_out = [sum(map(len, between(x, split, end))) for x in (predicted, desired)]
-    silent = _silent(predicted, desired, split if holdout else start, end)
-    numbers: dict[str, Any] = settings | {
+    effects = measure_all_effects(problem, data)
+    connections = tabulate(effects, data.inputs.labels, data.desired.labels, data.allowed)
+    assessments = assess(problem, data, predicted, split if holdout else -np.inf)
+    numbers = model.info | holdout_numbers(assessments, holdout > 0)
+    numbers |= {
         "updates": fitted.updates,
         "split_ms": split,
-        "holdout_gamma": _mean(scores),
-        "holdout_gamma_by_neuron": dict(zip(desired.labels, scores)),
-        "relay_gamma": _mean(gammas(relayed, desired, split, end)),
-        "train_gamma": _mean(gammas(predicted, desired, start, split)),
-        "holdout_predicted_spikes": held_out[0],
-        "holdout_recorded_spikes": held_out[1],
-        "silent": bool(silent),
+        "trial_starts_ms": data.trial_starts,
+        "train_gamma": mean(problem.gammas(predicted)),
+        "connection_threshold": connections.threshold,
+        "connected": [[row.source, row.target] for row in connections.connected],
+        "warnings": warn_of_doubts(assessments, data, window),
     }
-    if silent:
-        message = f"the fitted neurons {silent} went silent: they fire under 5% of the spikes"
-        warnings.warn(message, SilenceWarning, stacklevel=2)
-    figure = draw_fit(model, inputs, desired, predicted, start, split, end)
-    return Fit("fit", numbers, _summary(numbers), figure, model, predicted, _mean(scores))
+    return Fit(
+        "fit",
+        numbers,
+        summary(numbers, connections),
+        draw_overview(data, predicted, cells, assessments, split),
+        model,
+        predicted,
+        numbers["holdout_gamma"],
+        connections,
+        draw_connections(connections, data),
+        draw_kernels(cells, connections, data),
+    )
 
 
-def _span(trains: Trains) -> tuple[float, float]:
-    """From time zero to just past the last spike, unless the spikes begin far from zero."""
-    first, last = first_spike(trains), last_spike(trains)
-    return 0.0 if 0 <= first <= 0.05 * last else first, float(np.nextafter(last, np.inf))
+def _fitted_part(data: Data, holdout: float) -> tuple[Data, float, float]:
+    """Also gives the times at which it ends, and at which the recording does."""
+    observed = data.any_observed
+    if not observed.duration:
+        raise ValueError("no target was observed at any time of the recording")
+    end = float(observed.stops[-1])
+    split = float(observed.time_at((1 - holdout) * observed.duration)) if holdout else end
+    seen = data.before(split)
+    for name, trains in (("inputs", seen.inputs), ("desired", seen.desired)):
+        if not any(map(len, trains)):
+            raise ValueError(f"{name} has no spikes before {split:g} ms, the part that is fitted")
+    return seen, split, end
 
 
-def _best_fit(problem: Problem) -> tuple[str, Fitted]:
+def _best_model(
+    problem: Problem, rule: str | None, settings: dict[str, Any], inputs: Recording, end: float
+) -> tuple[Fitted, Model, Recording]:
     """Tries the rules that suit the problem. Their scores on the fitted part decide."""
 
-    def score(attempt: tuple[str, Fitted]) -> float:
-        network, sources, _ = attempt[1]
-        predicted = predict(network, [problem.inputs[x] for x in sources], problem.end)
-        return np.nan_to_num(
-            _mean(gammas(predicted, problem.desired, problem.start, problem.end)), nan=-np.inf
-        )
+    def labels(sources: list[int]) -> list[str]:
+        return [inputs.labels[source] for source in sources]
 
-    names = ["likelihood"] if is_small_enough(problem) and not problem.hidden else ["paper"]
-    names += ["kalman"] * is_few_enough(problem)
-    return max(((name, RULES[name](problem)) for name in names), key=score)
+    def attempt(name: str) -> tuple[Fitted, Model, Recording]:
+        fitted, info = RULES[name](problem), {"rule": name} | settings
+        model = Model(fitted.network, labels(fitted.sources), outputs, info, noisy=noisy)
+        return fitted, model, model.predict(inputs, end, progress=problem.progress)
 
+    def score(result: tuple[Fitted, Model, Recording]) -> float:
+        return np.nan_to_num(mean(problem.gammas(result[-1])), nan=-np.inf)
 
-def _mean(scores: list[float]) -> float:
-    return float("nan") if np.isnan(scores).all() else float(np.nanmean(scores))
-
-
-def _silent(predicted: Trains, recorded: Recording, start: float, end: float) -> list[str]:
-    trains = zip(recorded.labels, between(predicted, start, end), between(recorded, start, end))
-    return [label for label, ours, theirs in trains if len(ours) < 0.05 * len(theirs)]
-
-
-def _summary(numbers: dict[str, Any]) -> str:
-    def score(name: str) -> str:
-        return "undefined" if np.isnan(numbers[name]) else f"{numbers[name]:.3f}"
-
-    return (
-        f"rule {numbers['rule']}, fitted on the spikes before "
-        f"{numbers['split_ms'] / 1000:.1f} s\n"
-        f"coincidence factor, fitted part            {score('train_gamma')}\n"
-        f"coincidence factor, held out               {score('holdout_gamma')}\n"
-        f"the same for relaying every input spike    {score('relay_gamma')}\n"
-        f"held-out spikes: {numbers['holdout_predicted_spikes']} predicted, "
-        f"{numbers['holdout_recorded_spikes']} recorded"
-    )
+    outputs = problem.data.desired.labels
+    noisy = Model(noisy_network(problem.cells), labels(sources_of(len(inputs))), outputs)
+    first = attempt(rule or ("paper" if problem.hidden else "likelihood"))
+    if rule is None and is_few_enough(problem) and (problem.hidden or score(first) > _PRECISE):
+        return max(first, attempt("kalman"), key=score)
+    return first

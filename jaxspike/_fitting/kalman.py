@@ -14,8 +14,12 @@ _FACTORS = (0.7, 0.8, 0.9, 0.95, 1.0, 1.05, 1.1, 1.2, 1.35, 1.5, 1.75, 2.0)
 
 
 def fit_kalman(problem: Problem) -> Fitted:
+    # A checkpoint of this name is from a run with excitatory weights only, and goes on as one.
+    earlier = problem.checkpoint("kalman")
+    keeps_sign = earlier is not None and earlier.exists()
     options: dict[str, Any] = {
-        "checkpoint": problem.checkpoint("kalman"),
+        "checkpoint": earlier if keeps_sign else problem.checkpoint("kalman-signed"),
+        "keep_sign": keeps_sign,
         "progress": problem.progress,
     }
     if problem.hidden:
@@ -24,14 +28,14 @@ def fit_kalman(problem: Problem) -> Fitted:
     with warnings.catch_warnings(action="ignore", category=SilenceWarning):  # `fit` judges that
         result = kalman(
             start,
-            problem.inputs,
-            problem.desired,
+            problem.data.inputs,
+            problem.data.desired,
             train=("weights", "delays"),
             process_noise=1e-6,
             **options,
         )
-    network = best_threshold(result.network, problem.inputs, problem, _FACTORS)[0]
-    return Fitted(network, list(range(len(problem.inputs))), result.updates)
+    network = best_threshold(result.network, problem, _FACTORS)
+    return Fitted(network, list(range(problem.sizes[0])), result.updates)
 
 
 def is_few_enough(problem: Problem) -> bool:

@@ -1,6 +1,8 @@
 """The paper's online rule, started from weights that fire at the recorded rate."""
 
+from functools import reduce
 from itertools import pairwise
+from operator import and_
 
 import numpy as np
 
@@ -21,29 +23,48 @@ def fit_paper(problem: Problem) -> Fitted:
     network = initial_network(problem)
     scale = float(np.abs(network.layers[-1].weights).mean())
     step = capped_step(0.001 * scale)
+    # The rule punishes a spike where none was recorded, so it gets the time when all were observed.
+    observed = reduce(and_, problem.data.observed)
+    inputs, desired = (
+        [observed.keep(x) for x in y] for y in (problem.data.inputs, problem.data.desired)
+    )
     result = learn(
         network,
-        problem.inputs,
-        problem.desired,
+        inputs,
+        desired,
         problem.end,
         step,
         progress=problem.progress,
         checkpoint=problem.checkpoint("paper"),
     )
-    return Fitted(result.network, list(range(len(problem.inputs))), result.updates)
+    return Fitted(result.network, list(range(len(inputs))), result.updates)
 
 
 def initial_network(problem: Problem) -> Network:
     """Random excitatory layers, each scaled to fire about as often as the desired trains."""
     rng = np.random.default_rng(problem.seed)
-    sizes = problem.sizes
-    lag = commonest_lag(problem.inputs, problem.desired)
+    sizes, inputs, desired = problem.sizes, problem.data.inputs, problem.data.desired
+    lag = commonest_lag(inputs, desired)
     delay = max(lag / (len(sizes) - 1) - _RISE, 0.1)
-    pooled = np.sort(np.concatenate(problem.inputs))
+    pooled = np.sort(np.concatenate(inputs))
     end = pooled[:_SAMPLE][-1] + lag + 1
-    sample = [train - pooled[0] for train in between(problem.inputs, -np.inf, end)]
-    wanted = max(min(_SAMPLE / len(pooled), 1) * np.mean([len(x) for x in problem.desired]), 1)
-    layers = (Layer(rng.uniform(3, 9, (post, pre)) / pre, delay) for pre, post in pairwise(sizes))
+    sample = [train - pooled[0] for train in between(inputs, -np.inf, end)]
+    wanted = max(min(_SAMPLE / len(pooled), 1) * np.mean([len(x) for x in desired]), 1)
+    weights = [rng.uniform(3, 9, (post, pre)) / pre for pre, post in pairwise(sizes)]
+    layers = [
+        Layer(weights[0], delay, mask=_mask(problem)),
+        *(Layer(x, delay) for x in weights[1:]),
+    ]
     return scale_to_rate(
         Network(layers), sample, end - pooled[0], 1000 * wanted / (end - pooled[0])
     )
+
+
+def _mask(problem: Problem) -> np.ndarray | None:
+    """Keeps each target from seeing its own spikes."""
+    allowed = problem.data.allowed
+    if allowed.all():
+        return None
+    if problem.hidden and not allowed.all(0).any():
+        raise ValueError("hidden neurons need an input that is no target: name fewer targets")
+    return allowed.all(0, keepdims=True) if problem.hidden else allowed

@@ -3,20 +3,20 @@
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from .._model.network import Network
-from .._model.spikes import Trains, between
-from ..metrics import coincidence_factor
+from .._model.spikes import Trains
+from .data import Data
+from .likelihood.rule import FittedCell
+from .scores import gammas
 
 
 class Problem(NamedTuple):
     """The training part of a recording. A rule never sees the rest."""
 
-    inputs: Trains
-    desired: Trains
-    start: float
+    data: Data
+    cells: list[FittedCell]  # each target, by its likelihood
     end: float
+    window: float
     hidden: tuple[int, ...]
     seed: int
     progress: bool
@@ -25,18 +25,16 @@ class Problem(NamedTuple):
     @property
     def sizes(self) -> list[int]:
         """The number of inputs, then of neurons in each layer."""
-        return [len(self.inputs), *self.hidden, len(self.desired)]
+        return [len(self.data.inputs), *self.hidden, len(self.data.desired)]
 
     def checkpoint(self, name: str) -> Path | None:
         return None if self.checkpoints is None else self.checkpoints / f"{name}.npz"
+
+    def gammas(self, predicted: Trains) -> list[float]:
+        return gammas(predicted, self.data.desired, self.data.observed, self.window)
 
 
 class Fitted(NamedTuple):
     network: Network
     sources: list[int]  # the input train that drives each channel of the network
     updates: int | None  # None for a rule that sees all the spikes at once
-
-
-def gammas(predicted: Trains, recorded: Trains, start: float, end: float) -> list[float]:
-    pairs = zip(between(predicted, start, end), between(recorded, start, end))
-    return [coincidence_factor(*pair, end - start) if end > start else np.nan for pair in pairs]

@@ -16,20 +16,5 @@ def commonest_lag(inputs: Trains, desired: Trains) -> float:
     return float(edges[np.argmax(np.diff(under))] + _BIN / 2)
 
 
-def best_lag(inputs: Trains, desired: np.ndarray, window: float) -> float:
-    """The lag with the most desired spikes within `window`, among those near the commonest.
-
-    Latencies have a long late tail, so it lies after the commonest.
-    """
-    lags = commonest_lag(inputs, [desired]) + np.arange(0, 0.55 * window, _BIN)
-    causes = np.sort(np.concatenate(inputs))
-
-    def hits(lag: float) -> int:
-        first, last = (causes.searchsorted(desired - lag + side) for side in (-window, window))
-        return int((last > first).sum())
-
-    return float(max(lags, key=hits))
-
-
 def relay(inputs: Trains, lag: float) -> np.ndarray:
     return np.sort(np.concatenate(inputs)) + lag

@@ -196,7 +196,8 @@ def _refuse_merged_trials(
             names = ",".join(header[x] for x in (place, *keys))
             raise ValueError(
                 f"its times begin again for each {header[place]!r}, and would be merged. Read it "
-                f"with read_trials, or give {option('neuron', names)} for a train of each"
+                f"with read_trials (fit --trials), or give "
+                f"{option('neuron', names)} for a train of each"
             )
 
 

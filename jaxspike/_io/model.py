@@ -10,14 +10,17 @@ import numpy as np
 
 from .. import kernels
 from .._common.foreign import trains_and_labels
+from .._common.times import one_time
 from .._model.layer import Layer, followers, recognise_lif, tie
 from .._model.network import DEFAULT_MEMORY, Network, has_default_memory, tied
 from .._model.readout import Readout
 from .._model.spikes import Inputs, Trains
 from .._model.synapses import Synapses
 from .._model.usable import usable
+from .._running import escape
 from .._running.predict import predict
 from .._running.state import State
+from .._running.stream import last_spike, start_of
 from ..terms import Shunting
 from .archive import pack, unpack
 from .errors import blaming
@@ -41,6 +44,8 @@ class Model:
         info: Anything that JSON can hold, such as the settings of a fit.
         state: A `State` of the network, or a batch of them, to keep with it. Give it to `simulate`
             to go on; `predict` starts from rest.
+        noisy: The same neurons with escape noise, as `fit` finds them: a `Model` whose network
+            goes with the defaults of `losses.negative_log_likelihood`. `sample` runs it.
     """
 
     def __init__(
@@ -51,13 +56,18 @@ class Model:
         info: dict[str, Any] | None = None,
         *,
         state: State | None = None,
+        noisy: "Model | None" = None,
     ) -> None:
         network = usable(network, None if inputs is None else len(inputs))
         channels, size = network.layers[0].weights.shape[1], network.layers[-1].size
         self.network = network
         self.inputs = [str(label) for label in (range(channels) if inputs is None else inputs)]
         self.outputs = Recording([[]] * size, outputs).labels
-        self.info, self.state = dict(info or {}), state
+        self.info, self.state, self.noisy = dict(info or {}), state, noisy
+        if noisy is not None:
+            if not isinstance(noisy, Model) or noisy.outputs != self.outputs:
+                raise ValueError("noisy must be a Model with the same outputs")
+            escape.require_as_fitted(noisy.network)
 
     def __repr__(self) -> str:
         sizes = [len(self.inputs), *(layer.size for layer in self.network.layers)]
@@ -74,6 +84,21 @@ class Model:
         trains = predict(self.network, self._channels(inputs), duration, progress=progress)
         return Recording(trains, self.outputs)
 
+    def sample(self, inputs: Inputs, duration: float | None = None, *, seed: int = 0) -> Recording:
+        """Random spikes of a fitted model, as variable from trial to trial as the recorded cells.
+
+        Args:
+            inputs: As for `predict`.
+            duration: The time at which to stop; by default that of the last input.
+            seed: The same seed gives the same spikes.
+        """
+        if self.noisy is None:
+            raise ValueError("this model has no noise to sample: only one from fit has")
+        channels = self.noisy._channels(inputs)
+        end = last_spike(channels) if duration is None else one_time(duration, "duration")
+        trains = escape.sample(self.noisy.network, channels, start_of(channels), end, seed)
+        return Recording(trains, self.outputs)
+
     def save(self, path: str | os.PathLike) -> None:
         """Writes an .npz file, atomically."""
         write_atomically(path, self._to_bytes())
@@ -87,7 +112,9 @@ class Model:
             if header["version"] == 1:  # it did not say which layers are LIF
                 network = Network(map(recognise_lif, network.layers), network.memory)
             state = unpack_state(network, arrays) if header.get("has_state") else None
-            return cls(network, header["inputs"], header["outputs"], header["info"], state=state)
+            outputs, noisy = header["outputs"], header.get("noisy")
+            noisy = noisy and cls(_build(noisy["network"], arrays), noisy["inputs"], outputs)
+            return cls(network, header["inputs"], outputs, header["info"], state=state, noisy=noisy)
 
     def _to_bytes(self) -> bytes:
         arrays: dict[str, Any] = {}
@@ -97,6 +124,9 @@ class Model:
         if self.state is not None:
             header["has_state"] = True
             arrays |= pack_state(self.network, self.state)
+        if self.noisy is not None:
+            network = _describe(tied(usable(self.noisy.network)), "noisy", arrays)
+            header["noisy"] = {"inputs": self.noisy.inputs, "network": network}
         return pack("model", FORMAT_VERSION, header, arrays)
 
     def _channels(self, inputs: Inputs) -> Trains:
@@ -106,7 +136,9 @@ class Model:
             if len(given) != len(wanted):
                 raise ValueError(f"inputs has {len(given)} trains, the model takes {len(wanted)}")
             labels = wanted
-        if unknown := sorted(set(labels) - set(wanted)):
+        # The file that a target was fitted from holds that target too.
+        targets = set(self.outputs) if set(wanted) <= set(labels) else set()
+        if unknown := sorted(set(labels) - set(wanted) - targets):
             raise ValueError(f"the model has no inputs {unknown[:10]}; it has {wanted[:10]}")
         if absent := sorted(set(wanted) - set(labels)):
             warnings.warn(f"the inputs {absent[:10]} are absent, and count as silent", stacklevel=3)

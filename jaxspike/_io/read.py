@@ -19,7 +19,7 @@ from .containers.phy import is_phy, read_phy
 from .errors import blaming
 from .layouts import LAYOUTS
 from .reading import STEPS, Found, Reading, option
-from .recording import Recording
+from .recording import Recording, as_recording
 from .sources import files_of, merged, warn_of_other_threads
 from .tables.read import read_table
 
@@ -87,7 +87,11 @@ def read_and_explain(
             found = _in_milliseconds(_reader(path)(path, reading), unit, reading)
             if len(files) == 1 and not len(found.trains):
                 raise ValueError("it holds no spike times")
-            recording = Recording(found.trains, found.labels) if len(found.trains) else None
+            recording = (
+                Recording(found.trains, found.labels, observed=found.observed)
+                if len(found.trains)
+                else None
+            )
         warn_of_other_threads(path, [x for x, _ in files], reading)
         for message in reading.warnings:
             warnings.warn(f"{shown}: {message}", stacklevel=3)
@@ -120,17 +124,20 @@ def _in_milliseconds(found: Found, unit: str | None, reading: Reading) -> Found:
         reading.note(f"its times are in {settled}, {why}")
         scale = MILLISECONDS[settled]
     with np.errstate(over="ignore"):
-        return found._replace(trains=[x if scale == 1 else x * scale for x in found.trains])
+        trains = [x if scale == 1 else x * scale for x in found.trains]
+    return found._replace(
+        trains=trains, observed=found.observed and [x * scale for x in found.observed]
+    )
 
 
 def _of_objects(source: Any, unit: Any) -> Recording:
-    trains, labels = trains_and_labels(source)
+    trains = trains_and_labels(source)[0]
     trains = list(trains) if np.iterable(trains) else [trains]
     if any(milliseconds(train, "source") is train for train in trains):
         raise ValueError("source must be a path, Neo spike trains or a pynapple group")
     if unit is not None:
         raise ValueError("these trains carry their own unit, so give none")
-    return Recording(trains, labels)
+    return as_recording(source, "trains")
 
 
 def _reader(path: Path) -> Reader:

@@ -41,6 +41,7 @@ class Found(NamedTuple):
     labels: Sequence[Any] | None = None
     unit: str | None = None  # if the file states it
     usual_unit: str | None = None  # that of its format, unless the user gives another
+    observed: Sequence[NDArray] | None = None  # for each train, pairs of times
 
 
 def select(found: Found, name: str | None) -> Found:

@@ -40,16 +40,20 @@ class Report:
         return list(files)
 
     def _files(self) -> dict[str, bytes]:
-        picture = io.BytesIO()
-        self.figure.savefig(picture, format="png", dpi=110)
         numbers = (as_json(self.numbers) + "\n").encode()
-        return {f"{self.name}.json": numbers, f"{self.name}.png": picture.getvalue()}
+        return {f"{self.name}.json": numbers, f"{self.name}.png": as_png(self.figure)}
 
 
 def new_figure(width: float, height: float) -> Any:
     from matplotlib.figure import Figure  # slow to import
 
     return Figure((width, height), layout="constrained")
+
+
+def as_png(figure: Any) -> bytes:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=110)
+    return picture.getvalue()
 
 
 def as_json(numbers: dict[str, Any]) -> str:

@@ -39,12 +39,14 @@ def _matches(source: str) -> list[File]:
 
 def merged(parts: dict[File, Found]) -> Recording:
     """Trains with one label are one neuron's. Those without a label are named by their file."""
-    pieces = defaultdict(list)
+    pieces, spans = defaultdict(list), defaultdict(list)
     for (path, name), found in parts.items():
         stem, count = path.stem + (f":{name}" if name else ""), len(found.trains)
         unnamed = [stem] if count == 1 else [f"{stem}/{index}" for index in range(count)]
-        for label, train in zip(found.labels or unnamed, found.trains):
+        observed = found.observed or [np.array([[-np.inf, np.inf]])] * count
+        for label, train, pairs in zip(found.labels or unnamed, found.trains, observed):
             pieces[str(label)].append(train)
+            spans[str(label)].append(pairs)
     if not pieces:
         raise ValueError(f"none of {listed(path for path, _ in parts)} holds spike times")
     if shared := [label for label, trains in pieces.items() if len(trains) > 1]:
@@ -53,7 +55,9 @@ def merged(parts: dict[File, Found]) -> Recording:
             stacklevel=4,
         )
     labels = in_natural_order(list(pieces))
-    return Recording([np.concatenate(pieces[label]) for label in labels], labels)
+    trains, observed = ([np.concatenate(x[label]) for label in labels] for x in (pieces, spans))
+    is_known = any(found.observed for found in parts.values())
+    return Recording(trains, labels, observed=observed if is_known else None)
 
 
 def warn_of_other_threads(path: Path, read: list[Path], reading: Reading) -> None:

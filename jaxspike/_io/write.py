@@ -46,7 +46,12 @@ def as_csv(trains: Spikes | Iterable[ArrayLike]) -> bytes:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["neuron", "time_ms"])
     for label, train in zip(recording.labels, recording):
-        # A spreadsheet would run a label such as =1+1 as a formula, and # begins a comment.
-        is_formula = re.match(r"[=+\-@'#]", label) and not re.fullmatch(r"-\d+", label)
-        writer.writerows(("'" + label if is_formula else label, time) for time in train.tolist())
+        cell = as_cell(label)
+        writer.writerows((cell, time) for time in train.tolist())
     return text.getvalue().encode()
+
+
+def as_cell(label: str) -> str:
+    """A spreadsheet would run a label such as =1+1 as a formula, and # begins a comment."""
+    is_formula = re.match(r"[=+\-@'#]", label) and not re.fullmatch(r"-\d+", label)
+    return "'" + label if is_formula else label

@@ -35,8 +35,8 @@ class Layer(Synapses):
             Their delays must be positive.
         terms: Parts of the potential that depend on several inputs at once; see `terms`.
         bias: A constant current, given as the potential at which it would settle; a scalar, or
-            `[post]`. It begins at time zero. Above the threshold, a neuron fires without input.
-            It needs LIF kernels, such as those of `Layer.lif`.
+            `[post]`. Above the threshold, a neuron fires without input. In a LIF layer it begins
+            at time zero. Other layers have no one membrane to charge, so it is always there.
         filtered_bias: Whether the bias enters through the synaptic current, and so rises with
             `tau_syn`, as in NIR and snnTorch. Otherwise it acts on the membrane at once.
         mask: Which connections exist; broadcastable to `[post, pre]`. The others have a weight
@@ -109,10 +109,10 @@ class Layer(Synapses):
                 raise ValueError(f"terms[{index}].weights is {term.weights.shape}, not {needed}")
             constants = eqx.tree_at(lambda x: x.weights, term, None)
             require_broadcast(constants, (), f"terms[{index}]: a constant")
-        if self.bias is not None and not self._has_state_form:
+        if self.filtered_bias and not self._has_state_form:
             raise ValueError(
-                "bias needs LIF kernels whose time constants are shared or one a neuron, and no "
-                "terms: see Layer.lif"
+                "filtered_bias needs LIF kernels whose time constants are shared or one a neuron, "
+                "and no terms: see Layer.lif"
             )
 
     @classmethod
@@ -180,6 +180,11 @@ class Layer(Synapses):
         """Whether the kernels are sums of exponentials, which a neuron's synapses share."""
         taus = (tau for x in self._synapses for tau in x.psp._time_constants() or ())
         return self._is_exponential and all(tau.shape[-1:] in ((), (1,)) for tau in taus)
+
+    @property
+    def _constant_bias(self) -> Array | None:
+        """The bias, if it is simply a part of the potential at all times."""
+        return None if self._has_state_form else self.bias
 
     @property
     def _reset(self) -> Kernel:

@@ -36,8 +36,8 @@ def potential(
 ) -> Array:
     """The potential of a layer's neurons, `[neurons, times]`. It is differentiable.
 
-    In a LIF layer the cost is linear in the times and the spikes. With other kernels every time is
-    set against every spike, so keep those to trials, not hours.
+    Where the kernels are sums of exponentials, the cost is linear in the times and the spikes. With
+    others every time is set against every spike, so keep those to trials, not hours.
 
     Args:
         network: The network.

@@ -6,6 +6,7 @@ from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,7 +85,9 @@ def predict(
     label = "simulating" if progress else None
     between = partial(stretches, trains, [], dtype=float_type(network), progress=label)
     parts: Iterable[Stretch] = between(-np.inf, end, is_at_rest=is_at_rest)
-    if has_bias(network):  # it begins at time zero, and from then on no gap can be skipped
+    if any(layer._constant_bias is not None for layer in network.layers):
+        parts = chain(*(between(*x, is_at_rest=None) for x in ((start, min(end, 0)), (0, end))))
+    elif has_bias(network):  # it begins at time zero, and from then on no gap can be skipped
         early = between(-np.inf, min(end, 0), is_at_rest=is_at_rest)
         parts = chain(early, between(0, end, is_at_rest=None))
     for stretch in parts:
@@ -103,9 +106,14 @@ def predict(
 
 
 def _without_bias(network: Network) -> Network:
-    return jax.tree.map_with_path(
-        lambda path, x: 0 * x if jax.tree_util.keystr(path).endswith("].bias") else x, network
+    """As it is before time zero."""
+    layers = tuple(
+        x
+        if x.bias is x._constant_bias
+        else eqx.tree_at(lambda y: y.bias, x, replace_fn=jnp.zeros_like)
+        for x in network.layers
     )
+    return eqx.tree_at(lambda x: x.layers, network, layers)
 
 
 class Playback(NamedTuple):

@@ -86,7 +86,11 @@ def run_once(
     for index, (layer, max_spikes) in enumerate(zip(network.layers, room)):
         incoming, derivatives = queue_for(layer, events), (modes.simplified, modes.forward_mode)
         if state is None:
-            options = (incoming.times[0], until), max_spikes, chunk_for(incoming.capacity)
+            is_driven = layer._constant_bias is not None
+            start = (
+                jnp.minimum(lax.stop_gradient(times).min(), 0) if is_driven else incoming.times[0]
+            )
+            options = (start, until), max_spikes, chunk_for(incoming.capacity)
             fired, overflowed, _ = run_layer(
                 layer, network.memory, no_history(layer, 0), incoming, *options, *derivatives
             )

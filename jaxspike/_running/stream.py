@@ -78,6 +78,12 @@ def last_spike(trains: Trains) -> float:
     return max((float(train[-1]) for train in trains if len(train)), default=0.0)
 
 
+def start_of(trains: Trains) -> float:
+    """Of a recording: time zero, unless its spikes begin before that, or far from it."""
+    first = first_spike(trains)
+    return 0.0 if 0 <= first <= 0.05 * last_spike(trains) else first
+
+
 def guess_max_inputs(inputs: Trains, memory: float) -> int:
     span = last_spike(inputs) - first_spike(inputs)
     return power_of_two(max(128, 1.5 * sum(map(len, inputs)) * memory / max(span, 1.5 * memory)))

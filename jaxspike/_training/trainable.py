@@ -15,7 +15,7 @@ from ..kernels._base import Kernel
 from .online.steps import keep_sign as on_its_side
 
 _SMALLEST = 1e-3  # for delays, time constants, thresholds and the like
-_FREE = re.compile(r"\.(weights|bias|mask)$|\.constants\b")
+_FREE = re.compile(r"\.(weights|bias|mask)$|\.(constants|amplitudes)\b")
 
 
 def trainable(

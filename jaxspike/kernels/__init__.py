@@ -5,6 +5,7 @@ from ._alpha import Alpha
 from ._custom import Custom
 from ._double_exponential import DoubleExponential
 from ._exponential_ahp import ExponentialAHP
+from ._exponentials import Exponentials
 from ._macgregor import MacGregor
 from ._pulse import Pulse
 from ._reset import Reset
@@ -15,6 +16,7 @@ __all__ = [
     "Custom",
     "DoubleExponential",
     "ExponentialAHP",
+    "Exponentials",
     "MacGregor",
     "Pulse",
     "Reset",

@@ -62,6 +62,8 @@ def assemble(
     by_neuron = jax.tree.map(lambda leaf: leaf.reshape(-1, 1), layer.ahp)
     ahp = pathway(mine, zeros, by_neuron, True, 32 if together and size > _FEW else 1)
     threshold, refractory = (jnp.broadcast_to(x, size) for x in (layer.threshold, layer.refractory))
+    if layer._constant_bias is not None:
+        threshold -= layer._constant_bias
     # The spike that began a refractory period must be in reach when that ends.
     reach = jnp.maximum(ahp.reach, lax.stop_gradient(refractory) + SLACK)
     pathways.append(eqx.tree_at(lambda x: x.reach, ahp, reach))

@@ -92,8 +92,10 @@ def _factors(neuron: Neuron, seen: Seen, time: Array) -> _Conditions:
     released = slopes.release > 0
     overshoots = potential - neuron.threshold > jnp.abs(slopes.crossing) * _near(time)
     jumped = ~released & overshoots & (slopes.jump > 0)
+    # A bias over the threshold fires as the run begins, before anything has a slope.
+    is_fixed = released | jumped | ((neuron.threshold <= 0) & (slopes.crossing == 0))
     return _Conditions(
-        jnp.where(released | jumped, 0, time_per_potential(slopes.crossing, neuron.threshold)),
+        jnp.where(is_fixed, 0, time_per_potential(slopes.crossing, jnp.abs(neuron.threshold))),
         jnp.where(released, -1 / jnp.maximum(slopes.release, 1), 0),
         jnp.where(jumped, -1 / jnp.maximum(slopes.jump, 1), 0),
     )

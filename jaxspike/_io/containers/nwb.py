@@ -6,11 +6,14 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._common.intervals import Intervals
 from ..grouping import label_of, require_few_trains
 from ..reading import Found, Reading, listed, select
 from .arrays import numbers
 from .datasets import items_of, values_of
 from .variables import choose
+
+_USE = "fit leaves unobserved time out; to all else it looks like silence"
 
 
 def is_nwb(file: h5py.File) -> bool:
@@ -33,13 +36,18 @@ def read_nwb(file: h5py.File, reading: Reading) -> Found:
     labels = _labels(values_of(table["id"]), reading)
     found = Found(_by_row(table, "spike_times"), labels, "s")
     found = found if asked == path else select(found, reading.name)
+    observed = [Intervals([-np.inf, np.inf])] * len(found.trains)
     if "obs_intervals" in table:
-        intervals = dict(zip(labels, _by_row(table, "obs_intervals")))
-        _warn_of_unobserved({label: intervals[label] for label in found.labels or ()}, reading)
+        by_label = dict(zip(labels, _by_row(table, "obs_intervals")))
+        intervals = {label: by_label[label] for label in found.labels or ()}
+        _warn_of_unobserved(intervals, reading)
+        observed = list(map(Intervals, intervals.values()))
     if len(starts := file.get("intervals/invalid_times/start_time", ())):
         spans = np.column_stack([starts, file["intervals/invalid_times/stop_time"]])
-        reading.warn(f"its invalid_times, {_shown(spans)}, are read like any other time")
-    return found
+        reading.warn(f"its invalid_times, {_shown(spans)}, count as unobserved. {_USE}")
+        observed = [x & Intervals(spans).gaps() for x in observed]
+    is_known = len(starts) or "obs_intervals" in table
+    return found._replace(observed=[x.spans for x in observed]) if is_known else found
 
 
 def _by_row(table: h5py.Group, column: str) -> list[NDArray]:
@@ -79,7 +87,7 @@ def _warn_of_unobserved(intervals: dict[str, NDArray], reading: Reading) -> None
         label, spans = next(iter(partly.items()))
         reading.warn(
             f"by its obs_intervals, the units {listed(partly, 10)} were observed only part of the "
-            f"time (unit {label}: {_shown(spans)}). The rest looks like silence"
+            f"time (unit {label}: {_shown(spans)}). {_USE}"
         )
 
 

@@ -1,0 +1,1 @@
+"""Tests each input for a connection, and measures its size and latency."""

@@ -1,0 +1,52 @@
+"""The size and latency of each input's effect on one cell, averaged over the candidates."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import softmax
+
+from .scan import Scan
+from .shapes import GRID, LATENCIES, LATENCY_PRIOR, LEADS, SIZES
+
+_ROUNDS = 10
+_INERTIA = 0.2  # the inputs that an even spread over the shapes counts as
+
+
+class Effects(NamedTuple):
+    """One value an input. A weight is a mean change of the log rate; see `shapes.SPAN`."""
+
+    weights: NDArray
+    errors: NDArray  # standard errors of the weights
+    latencies: NDArray  # when the effect has a tenth of its height
+    onsets: NDArray  # when it begins
+    p: NDArray
+
+
+def effects(scans: Sequence[Scan]) -> Effects:
+    p, heights, variances, evidence = map(np.array, zip(*scans))
+    shares = _shares(evidence.reshape(-1, *GRID), heights.reshape(-1, *GRID) > 0)
+    sizes, flat = heights * SIZES, shares.reshape(len(scans), -1)
+    weights = np.vecdot(flat, sizes)
+    spreads = np.vecdot(flat, variances * SIZES**2 + (sizes - weights[:, None]) ** 2)
+    latencies = shares.sum(1) @ LATENCIES
+    onsets = np.maximum(latencies - shares.sum(2) @ LEADS, 0)
+    return Effects(weights, np.sqrt(spreads), latencies, onsets, p)
+
+
+def _shares(evidence: NDArray, excites: NDArray) -> NDArray:
+    """The posterior over the candidates, `[inputs, shapes, latencies]`.
+
+    A slow rise looks much like a late onset. A cell's inputs of one sign tend to share a shape, so
+    how common each shape is gets learnt from them all, and that sharpens the latencies.
+    """
+    likelihoods = softmax(evidence, (1, 2)) * LATENCY_PRIOR
+    by_sign = np.stack([likelihoods * excites, likelihoods * ~excites], 1)
+    by_shape, usual = by_sign.sum(3), np.ones((2, GRID[0]))
+    for _ in range(_ROUNDS):
+        votes = by_shape * usual
+        usual = (votes / votes.sum((1, 2), keepdims=True)).sum(0) + _INERTIA / GRID[0]
+        usual /= usual.sum(1, keepdims=True)
+    shares = (by_sign * usual[..., None]).sum(1)
+    return shares / shares.sum((1, 2), keepdims=True)

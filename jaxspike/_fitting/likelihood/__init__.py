@@ -1,0 +1,1 @@
+"""Fits one cell by the likelihood of its spikes under escape noise."""

@@ -1,0 +1,87 @@
+"""The neuron that is fitted. Its potential is the logarithm of its rate, and linear in weights.
+
+    log rate(t) = bias + Σ_inputs Σ_spikes kernel(t - spike - delay) + Σ_own history(t - spike)
+
+An input's kernel is a weighted sum of alpha PSPs, and the history filter one of exponentials.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._engine.state.responses import Responses
+from ..._model.spikes import Trains
+
+PSP_TAUS = np.geomspace(0.15, 64.0, 10)  # ms
+HISTORY_TAUS = np.geomspace(1.0, 128.0, 8)
+MEMORY = 600.0  # ms; under 1% of the slowest response is left by then
+
+OfTimes = Callable[[NDArray], NDArray]
+
+
+class Cell(NamedTuple):
+    weights: NDArray  # [inputs, PSP_TAUS]
+    history: NDArray  # [HISTORY_TAUS]
+    bias: float  # the log of the rate at rest, per ms
+    delays: NDArray  # [inputs]
+
+    @classmethod
+    def constant(cls, rate: float, delays: NDArray) -> "Cell":
+        weights = np.zeros((len(delays), len(PSP_TAUS)))
+        return cls(weights, np.zeros(len(HISTORY_TAUS)), np.log(rate), delays)
+
+    @property
+    def vector(self) -> NDArray:
+        """All that the log rate is linear in, in the order of `features`."""
+        return np.concatenate([self.weights.ravel(), self.history, [self.bias]])
+
+    def with_vector(self, vector: NDArray) -> "Cell":
+        weights, history = np.split(vector[:-1], [self.weights.size])
+        return Cell(weights.reshape(self.weights.shape), history, vector[-1], self.delays)
+
+    def kernels(self, lags: NDArray) -> NDArray:
+        """`[inputs, lags]`: what one spike of each input adds to the log rate."""
+        return np.einsum("ilk,ik->il", psps(lags - self.delays[:, None]), self.weights)
+
+    def drive(self, inputs: Trains) -> OfTimes:
+        """What the inputs add to the log rate."""
+        return Responses.pooled(self._arrivals(inputs), PSP_TAUS, self.weights).total
+
+    def log_rate(self, inputs: Trains, spikes: NDArray) -> OfTimes:
+        """Given the cell's own earlier `spikes`."""
+        drive = self.drive(inputs)
+        own = Responses.pooled([spikes], HISTORY_TAUS, self.history[None], at_once=True)
+        return lambda times: np.float32(self.bias) + drive(times) + own.total(times)
+
+    def features(self, inputs: Trains, spikes: NDArray) -> OfTimes:
+        """`[times, vector]`: the derivative of the log rate."""
+        of_inputs = Responses(self._arrivals(inputs), PSP_TAUS)
+        own = Responses([spikes], HISTORY_TAUS, at_once=True)
+        return lambda times: np.hstack(
+            [of_inputs.each(times), own.each(times), np.ones((len(times), 1), np.float32)]
+        )
+
+    def of_inputs(self, places: NDArray) -> "Cell":
+        return self._replace(weights=self.weights[places], delays=self.delays[places])
+
+    def among(self, places: NDArray, count: int) -> "Cell":
+        """With its inputs at these `places` among `count`. The others have no effect."""
+        weights, delays = np.zeros((count, len(PSP_TAUS))), np.zeros(count)
+        weights[places], delays[places] = self.weights, self.delays
+        return self._replace(weights=weights, delays=delays)
+
+    def _arrivals(self, inputs: Trains) -> Trains:
+        return [train + delay for train, delay in zip(inputs, self.delays)]
+
+
+def psps(ages: NDArray) -> NDArray:
+    """The alpha PSPs, along a new last axis."""
+    scaled = np.maximum(ages, 0)[..., None] / PSP_TAUS
+    return scaled * np.exp(-scaled)
+
+
+def exponentials(ages: NDArray) -> NDArray:
+    """The parts of the history filter, along a new last axis."""
+    return np.exp(-ages[..., None] / HISTORY_TAUS)

@@ -1,0 +1,85 @@
+"""Fits one cell from its inputs, and then measures their effects on it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit
+
+from ..connections.correlogram import LAGS, correlogram
+from ..connections.effects import Effects, effects
+from ..connections.scan import scan
+from .cell import HISTORY_TAUS, PSP_TAUS, Cell
+from .delays import likely_delays
+from .grid import Grid
+from .newton import maximise
+from .points import Points, draw_points
+from .prior import Prior
+from .task import Task
+
+MOST_INPUTS = 200  # of one cell; Newton's method costs their square
+_ROUGH, _CLOSE, _FINE = 0.05, 0.02, 0.005  # nats a spike
+_LONGEST_REFRACTORY = 2.0  # ms
+
+
+class FittedCell(NamedTuple):
+    cell: Cell
+    kernel_covariances: NDArray  # [inputs, taus, taus]
+    history_covariance: NDArray
+    refractory: float
+    used: NDArray  # the inputs that have a kernel
+    prior: Prior  # of those
+
+    @classmethod
+    def silent(cls, inputs: int) -> "FittedCell":
+        cell = Cell.constant(1e-12, np.zeros(inputs))
+        spreads = np.zeros((inputs, *[len(PSP_TAUS)] * 2)), np.zeros([len(HISTORY_TAUS)] * 2)
+        return cls(cell, *spreads, _LONGEST_REFRACTORY, np.empty(0, int), Prior.usual(0))
+
+
+def fit_cell(task: Task, rng: np.random.Generator) -> FittedCell:
+    count, blank = len(task.inputs), FittedCell.silent(len(task.inputs))
+    if not len(task.spikes):
+        return blank
+    refractory = np.diff(task.spikes).min(initial=_LONGEST_REFRACTORY)
+    task = task.off_the_ticks(rng)
+    cell = Cell.constant(len(task.spikes) / task.observed.duration, np.zeros(count))
+    points = _points(cell, task, rng)
+    delays, p = likely_delays(task.inputs, points, cell.bias)
+
+    is_empty = np.array([not len(train) for train in task.inputs])
+    used = np.sort(np.lexsort((p, is_empty))[:MOST_INPUTS])
+    task, cell = task.of_inputs(used), cell._replace(delays=delays).of_inputs(used)
+    cell, _, prior = maximise(cell, Prior.usual(len(used)), task, points, _ROUGH)
+    found = maximise(cell, prior, task, _points(cell, task, rng), _FINE)
+
+    blank.kernel_covariances[used] = found.kernel_covariances
+    spreads = blank.kernel_covariances, found.history_covariance
+    return FittedCell(found.cell.among(used, count), *spreads, refractory, used, found.prior)
+
+
+def measure_effects(fitted: FittedCell, task: Task, rng: np.random.Generator) -> Effects:
+    """`task` may cover more time than was fitted. The cell is first fitted on to all of it."""
+    if not len(fitted.used):
+        fitted = fit_cell(task, rng)
+    if not len(task.spikes):
+        nothing = np.zeros(len(task.inputs))
+        return Effects(nothing, nothing + np.inf, nothing * np.nan, nothing, nothing + 1)
+    task = task.off_the_ticks(rng)
+    points = _points(fitted.cell, task, rng)
+    cell, used = fitted.cell.of_inputs(fitted.used), task.of_inputs(fitted.used)
+    cell = maximise(cell, fitted.prior, used, points, _CLOSE).cell.among(
+        fitted.used, len(task.inputs)
+    )
+    chances = expit(points.log_odds(cell.log_rate(task.inputs, task.spikes)))
+    return effects(
+        [
+            scan(correlogram(train, points.times, points.is_spike, chances, kernel))
+            for train, kernel in zip(task.inputs, cell.kernels(LAGS))
+        ]
+    )
+
+
+def _points(cell: Cell, task: Task, rng: np.random.Generator) -> Points:
+    log_rate = cell.log_rate(task.inputs, task.spikes)
+    return draw_points(Grid.resolving(cell, task.observed), log_rate, task.spikes, rng)
