@@ -29,10 +29,12 @@ def coincidence_factor(
     if chance >= 1 or len(ours) + len(theirs) == 0:
         return float("nan")
     # Taking the earliest free partner each time pairs as many spikes as any matching can.
-    hits = free = 0
-    firsts = np.searchsorted(theirs, ours - window).tolist()
-    ends = np.searchsorted(theirs, ours + window, "right").tolist()
-    for first, end in zip(firsts, ends):
+    firsts, ends = theirs.searchsorted(ours - window), theirs.searchsorted(ours + window, "right")
+    firsts, ends = firsts[firsts < ends], ends[firsts < ends]
+    competes = np.append(firsts[1:] < ends[:-1], False)[: len(firsts)]  # with the next spike
+    competes |= np.roll(competes, 1)
+    hits, free = int((~competes).sum()), 0
+    for first, end in zip(firsts[competes].tolist(), ends[competes].tolist()):
         if max(first, free) < end:
             hits, free = hits + 1, max(first, free) + 1
     return (hits - chance * len(theirs)) / (0.5 * (len(ours) + len(theirs)) * (1 - chance))

@@ -70,7 +70,9 @@ def warn_of_doubts(assessments: list[Assessment], data: Data, window: float) -> 
     doubts: dict[str, type[Warning]] = {}
     if data.copies:
         pairs = listed((f"input {x} is target {y}" for x, y in data.copies), 10)
-        doubts[f"a target is among the inputs ({pairs}), and is fitted without it"] = UserWarning
+        doubts[f"a target is among the inputs ({pairs}). That input is left out of its fit"] = (
+            UserWarning
+        )
     if len(data.inputs) > MOST_INPUTS:
         doubts[
             f"the likelihood gives a cell its {MOST_INPUTS} clearest inputs, of {len(data.inputs)}. "

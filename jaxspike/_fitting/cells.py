@@ -13,7 +13,7 @@ from .connections.effects import Effects
 from .data import Data
 from .likelihood.free_run import FreeRun, best_free_run
 from .likelihood.networks import as_network, sources_of
-from .likelihood.rule import FittedCell, fit_cell, measure_effects
+from .likelihood.rule import FittedCell, fit_cell, measure_effects, near_threshold
 from .likelihood.task import Task
 from .problem import Fitted, Problem
 
@@ -42,7 +42,8 @@ def fit_likelihood(problem: Problem) -> Fitted:
 
     def of_cell(index: int, task: Task) -> FreeRun:
         fitted = problem.cells[index]
-        return best_free_run(fitted.cell, task, fitted.refractory, problem.window)
+        cell = near_threshold(fitted, task, np.random.default_rng([problem.seed, 3]))
+        return best_free_run(cell, task, fitted.refractory, problem.window)
 
     blank = FreeRun(problem.cells[0].cell, 0.0, 0.0)
     settings = [problem.seed, problem.window], problem.checkpoints, problem.progress

@@ -67,4 +67,4 @@ def _mask(problem: Problem) -> np.ndarray | None:
         return None
     if problem.hidden and not allowed.all(0).any():
         raise ValueError("hidden neurons need an input that is no target: name fewer targets")
-    return allowed.all(0, keepdims=True) if problem.hidden else allowed
+    return np.asarray(allowed.all(0)) if problem.hidden else allowed

@@ -20,18 +20,20 @@ class Effects(NamedTuple):
     weights: NDArray
     errors: NDArray  # standard errors of the weights
     latencies: NDArray  # when the effect has a tenth of its height
-    onsets: NDArray  # when it begins
+    onsets: NDArray  # when it begins, at the early end of its uncertainty
     p: NDArray
 
 
 def effects(scans: Sequence[Scan]) -> Effects:
-    p, heights, variances, evidence = map(np.array, zip(*scans))
+    p, abrupt, heights, variances, evidence = map(np.array, zip(*scans))
     shares = _shares(evidence.reshape(-1, *GRID), heights.reshape(-1, *GRID) > 0)
     sizes, flat = heights * SIZES, shares.reshape(len(scans), -1)
     weights = np.vecdot(flat, sizes)
     spreads = np.vecdot(flat, variances * SIZES**2 + (sizes - weights[:, None]) ** 2)
     latencies = shares.sum(1) @ LATENCIES
-    onsets = np.maximum(latencies - shares.sum(2) @ LEADS, 0)
+    doubts = np.sqrt(np.abs(shares.sum(1) @ LATENCIES**2 - latencies**2))
+    onsets = np.maximum(latencies - shares.sum(2) @ LEADS - doubts, 0)
+    onsets = np.where(np.isnan(abrupt), onsets, abrupt)
     return Effects(weights, np.sqrt(spreads), latencies, onsets, p)
 
 

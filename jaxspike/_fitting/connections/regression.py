@@ -45,6 +45,10 @@ class LogRatios(NamedTuple):
         scores = shapes @ (self.means * self.values) - taken @ (weighted @ self.values)
         return Heights(scores / precisions, precisions)
 
+    def misfit(self, shapes: NDArray) -> float:
+        """χ² a bin, after the best sum of these shapes."""
+        return float(np.mean(self.means * _beyond(self.means, shapes, self.values) ** 2))
+
     def dispersion(self, seen: Correlogram, background: NDArray, shape: NDArray) -> float:
         return float(_dispersions(seen, self.means, _beyond(self.means, background, shape)))
 
@@ -54,6 +58,8 @@ def deviances(seen: Correlogram, background: NDArray, shapes: NDArray) -> NDArra
 
     With few spikes the score is skewed. So it is read as the one Poisson count that has the same
     variance and skew, and that count's deviance is taken.
+
+    `shapes` is `[PSPs, latencies, lags]`, and the result is flat.
     """
     means = _poisson_regression(seen, background)
     shapes = _beyond(means, background, shapes)
@@ -64,7 +70,9 @@ def deviances(seen: Correlogram, background: NDArray, shapes: NDArray) -> NDArra
     mean = variance / jump**2
     count = np.maximum(mean + score / jump, 0)
     deviance = 2 * (xlogy(count, count / mean) - (count - mean))
-    return np.maximum(deviance, 0) / _dispersions(seen, means, shapes)
+    # Bursts matter by a PSP's width, and hardly by its latency.
+    dispersions = _dispersions(seen, means, shapes[:, shapes.shape[1] // 3])
+    return np.ravel(np.maximum(deviance, 0) / dispersions[:, None])
 
 
 def _poisson_regression(seen: Correlogram, shapes: NDArray) -> NDArray:

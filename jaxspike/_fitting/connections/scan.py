@@ -7,19 +7,22 @@ from numpy.typing import NDArray
 from scipy.special import erfc
 
 from .correlogram import Correlogram
+from .onset import abrupt_onset
 from .regression import Heights, LogRatios, deviances
-from .shapes import BARS, CANDIDATE_PRIOR, CANDIDATES, MIMICS, tails
+from .shapes import BARS, CANDIDATE_LATENCIES, CANDIDATE_PRIOR, CANDIDATES, GRID, MIMICS, tails
 
 _MOST_MIMICS = 3
 _MISFIT = 0.05  # of a candidate's gain: this much may be left over because its shape is not exact
 _DOUBT = 4.0  # deviance by which a candidate must beat a mimic, to be preferred
+_NEAR = 0.05  # ms
 _SMALLEST_P = 1e-300
 
 
 class Scan(NamedTuple):
-    """All but `p` have one value a candidate."""
+    """The arrays have one value a candidate."""
 
     p: float  # of "no candidate is there"
+    abrupt_onset: float  # NaN, if there is none
     heights: NDArray
     variances: NDArray
     evidence: NDArray  # a logarithm, up to a constant
@@ -28,13 +31,19 @@ class Scan(NamedTuple):
 def scan(seen: Correlogram) -> Scan:
     ratios = LogRatios.of(seen)
     background, best = _background(ratios)
-    p = _combined(erfc(np.sqrt(deviances(seen, background, CANDIDATES) / 2)))
+    p = _combined(erfc(np.sqrt(deviances(seen, background, CANDIDATES.reshape(*GRID, -1)) / 2)))
 
+    dispersion = ratios.dispersion(seen, background, CANDIDATES[best])
+    onset = abrupt_onset(ratios, background, dispersion)
     background = np.vstack([background, tails(best)])
     heights = ratios.heights(background, CANDIDATES)
-    dispersion = ratios.dispersion(seen, background, CANDIDATES[_likeliest(heights)])
     evidence = (heights.gains / dispersion - np.log(heights.precisions)) / 2
-    return Scan(p, heights.values, dispersion / heights.precisions, evidence)
+    evidence[np.abs(CANDIDATE_LATENCIES - onset) > _NEAR] = -np.inf
+    # Where no candidate has the right shape, its height is less certain than the counts suggest.
+    misfit = ratios.misfit(np.vstack([background, CANDIDATES[evidence.argmax()]]))
+    return Scan(
+        p, onset, heights.values, dispersion * max(misfit, 1) / heights.precisions, evidence
+    )
 
 
 def _background(ratios: LogRatios) -> tuple[NDArray, int]:

@@ -32,6 +32,7 @@ def _bells(widths: list[float], centres: list[float]) -> NDArray:
 # A candidate is one PSP at one latency.
 GRID = len(PEAKS), len(LATENCIES)
 CANDIDATES = _psps(LAGS - LATENCIES[:, None]).reshape(-1, len(LAGS)).round(9)
+CANDIDATE_LATENCIES = np.tile(LATENCIES, len(PEAKS))
 CANDIDATE_PRIOR = np.tile(LATENCY_PRIOR / len(PEAKS), len(PEAKS))
 SIZES = np.repeat(_psps(np.linspace(0, SPAN, 1001)).mean(1), len(LATENCIES))
 
@@ -49,5 +50,5 @@ BARS = np.concatenate([np.full(len(shapes), bar) for shapes, bar in _MIMICS])
 
 def tails(candidate: int) -> NDArray:
     """Real PSPs decay in many ways. These take that up, so that the rise sets the latency."""
-    latency = LATENCIES[candidate % len(LATENCIES)]
+    latency = CANDIDATE_LATENCIES[candidate]
     return _bells([5.5], [latency + 19, latency + 29, latency + 40])

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from ..._engine.state.responses import Responses
 from ..._model.spikes import Trains
 
-PSP_TAUS = np.geomspace(0.15, 64.0, 10)  # ms
+PSP_TAUS = np.geomspace(0.15, 56.0, 10)  # ms
 HISTORY_TAUS = np.geomspace(1.0, 128.0, 8)
-MEMORY = 600.0  # ms; under 1% of the slowest response is left by then
+MEMORY = 500.0  # ms; at most 2% of a response is left by then
 
 OfTimes = Callable[[NDArray], NDArray]
 

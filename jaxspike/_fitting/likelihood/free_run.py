@@ -5,15 +5,15 @@ coincidence factor on the fitted part:
 
 - the threshold;
 - a lead: the noisy cell's hazard is still rising at the crossing, so it fires a little later;
-- whether to hedge: the neuron's own past spikes are only a guess at the cell's, so half of their
-  slow effect may be replaced by the effect that the inputs lead one to expect.
+- how far to hedge: the neuron's own past spikes are only a guess at the cell's, so a share of
+  their slow effect is replaced by what the inputs lead one to expect.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
 
 from ..._common.intervals import Intervals
@@ -25,12 +25,13 @@ from .grid import Grid
 from .task import Task
 
 _LEADS = np.arange(0, 3.1, 0.25)  # ms
-_QUANTILES = np.linspace(
-    0.02, 0.98, 25
-)  # of the potential at recorded spikes: the thresholds tried
+_QUANTILES = np.linspace(0.02, 0.98, 25)  # of the potential at recorded spikes, for thresholds
 _MOST_FIRED = 4  # times the recorded count, at which a run is given up
-_RATE_COST = 0.02
-_HEDGE, _SLOW = 0.5, 25.0  # a share; and the age in ms from which history counts as slow
+_BLUR = np.array([3.0, 1.0])  # thresholds and leads
+_RATE_COST = 0.02  # of Γ, for a count that is off by a factor of e
+_HEDGES = 0.45, 0.9
+_STAND_IN = 0.35  # of the recent drive, for all of the slow history; set on simulated cells
+_SLOW = 25.0  # the age in ms from which history counts as slow
 _LONGEST_STEP = 0.5  # ms
 _MOST_SPIKES = 10_000  # three numbers need no more
 
@@ -52,7 +53,8 @@ def best_free_run(cell: Cell, task: Task, refractory: float, window: float) -> F
     grid = Grid.resolving(cell, observed, _LONGEST_STEP)
     recorded, inside = observed.clock_of(spikes), observed.keep(spikes)
 
-    def calibrated(cell: Cell, drive: NDArray) -> FreeRun:
+    def calibrated(cell: Cell) -> FreeRun:
+        drive = grid.sample(cell.drive(inputs))
         thresholds = np.quantile(cell.log_rate(inputs, spikes)(inside) - cell.bias, _QUANTILES)
         history = exponentials(np.arange(grid.step, MEMORY, grid.step)) @ cell.history
         limits = int(refractory / grid.step), _MOST_FIRED * len(recorded)
@@ -62,12 +64,12 @@ def best_free_run(cell: Cell, task: Task, refractory: float, window: float) -> F
         later = cell._replace(delays=cell.delays + _LEADS[column])
         return FreeRun(later, cell.bias + thresholds[row], scores.max())
 
-    drive = grid.sample(cell.drive(inputs))
-    # The slope of the rate against the drive, by linear regression.
-    covariance = (drive[grid.places(spikes).astype(int)] - drive.mean()).sum() / observed.duration
-    hedged = _hedged(cell, covariance / (drive.var() + 1e-9))
-    both = calibrated(cell, drive), calibrated(hedged, grid.sample(hedged.drive(inputs)))
-    return max(both, key=lambda x: x.gamma)
+    best = calibrated(cell)
+    for share in _HEDGES:
+        if not (hedged := calibrated(_hedged(cell, share))).gamma > best.gamma:
+            break
+        best = hedged
+    return best
 
 
 def _scores(runs: Trains, recorded: NDArray, observed: Intervals, window: float) -> NDArray:
@@ -76,18 +78,22 @@ def _scores(runs: Trains, recorded: NDArray, observed: Intervals, window: float)
         [coincidence_factor(fired + lead, recorded, observed.duration, window) for lead in _LEADS]
         for fired in runs
     ]
-    # Neighbouring thresholds are nearly as good, so their mean has less noise.
-    smooth = gaussian_filter1d(np.nan_to_num(gammas), 1.0, 0, mode="nearest")
+    # Neighbouring settings are nearly as good, so their mean has less noise. The less reliable the
+    # cell, the more of them are.
+    scores = np.nan_to_num(gammas)
+    smooth = gaussian_filter(scores, (1 - scores.max()) * _BLUR, mode="nearest")
     ratios = np.array([(len(fired) + 1) / (len(recorded) + 1) for fired in runs])
     return smooth - _RATE_COST * np.log(ratios)[:, None] ** 2
 
 
-def _hedged(cell: Cell, gain: float) -> Cell:
-    """An input spike raises the rate by `gain` times its kernel, which brings its history."""
-    step = 0.05
+def _hedged(cell: Cell, share: float) -> Cell:
+    """With less of its slow history. The recent drive, which would have caused that, stands in."""
+    step = 0.1
     ages = np.arange(0, MEMORY, step)
-    parts, kernels = exponentials(ages), psps(ages)
-    slow = _HEDGE * (parts @ cell.history) * -np.expm1(-ages / _SLOW)
-    expected = gain * step * fftconvolve(kernels, slow[:, None], axes=0)[: len(ages)]
-    weights = cell.weights + cell.weights @ np.linalg.lstsq(kernels, expected)[0].T
-    return cell._replace(weights=weights, history=cell.history - np.linalg.lstsq(parts, slow)[0])
+    parts, kernels, recent = exponentials(ages), psps(ages), np.exp(-ages / _SLOW)
+    slow = np.linalg.lstsq(parts, (parts @ cell.history) * (1 - recent))[0]
+    averaged = fftconvolve(kernels, recent[:, None] / recent.sum(), axes=0)[: len(ages)]
+    of_recent = cell.weights @ np.linalg.lstsq(kernels, averaged)[0].T
+    return cell._replace(
+        weights=cell.weights - share * _STAND_IN * of_recent, history=cell.history - share * slow
+    )

@@ -14,7 +14,6 @@ from .task import Task
 _BLOCK = 4096  # points whose features are in memory at once
 _MOST_STEPS = 20
 _STEP_LENGTHS = np.append(0, 2.0 ** np.arange(-8, 1.6, 0.5))
-_PRIOR_STEPS = 2
 
 
 class Posterior(NamedTuple):
@@ -41,13 +40,15 @@ def maximise(cell: Cell, prior: Prior, task: Task, points: Points, tolerance: fl
     log_odds = points.log_odds(cell.log_rate(inputs, spikes))
     for _ in range(_MOST_STEPS):
         slope, curvature = _derivatives(features, points, log_odds)
-        aim = _of_quadratic(cell, prior, slope, curvature)
-        for _ in range(_PRIOR_STEPS):
-            prior = prior.improved(aim.cell.weights, aim.kernel_covariances)
-            aim = _of_quadratic(cell, prior, slope, curvature)
+        # Near `cell`, the log likelihood is a parabola, and so the posterior a Gaussian.
+        pull = slope + curvature @ cell.vector
+        covariance = np.linalg.inv(curvature + prior.precision())
+        guess = Posterior(cell.with_vector(covariance @ pull), covariance, prior)
+        prior = prior.improved(guess.cell.weights, guess.kernel_covariances)
+        precision = prior.precision()
+        step = np.linalg.solve(curvature + precision, pull) - cell.vector
 
-        change = points.log_odds(aim.cell.log_rate(inputs, spikes)) - log_odds
-        step, precision = aim.cell.vector - cell.vector, prior.precision()
+        change = cell.with_vector(step).log_rate(inputs, spikes)(points.times)
         values = [
             _log_posterior(points, log_odds + x * change, cell.vector + x * step, precision)
             for x in _STEP_LENGTHS
@@ -56,7 +57,7 @@ def maximise(cell: Cell, prior: Prior, task: Task, points: Points, tolerance: fl
         cell, log_odds = cell.with_vector(cell.vector + length * step), log_odds + length * change
         if max(values) - values[0] < tolerance * points.is_spike.sum():
             break
-    return aim._replace(cell=cell)
+    return Posterior(cell, covariance, prior)
 
 
 def _derivatives(features: OfTimes, points: Points, log_odds: NDArray) -> tuple[NDArray, NDArray]:
@@ -72,13 +73,6 @@ def _derivatives(features: OfTimes, points: Points, log_odds: NDArray) -> tuple[
         curvature = curvature + block.T @ block
     # The sums of float32 may leave it slightly indefinite.
     return slope, curvature + np.diag(1e-6 * curvature.diagonal())
-
-
-def _of_quadratic(cell: Cell, prior: Prior, slope: NDArray, curvature: NDArray) -> Posterior:
-    """The posterior, if the log likelihood were the parabola that it follows at `cell`."""
-    covariance = np.linalg.inv(curvature + prior.precision())
-    mode = covariance @ (slope + curvature @ cell.vector)
-    return Posterior(cell.with_vector(mode), covariance, prior)
 
 
 def _log_posterior(points: Points, log_odds: NDArray, vector: NDArray, precision: NDArray) -> float:

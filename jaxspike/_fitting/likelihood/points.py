@@ -28,6 +28,13 @@ class Points(NamedTuple):
     def log_odds(self, log_rate: OfTimes) -> NDArray:
         return log_rate(self.times) - self.log_density
 
+    def thinned(self, factor: int) -> "Points":
+        """With one blank in `factor`."""
+        kept = self.is_spike | (np.cumsum(~self.is_spike) % factor == 0)
+        return Points(
+            self.times[kept], self.is_spike[kept], self.log_density[kept] - np.log(factor)
+        )
+
 
 def draw_points(grid: Grid, log_rate: OfTimes, spikes: NDArray, rng: np.random.Generator) -> Points:
     """`log_rate` is a guess. A poor one costs precision, and brings no bias."""

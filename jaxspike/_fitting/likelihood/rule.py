@@ -19,6 +19,7 @@ from .task import Task
 
 MOST_INPUTS = 200  # of one cell; Newton's method costs their square
 _ROUGH, _CLOSE, _FINE = 0.05, 0.02, 0.005  # nats a spike
+_LEFT_OUT = 0.2  # the share of spikes that count as far from the threshold
 _LONGEST_REFRACTORY = 2.0  # ms
 
 
@@ -50,7 +51,7 @@ def fit_cell(task: Task, rng: np.random.Generator) -> FittedCell:
     is_empty = np.array([not len(train) for train in task.inputs])
     used = np.sort(np.lexsort((p, is_empty))[:MOST_INPUTS])
     task, cell = task.of_inputs(used), cell._replace(delays=delays).of_inputs(used)
-    cell, _, prior = maximise(cell, Prior.usual(len(used)), task, points, _ROUGH)
+    cell, _, prior = maximise(cell, Prior.usual(len(used)), task, points.thinned(4), _ROUGH)
     found = maximise(cell, prior, task, _points(cell, task, rng), _FINE)
 
     blank.kernel_covariances[used] = found.kernel_covariances
@@ -58,26 +59,39 @@ def fit_cell(task: Task, rng: np.random.Generator) -> FittedCell:
     return FittedCell(found.cell.among(used, count), *spreads, refractory, used, found.prior)
 
 
+def near_threshold(fitted: FittedCell, task: Task, rng: np.random.Generator) -> Cell:
+    """Fitted again, on only the times when its rate is high. Those decide whether it fires."""
+    if not len(task.spikes):
+        return fitted.cell
+    task = task.off_the_ticks(rng)
+    points = _points(fitted.cell, task, rng).thinned(2)
+    log_rates = fitted.cell.log_rate(task.inputs, task.spikes)(points.times)
+    is_high = log_rates >= np.quantile(log_rates[points.is_spike], _LEFT_OUT)
+    return _refitted(fitted, task, Points(*(x[is_high] for x in points)))
+
+
 def measure_effects(fitted: FittedCell, task: Task, rng: np.random.Generator) -> Effects:
     """`task` may cover more time than was fitted. The cell is first fitted on to all of it."""
-    if not len(fitted.used):
-        fitted = fit_cell(task, rng)
     if not len(task.spikes):
         nothing = np.zeros(len(task.inputs))
         return Effects(nothing, nothing + np.inf, nothing * np.nan, nothing, nothing + 1)
+    if not len(fitted.used):
+        fitted = fit_cell(task, rng)
     task = task.off_the_ticks(rng)
     points = _points(fitted.cell, task, rng)
-    cell, used = fitted.cell.of_inputs(fitted.used), task.of_inputs(fitted.used)
-    cell = maximise(cell, fitted.prior, used, points, _CLOSE).cell.among(
-        fitted.used, len(task.inputs)
-    )
+    cell = _refitted(fitted, task, points.thinned(2))
     chances = expit(points.log_odds(cell.log_rate(task.inputs, task.spikes)))
-    return effects(
-        [
-            scan(correlogram(train, points.times, points.is_spike, chances, kernel))
-            for train, kernel in zip(task.inputs, cell.kernels(LAGS))
-        ]
+    seen = (
+        correlogram(train, points.times, points.is_spike, chances, kernel)
+        for train, kernel in zip(task.inputs, cell.kernels(LAGS))
     )
+    return effects(list(map(scan, seen)))
+
+
+def _refitted(fitted: FittedCell, task: Task, points: Points) -> Cell:
+    cell, used = fitted.cell.of_inputs(fitted.used), task.of_inputs(fitted.used)
+    found = maximise(cell, fitted.prior, used, points, _CLOSE)
+    return found.cell.among(fitted.used, len(task.inputs))
 
 
 def _points(cell: Cell, task: Task, rng: np.random.Generator) -> Points:
