@@ -45,7 +45,7 @@ class Assessment(NamedTuple):
 
 def assess(problem: Problem, data: Data, predicted: Trains, start: float) -> list[Assessment]:
     """On the time from `start` on."""
-    rng, window, assessments = np.random.default_rng([problem.seed, 2]), problem.window, []
+    rng, window, assessments = np.random.default_rng([problem.jobs.seed, 2]), problem.window, []
     cells = zip(data.desired.labels, problem.cells, problem.data.tasks(), data.tasks(), predicted)
     for label, fitted, seen, task, ours in cells:
         observed = task.observed.between(start, np.inf)
@@ -70,9 +70,7 @@ def warn_of_doubts(assessments: list[Assessment], data: Data, window: float) -> 
     doubts: dict[str, type[Warning]] = {}
     if data.copies:
         pairs = listed((f"input {x} is target {y}" for x, y in data.copies), 10)
-        doubts[f"a target is among the inputs ({pairs}). That input is left out of its fit"] = (
-            UserWarning
-        )
+        doubts[f"a target is among the inputs ({pairs}), and is left out"] = UserWarning
     if len(data.inputs) > MOST_INPUTS:
         doubts[
             f"the likelihood gives a cell its {MOST_INPUTS} clearest inputs, of {len(data.inputs)}. "

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,14 @@ from .._common.times import positive_time
 from .._io.model import Model
 from .._io.recording import Recording
 from .assessment import assess, warn_of_doubts
-from .cells import fit_cells, fit_likelihood, measure_all_effects, noisy_network
+from .cells import fit_cells, fit_likelihood, noisy_network, start_testing
 from .connections.table import tabulate
 from .data import Data, gather
 from .figures.connections import draw_connections
 from .figures.kernels import draw_kernels
 from .figures.overview import draw_overview
+from .jobs import open_jobs
 from .kalman import fit_kalman, is_few_enough
-from .likelihood.networks import sources_of
 from .paper import fit_paper
 from .problem import Fitted, Problem
 from .result import Fit, holdout_numbers, summary
@@ -78,15 +77,16 @@ def fit(
     data = gather(inputs, desired, target, observed)
     seen, split, end = _fitted_part(data, holdout)
 
-    folder = None if checkpoints is None else Path(checkpoints)
-    cells = fit_cells(seen, seed, folder, progress)
-    problem = Problem(seen, cells, split, window, hidden, seed, progress, folder)
     settings = {"holdout": holdout, "hidden": list(hidden), "seed": seed, "window_ms": window}
-    fitted, model, predicted = _best_model(problem, rule, settings, data.inputs, end)
+    with open_jobs(seed, checkpoints, progress) as jobs:
+        cells = fit_cells(seen, jobs)
+        problem = Problem(seen, cells, split, window, hidden, jobs)
+        wait_for_effects = start_testing(problem, data)
+        fitted, model, predicted = _best_model(problem, rule, settings, data.inputs, end)
+        effects = wait_for_effects()
+        assessments = assess(problem, data, predicted, split if holdout else -np.inf)
 
-    effects = measure_all_effects(problem, data)
     connections = tabulate(effects, data.inputs.labels, data.desired.labels, data.allowed)
-    assessments = assess(problem, data, predicted, split if holdout else -np.inf)
     numbers = model.info | holdout_numbers(assessments, holdout > 0)
     numbers |= {
         "updates": fitted.updates,
@@ -136,13 +136,14 @@ def _best_model(
     def attempt(name: str) -> tuple[Fitted, Model, Recording]:
         fitted, info = RULES[name](problem), {"rule": name} | settings
         model = Model(fitted.network, labels(fitted.sources), outputs, info, noisy=noisy)
-        return fitted, model, model.predict(inputs, end, progress=problem.progress)
+        return fitted, model, model.predict(inputs, end, progress=problem.jobs.progress)
 
     def score(result: tuple[Fitted, Model, Recording]) -> float:
         return np.nan_to_num(mean(problem.gammas(result[-1])), nan=-np.inf)
 
     outputs = problem.data.desired.labels
-    noisy = Model(noisy_network(problem.cells), labels(sources_of(len(inputs))), outputs)
+    network, sources, _ = noisy_network(problem)
+    noisy = Model(network, labels(sources), outputs)
     first = attempt(rule or ("paper" if problem.hidden else "likelihood"))
     if rule is None and is_few_enough(problem) and (problem.hidden or score(first) > _PRECISE):
         return max(first, attempt("kalman"), key=score)

@@ -15,12 +15,12 @@ _FACTORS = (0.7, 0.8, 0.9, 0.95, 1.0, 1.05, 1.1, 1.2, 1.35, 1.5, 1.75, 2.0)
 
 def fit_kalman(problem: Problem) -> Fitted:
     # A checkpoint of this name is from a run with excitatory weights only, and goes on as one.
-    earlier = problem.checkpoint("kalman")
+    earlier = problem.jobs.checkpoint("kalman")
     keeps_sign = earlier is not None and earlier.exists()
     options: dict[str, Any] = {
-        "checkpoint": earlier if keeps_sign else problem.checkpoint("kalman-signed"),
+        "checkpoint": earlier if keeps_sign else problem.jobs.checkpoint("kalman-signed"),
         "keep_sign": keeps_sign,
-        "progress": problem.progress,
+        "progress": problem.jobs.progress,
     }
     if problem.hidden:
         options |= {"prior_variance": 0.1, "outliers": 10.0}

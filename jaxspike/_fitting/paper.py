@@ -34,15 +34,15 @@ def fit_paper(problem: Problem) -> Fitted:
         desired,
         problem.end,
         step,
-        progress=problem.progress,
-        checkpoint=problem.checkpoint("paper"),
+        progress=problem.jobs.progress,
+        checkpoint=problem.jobs.checkpoint("paper"),
     )
     return Fitted(result.network, list(range(len(inputs))), result.updates)
 
 
 def initial_network(problem: Problem) -> Network:
     """Random excitatory layers, each scaled to fire about as often as the desired trains."""
-    rng = np.random.default_rng(problem.seed)
+    rng = np.random.default_rng(problem.jobs.seed)
     sizes, inputs, desired = problem.sizes, problem.data.inputs, problem.data.desired
     lag = commonest_lag(inputs, desired)
     delay = max(lag / (len(sizes) - 1) - _RISE, 0.1)

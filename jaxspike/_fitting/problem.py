@@ -1,11 +1,11 @@
 """What a fitting rule is given, and what it gives back."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 from .._model.network import Network
 from .._model.spikes import Trains
 from .data import Data
+from .jobs import Jobs
 from .likelihood.rule import FittedCell
 from .scores import gammas
 
@@ -18,17 +18,12 @@ class Problem(NamedTuple):
     end: float
     window: float
     hidden: tuple[int, ...]
-    seed: int
-    progress: bool
-    checkpoints: Path | None
+    jobs: Jobs
 
     @property
     def sizes(self) -> list[int]:
         """The number of inputs, then of neurons in each layer."""
         return [len(self.data.inputs), *self.hidden, len(self.data.desired)]
-
-    def checkpoint(self, name: str) -> Path | None:
-        return None if self.checkpoints is None else self.checkpoints / f"{name}.npz"
 
     def gammas(self, predicted: Trains) -> list[float]:
         return gammas(predicted, self.data.desired, self.data.observed, self.window)

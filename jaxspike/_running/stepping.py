@@ -19,7 +19,7 @@ def crossings(excess: NDArray, history: NDArray, dead: int, most: float = np.inf
         most: Stop after this many.
     """
     fired: list[int] = []
-    now = 0
+    now, history = 0, history.astype(excess.dtype)
     while now < len(excess) and len(fired) < most:
         is_above = excess[now : now + _LOOK] > 0
         first = int(is_above.argmax())

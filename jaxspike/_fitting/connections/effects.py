@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from .scan import Scan
-from .shapes import GRID, LATENCIES, LATENCY_PRIOR, LEADS, SIZES
+from .shapes import GRID, LATENCIES, LATENCY_PRIOR, LEADS, PEAKS, SIZES
 
 _ROUNDS = 10
 _INERTIA = 0.2  # the inputs that an even spread over the shapes counts as
@@ -21,6 +21,7 @@ class Effects(NamedTuple):
     errors: NDArray  # standard errors of the weights
     latencies: NDArray  # when the effect has a tenth of its height
     onsets: NDArray  # when it begins, at the early end of its uncertainty
+    rises: NDArray  # from there to its peak; zero, if it is abrupt
     p: NDArray
 
 
@@ -34,7 +35,8 @@ def effects(scans: Sequence[Scan]) -> Effects:
     doubts = np.sqrt(np.abs(shares.sum(1) @ LATENCIES**2 - latencies**2))
     onsets = np.maximum(latencies - shares.sum(2) @ LEADS - doubts, 0)
     onsets = np.where(np.isnan(abrupt), onsets, abrupt)
-    return Effects(weights, np.sqrt(spreads), latencies, onsets, p)
+    rises = np.where(np.isnan(abrupt), shares.sum(2) @ PEAKS, 0)
+    return Effects(weights, np.sqrt(spreads), latencies, onsets, rises, p)
 
 
 def _shares(evidence: NDArray, excites: NDArray) -> NDArray:

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from ..._io.report import new_figure
 from ..connections.table import Connections
 from ..data import Data
-from ..likelihood.cell import psps
 from ..likelihood.rule import FittedCell
 from .labels import colour_of, plain
 
@@ -60,7 +59,7 @@ def draw_kernels(cells: list[FittedCell], table: Connections, data: Data) -> Any
 
 
 def _with_margins(fitted: FittedCell) -> tuple[NDArray, NDArray]:
-    parts = psps(_LAGS - fitted.cell.delays[:, None])
+    parts = fitted.cell.psps(_LAGS - fitted.cell.delays[:, None])
     variances = np.vecdot(parts @ fitted.kernel_covariances, parts)
     return fitted.cell.kernels(_LAGS), 1.96 * np.sqrt(np.abs(variances))
 

@@ -15,10 +15,13 @@ from ..connections.scan import scan
 from .points import Points
 
 _CLEAR = 0.01  # a p-value; other inputs get the usual delay of those under it
+_CERTAIN = 1e-6  # a p-value, under which the shape of an effect is known too
+_DETAIL = 4.0  # how much faster than its rise the fastest part of a kernel is
 
 
 class Delays(NamedTuple):
     values: NDArray
+    fastest: float  # the shortest time constant that any kernel needs
     p: NDArray  # of "the input has no effect"
 
 
@@ -29,4 +32,6 @@ def likely_delays(inputs: Trains, points: Points, log_rate: float) -> Delays:
     found = effects(list(map(scan, seen)))
     is_clear = found.p < _CLEAR
     usual = np.median(found.onsets[is_clear]) if is_clear.any() else 0.0
-    return Delays(np.where(is_clear, found.onsets, usual), found.p)
+    rises = found.rises[found.p < _CERTAIN]
+    fastest = rises.min(initial=np.inf) / _DETAIL
+    return Delays(np.where(is_clear, found.onsets, usual), fastest, found.p)

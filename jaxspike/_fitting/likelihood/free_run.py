@@ -14,19 +14,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
-from scipy.signal import fftconvolve
 
 from ..._common.intervals import Intervals
 from ..._model.spikes import Trains
 from ..._running.stepping import crossings
 from ...metrics import coincidence_factor
-from .cell import MEMORY, Cell, exponentials, psps
+from .cell import MEMORY, Cell, exponentials
 from .grid import Grid
+from .stability import tamed
 from .task import Task
 
 _LEADS = np.arange(0, 3.1, 0.25)  # ms
-_QUANTILES = np.linspace(0.02, 0.98, 25)  # of the potential at recorded spikes, for thresholds
-_MOST_FIRED = 4  # times the recorded count, at which a run is given up
+_QUANTILES = np.append([1, 0.995], np.linspace(0.98, 0.02, 25))  # of the potential at spikes
+_MOST_FIRED = 1.7  # times the recorded count, at which a run is given up
 _BLUR = np.array([3.0, 1.0])  # thresholds and leads
 _RATE_COST = 0.02  # of Γ, for a count that is off by a factor of e
 _HEDGES = 0.45, 0.9
@@ -54,12 +54,17 @@ def best_free_run(cell: Cell, task: Task, refractory: float, window: float) -> F
     recorded, inside = observed.clock_of(spikes), observed.keep(spikes)
 
     def calibrated(cell: Cell) -> FreeRun:
+        cell = tamed(cell, refractory)
         drive = grid.sample(cell.drive(inputs))
         thresholds = np.quantile(cell.log_rate(inputs, spikes)(inside) - cell.bias, _QUANTILES)
         history = exponentials(np.arange(grid.step, MEMORY, grid.step)) @ cell.history
-        limits = int(refractory / grid.step), _MOST_FIRED * len(recorded)
-        runs = [crossings(drive - x, history, *limits) for x in thresholds.astype(np.float32)]
-        scores = _scores([(x - 0.5) * grid.step for x in runs], recorded, observed, window)
+        runs, most = [], _MOST_FIRED * len(recorded)
+        for threshold in thresholds.astype(np.float32):
+            fired = crossings(drive - threshold, history, int(refractory / grid.step), most)
+            if len(fired) >= most and runs:
+                break
+            runs.append((fired - 0.5) * grid.step)
+        scores = _scores(runs, recorded, observed, window)
         row, column = np.unravel_index(scores.argmax(), scores.shape)
         later = cell._replace(delays=cell.delays + _LEADS[column])
         return FreeRun(later, cell.bias + thresholds[row], scores.max())
@@ -90,9 +95,9 @@ def _hedged(cell: Cell, share: float) -> Cell:
     """With less of its slow history. The recent drive, which would have caused that, stands in."""
     step = 0.1
     ages = np.arange(0, MEMORY, step)
-    parts, kernels, recent = exponentials(ages), psps(ages), np.exp(-ages / _SLOW)
+    parts, kernels, recent = exponentials(ages), cell.psps(ages), np.exp(-ages / _SLOW)
     slow = np.linalg.lstsq(parts, (parts @ cell.history) * (1 - recent))[0]
-    averaged = fftconvolve(kernels, recent[:, None] / recent.sum(), axes=0)[: len(ages)]
+    averaged = recent[:, None] * np.cumsum(kernels / recent[:, None], 0) / recent.sum()
     of_recent = cell.weights @ np.linalg.lstsq(kernels, averaged)[0].T
     return cell._replace(
         weights=cell.weights - share * _STAND_IN * of_recent, history=cell.history - share * slow

@@ -3,7 +3,7 @@
 The likelihood of a train is `Σ log rate(spike) - ∫ rate dt`. The integral is large only where the
 rate is, so blanks are drawn mostly there. Whether a point is a spike or a blank is then a logistic
 regression, with the odds `rate / density of blanks`. Its maximum tends to that of the likelihood,
-and has a twentieth more variance (Baddeley et al. 2014, Biometrika 101:377).
+and has a sixteenth more variance (Baddeley et al. 2014, Biometrika 101:377).
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from .cell import OfTimes
 from .grid import Grid
 
-_BLANKS = 20  # a spike
+_BLANKS = 16  # a spike
 _FEWEST_BLANKS = 20_000
 _EVEN_SHARE = 0.25  # of the blanks, which do not trust the rate
 _HIGHEST = np.log(5.0)  # of a rate per ms; a first guess may be wild

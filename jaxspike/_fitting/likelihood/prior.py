@@ -8,28 +8,29 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import block_diag
 
-from .cell import HISTORY_TAUS, PSP_TAUS
+from .cell import HISTORY_TAUS, Cell
 
-_USUAL_SHAPES = np.eye(len(PSP_TAUS))
 _HISTORY_SPREAD = 30 * HISTORY_TAUS**-0.6  # refractoriness is deep and brief
 _BIAS_SPREAD = 100.0
 _INERTIA = 0.05  # the inputs that the usual values count as
 
 
 class Prior(NamedTuple):
-    shapes: NDArray  # [PSP_TAUS, PSP_TAUS]
+    shapes: NDArray  # [taus, taus]
     scales: NDArray  # [inputs]
 
     @classmethod
-    def usual(cls, inputs: int) -> "Prior":
-        return cls(_USUAL_SHAPES, np.ones(inputs))
+    def usual(cls, cell: Cell) -> "Prior":
+        return cls(np.eye(len(cell.taus)), np.ones(len(cell.weights)))
 
     def precision(self) -> NDArray:
         """The inverse covariance of a cell's `vector`."""
         of_inputs = np.kron(np.diag(1 / self.scales), np.linalg.inv(self.shapes))
-        return block_diag(of_inputs, np.diag(_HISTORY_SPREAD**-2), _BIAS_SPREAD**-2)
+        size = len(of_inputs)
+        precision = np.diag([*np.zeros(size), *_HISTORY_SPREAD**-2, _BIAS_SPREAD**-2])
+        precision[:size, :size] = of_inputs
+        return precision
 
     def improved(self, weights: NDArray, covariances: NDArray) -> "Prior":
         """One step up the evidence, given each input's posterior mean and covariance.
@@ -44,8 +45,9 @@ class Prior(NamedTuple):
         costs = np.einsum("ikl,kl->i", pinned, self.shapes)
         scales = np.sqrt((sizes + _INERTIA) / (costs + _INERTIA))
 
-        size = (weights.T / scales) @ weights + _INERTIA * _USUAL_SHAPES
-        cost = np.tensordot(scales, pinned, 1) + _INERTIA * np.linalg.inv(_USUAL_SHAPES)
+        usual = _INERTIA * np.eye(len(inverse))
+        size = (weights.T / scales) @ weights + usual
+        cost = np.tensordot(scales, pinned, 1) + usual
         root, inverse_root = _power(cost, 0.5), _power(cost, -0.5)
         return Prior(inverse_root @ _power(root @ size @ root, 0.5) @ inverse_root, scales)
 

@@ -9,7 +9,7 @@ from scipy.special import expit
 from ..connections.correlogram import LAGS, correlogram
 from ..connections.effects import Effects, effects
 from ..connections.scan import scan
-from .cell import HISTORY_TAUS, PSP_TAUS, Cell
+from .cell import HISTORY_TAUS, Cell
 from .delays import likely_delays
 from .grid import Grid
 from .newton import maximise
@@ -18,9 +18,9 @@ from .prior import Prior
 from .task import Task
 
 MOST_INPUTS = 200  # of one cell; Newton's method costs their square
-_ROUGH, _CLOSE, _FINE = 0.05, 0.02, 0.005  # nats a spike
+_ROUGH, _FINE = 0.05, 0.005  # nats a spike
 _LEFT_OUT = 0.2  # the share of spikes that count as far from the threshold
-_LONGEST_REFRACTORY = 2.0  # ms
+_SHORTEST_REFRACTORY, _LONGEST_REFRACTORY = 1.0, 2.0  # ms
 
 
 class FittedCell(NamedTuple):
@@ -34,28 +34,30 @@ class FittedCell(NamedTuple):
     @classmethod
     def silent(cls, inputs: int) -> "FittedCell":
         cell = Cell.constant(1e-12, np.zeros(inputs))
-        spreads = np.zeros((inputs, *[len(PSP_TAUS)] * 2)), np.zeros([len(HISTORY_TAUS)] * 2)
-        return cls(cell, *spreads, _LONGEST_REFRACTORY, np.empty(0, int), Prior.usual(0))
+        spreads = np.zeros((inputs, *[len(cell.taus)] * 2)), np.zeros([len(HISTORY_TAUS)] * 2)
+        return cls(cell, *spreads, _LONGEST_REFRACTORY, np.empty(0, int), Prior.usual(cell))
 
 
 def fit_cell(task: Task, rng: np.random.Generator) -> FittedCell:
-    count, blank = len(task.inputs), FittedCell.silent(len(task.inputs))
+    count = len(task.inputs)
     if not len(task.spikes):
-        return blank
-    refractory = np.diff(task.spikes).min(initial=_LONGEST_REFRACTORY)
+        return FittedCell.silent(count)
+    shortest = np.diff(task.spikes).min(initial=np.inf)
+    refractory = np.clip(shortest, _SHORTEST_REFRACTORY, _LONGEST_REFRACTORY)
     task = task.off_the_ticks(rng)
-    cell = Cell.constant(len(task.spikes) / task.observed.duration, np.zeros(count))
-    points = _points(cell, task, rng)
-    delays, p = likely_delays(task.inputs, points, cell.bias)
+    rate = len(task.spikes) / task.observed.duration
+    points = _points(Cell.constant(rate, np.zeros(count)), task, rng)
+    delays, fastest, p = likely_delays(task.inputs, points, np.log(rate))
 
     is_empty = np.array([not len(train) for train in task.inputs])
     used = np.sort(np.lexsort((p, is_empty))[:MOST_INPUTS])
-    task, cell = task.of_inputs(used), cell._replace(delays=delays).of_inputs(used)
-    cell, _, prior = maximise(cell, Prior.usual(len(used)), task, points.thinned(4), _ROUGH)
+    task, cell = task.of_inputs(used), Cell.constant(rate, delays[used], fastest)
+    cell, _, prior = maximise(cell, Prior.usual(cell), task, points.thinned(4), _ROUGH)
     found = maximise(cell, prior, task, _points(cell, task, rng), _FINE)
 
-    blank.kernel_covariances[used] = found.kernel_covariances
-    spreads = blank.kernel_covariances, found.history_covariance
+    covariances = np.zeros((count, *prior.shapes.shape))
+    covariances[used] = found.kernel_covariances
+    spreads = covariances, found.history_covariance
     return FittedCell(found.cell.among(used, count), *spreads, refractory, used, found.prior)
 
 
@@ -74,7 +76,7 @@ def measure_effects(fitted: FittedCell, task: Task, rng: np.random.Generator) ->
     """`task` may cover more time than was fitted. The cell is first fitted on to all of it."""
     if not len(task.spikes):
         nothing = np.zeros(len(task.inputs))
-        return Effects(nothing, nothing + np.inf, nothing * np.nan, nothing, nothing + 1)
+        return Effects(nothing, nothing + np.inf, nothing * np.nan, nothing, nothing, nothing + 1)
     if not len(fitted.used):
         fitted = fit_cell(task, rng)
     task = task.off_the_ticks(rng)
@@ -90,7 +92,7 @@ def measure_effects(fitted: FittedCell, task: Task, rng: np.random.Generator) ->
 
 def _refitted(fitted: FittedCell, task: Task, points: Points) -> Cell:
     cell, used = fitted.cell.of_inputs(fitted.used), task.of_inputs(fitted.used)
-    found = maximise(cell, fitted.prior, used, points, _CLOSE)
+    found = maximise(cell, fitted.prior, used, points, _ROUGH)
     return found.cell.among(fitted.used, len(task.inputs))
 
 
