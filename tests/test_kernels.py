@@ -29,6 +29,8 @@ KERNELS = {
     "AHP": lambda: K.ExponentialAHP(3.0, 5.0),
     "double exponential": lambda: K.DoubleExponential(3.0, 8.0),
     "alpha": K.Alpha,
+    "history": lambda: K.Exponentials([-9.0, 30.0, -28.0, 9.0, -1.0], [3.0, 0.7, 1.5, 7.0, 20.0]),
+    "history of one part": lambda: K.Exponentials([2.0], [5.0]),
     "built-in pulse": lambda: K.Pulse(2.5, 3.0),
     "pulse": lambda: K.Custom(pulse, tau=2.5),
     "resonance": lambda: K.Custom(resonance, period=9.0),

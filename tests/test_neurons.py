@@ -197,8 +197,8 @@ def test_the_rules_for_streams_take_a_bias_as_settled(rule):
 
 
 def test_what_is_refused():
-    with pytest.raises(ValueError, match="bias needs LIF kernels"):
-        js.Layer([[1.0]], bias=0.5)
+    with pytest.raises(ValueError, match="filtered_bias needs LIF kernels"):
+        js.Layer([[1.0]], bias=0.5, filtered_bias=True)
     with pytest.raises(ValueError, match=r"bias has shape \(3,\)"):
         js.Layer.lif([[1.0]], bias=[1.0, 2.0, 3.0])
     with pytest.raises(ValueError, match="each adaptation must be"):

@@ -1,19 +1,17 @@
-"""Scores each fitted neuron on the held-out time, and says when a score should not be trusted."""
+"""Scores each fitted neuron on the held-out time."""
 
-import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .._io.reading import listed
 from .._model.spikes import Trains
-from .._training.result import SilenceWarning
 from .data import Data
 from .likelihood.goodness import Goodness, goodness
-from .likelihood.rule import MOST_INPUTS
+from .likelihood.task import Task
 from .problem import Problem
 from .relay import commonest_lag, relay
-from .scores import Jittered, gamma, jitter_for, jittered
+from .scores import Jittered, gamma, jittered
 
 _SILENT, _FAR_OFF = 0.05, 2.0  # a share of the recorded spikes, and a factor
 
@@ -43,56 +41,37 @@ class Assessment(NamedTuple):
         return self.recorded > 0 and not self.gamma > max(self.jittered.bound, 0)
 
 
-def assess(problem: Problem, data: Data, predicted: Trains, start: float) -> list[Assessment]:
-    """On the time from `start` on."""
-    rng, window, assessments = np.random.default_rng([problem.jobs.seed, 2]), problem.window, []
-    cells = zip(data.desired.labels, problem.cells, problem.data.tasks(), data.tasks(), predicted)
-    for label, fitted, seen, task, ours in cells:
-        observed = task.observed.between(start, np.inf)
+def start_assessing(
+    problem: Problem, data: Data, start: float
+) -> Callable[[Trains], list[Assessment]]:
+    """On the time from `start` on. What needs no predicted spikes is begun at once."""
+    data, window = (
+        data._replace(observed=[x.between(start, np.inf) for x in data.observed]),
+        problem.window,
+    )
+    fitted_parts = problem.data.tasks()
+
+    def of_cell(index: int, task: Task, rng: np.random.Generator) -> tuple[float, Goodness]:
+        seen = fitted_parts[index]
         usual_rate = len(seen.spikes) and len(seen.spikes) / seen.observed.duration
         relayed = relay(task.inputs, commonest_lag(seen.inputs, [seen.spikes]))
-        assessments.append(
+        relay_gamma = gamma(relayed, task.spikes, task.observed, window)
+        return relay_gamma, goodness(problem.cells[index].cell, task, usual_rate, rng)
+
+    def finish(predicted: Trains) -> list[Assessment]:
+        rng = np.random.default_rng(problem.jobs.seed)
+        cells = zip(data.desired.labels, predicted, data.desired, data.observed, wait())
+        return [
             Assessment(
                 label,
-                gamma(ours, task.spikes, observed, window),
-                jittered(ours, task.spikes, observed, window, rng),
-                gamma(relayed, task.spikes, observed, window),
-                goodness(fitted.cell, task._replace(observed=observed), usual_rate, rng),
+                gamma(ours, theirs, observed, window),
+                jittered(ours, theirs, observed, window, rng),
+                *begun,
                 len(observed.keep(ours)),
-                len(observed.keep(task.spikes)),
+                len(observed.keep(theirs)),
             )
-        )
-    return assessments
+            for label, ours, theirs, observed, begun in cells
+        ]
 
-
-def warn_of_doubts(assessments: list[Assessment], data: Data, window: float) -> list[str]:
-    """Also gives the messages."""
-    doubts: dict[str, type[Warning]] = {}
-    if data.copies:
-        pairs = listed((f"input {x} is target {y}" for x, y in data.copies), 10)
-        doubts[f"a target is among the inputs ({pairs}), and is left out"] = UserWarning
-    if len(data.inputs) > MOST_INPUTS:
-        doubts[
-            f"the likelihood gives a cell its {MOST_INPUTS} clearest inputs, of {len(data.inputs)}. "
-            "All are tested for a connection"
-        ] = UserWarning
-    if silent := [x.label for x in assessments if x.is_silent]:
-        doubts[f"the fitted neurons {silent} went silent: they fire under 5% of the spikes"] = (
-            SilenceWarning
-        )
-    if off := [
-        f"{x.label} fires {x.predicted} spikes for {x.recorded}"
-        for x in assessments
-        if x.is_far_off
-    ]:
-        doubts[f"the rate is far off: the model of {listed(off, 10)} recorded"] = UserWarning
-    if lucky := [x.label for x in assessments if x.has_no_skill]:
-        doubts[
-            f"no skill in timing for {listed(lucky)}: the predicted spikes score no better than "
-            f"when they are jittered by {jitter_for(window):g} ms"
-        ] = UserWarning
-    if empty := [x.label for x in assessments if not x.recorded]:
-        doubts[f"there is no score for {listed(empty)}, which has no held-out spikes"] = UserWarning
-    for message, kind in doubts.items():
-        warnings.warn(message, kind, stacklevel=3)
-    return list(doubts)
+    wait = problem.jobs.start("scoring", of_cell, (0.0, Goodness(0.0, np.empty(0))), data, window)
+    return finish

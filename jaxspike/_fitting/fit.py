@@ -10,10 +10,11 @@ from .._common.checks import require_count
 from .._common.times import positive_time
 from .._io.model import Model
 from .._io.recording import Recording
-from .assessment import assess, warn_of_doubts
+from .assessment import start_assessing
 from .cells import fit_cells, fit_likelihood, noisy_network, start_testing
 from .connections.table import tabulate
 from .data import Data, gather
+from .doubts import warn_of_doubts
 from .figures.connections import draw_connections
 from .figures.kernels import draw_kernels
 from .figures.overview import draw_overview
@@ -82,9 +83,9 @@ def fit(
         cells = fit_cells(seen, jobs)
         problem = Problem(seen, cells, split, window, hidden, jobs)
         wait_for_effects = start_testing(problem, data)
+        assess = start_assessing(problem, data, split if holdout else -np.inf)
         fitted, model, predicted = _best_model(problem, rule, settings, data.inputs, end)
-        effects = wait_for_effects()
-        assessments = assess(problem, data, predicted, split if holdout else -np.inf)
+        effects, assessments = wait_for_effects(), assess(predicted)
 
     connections = tabulate(effects, data.inputs.labels, data.desired.labels, data.allowed)
     numbers = model.info | holdout_numbers(assessments, holdout > 0)

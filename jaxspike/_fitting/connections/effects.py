@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
+from scipy.special import erfc, softmax
 
 from .scan import Scan
 from .shapes import GRID, LATENCIES, LATENCY_PRIOR, LEADS, PEAKS, SIZES
 
+_CLEAR = 0.01  # a p-value
 _ROUNDS = 10
 _INERTIA = 0.2  # the inputs that an even spread over the shapes counts as
 
@@ -31,6 +32,9 @@ def effects(scans: Sequence[Scan]) -> Effects:
     sizes, flat = heights * SIZES, shares.reshape(len(scans), -1)
     weights = np.vecdot(flat, sizes)
     spreads = np.vecdot(flat, variances * SIZES**2 + (sizes - weights[:, None]) ** 2)
+    # An effect is not clear if its sign is not.
+    of_sign = erfc(np.abs(weights) / np.sqrt(2 * spreads))
+    p = np.where((p < _CLEAR) & (of_sign > 0.05), of_sign, p)
     latencies = shares.sum(1) @ LATENCIES
     doubts = np.sqrt(np.abs(shares.sum(1) @ LATENCIES**2 - latencies**2))
     onsets = np.maximum(latencies - shares.sum(2) @ LEADS - doubts, 0)

@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import erfc
 
+from .artefacts import without_artefacts
 from .correlogram import Correlogram
 from .onset import abrupt_onset
 from .regression import Heights, LogRatios, deviances
 from .shapes import BARS, CANDIDATE_LATENCIES, CANDIDATE_PRIOR, CANDIDATES, GRID, MIMICS, tails
 
-_MOST_MIMICS = 3
+_MOST_MIMICS = 4
 _MISFIT = 0.05  # of a candidate's gain: this much may be left over because its shape is not exact
 _DOUBT = 4.0  # deviance by which a candidate must beat a mimic, to be preferred
 _NEAR = 0.05  # ms
@@ -29,6 +30,7 @@ class Scan(NamedTuple):
 
 
 def scan(seen: Correlogram) -> Scan:
+    seen = without_artefacts(seen)
     ratios = LogRatios.of(seen)
     background, best = _background(ratios)
     p = _combined(erfc(np.sqrt(deviances(seen, background, CANDIDATES.reshape(*GRID, -1)) / 2)))
