@@ -5,22 +5,35 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
+from .._running.predict import predict
+from .._running.stream import STRETCH, first_spike
 from .connections.effects import Effects
 from .data import Data
 from .jobs import Jobs
 from .likelihood.free_run import FreeRun, best_free_run
 from .likelihood.networks import as_network
-from .likelihood.rule import FittedCell, fit_cell, measure_effects, near_threshold
+from .likelihood.rule import FittedCell, first_guess, fit_cell, measure_effects, near_threshold
 from .likelihood.stability import safe_to_sample
 from .likelihood.task import Task
 from .problem import Fitted, Problem
 
 
-def fit_cells(data: Data, jobs: Jobs) -> list[FittedCell]:
-    def of_cell(_: int, task: Task, rng: Generator) -> FittedCell:
-        return fit_cell(task, rng)
+def fit_cells(data: Data, jobs: Jobs, will_run: bool) -> list[FittedCell]:
+    """If the cells `will_run` in the engine, that is compiled for their shape in the meantime."""
 
-    return jobs.start("fitting", of_cell, FittedCell.silent(1), data)()
+    def guess(_: int, task: Task, rng: Generator) -> FittedCell:
+        return first_guess(task, rng)
+
+    def refine(index: int, task: Task, rng: Generator) -> FittedCell:
+        return fit_cell(guesses[index], task, rng)
+
+    guesses = jobs.start("timing", guess, FittedCell.silent(1), data)()
+    wait = jobs.start("fitting", refine, FittedCell.silent(1), data)
+    if will_run:
+        cells = [x.cell for x in guesses]
+        network, sources = as_network(cells, [x.bias + 1 for x in cells], [1.0] * len(cells))
+        predict(network, [data.inputs[x] for x in sources], first_spike(data.inputs) + STRETCH)
+    return wait()
 
 
 def start_testing(problem: Problem, data: Data) -> Callable[[], list[Effects]]:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,13 @@ from .scores import mean
 RULES = {"likelihood": fit_likelihood, "kalman": fit_kalman, "paper": fit_paper}
 
 _PRECISE = 0.8  # a coincidence factor, from which the Kalman step may do better still
+
+
+class _Attempt(NamedTuple):
+    model: Model
+    predicted: Recording
+    updates: int | None
+    gamma: float  # on the fitted part
 
 
 def fit(
@@ -79,21 +86,34 @@ def fit(
     seen, split, end = _fitted_part(data, holdout)
 
     settings = {"holdout": holdout, "hidden": list(hidden), "seed": seed, "window_ms": window}
+    first_rule = rule or ("paper" if hidden else "likelihood")
     with open_jobs(seed, checkpoints, progress) as jobs:
-        cells = fit_cells(seen, jobs)
+        cells = fit_cells(seen, jobs, will_run=first_rule == "likelihood")
         problem = Problem(seen, cells, split, window, hidden, jobs)
+        fitted = RULES[first_rule](problem)
+        # These go on in the background while the model runs free.
         wait_for_effects = start_testing(problem, data)
         assess = start_assessing(problem, data, split if holdout else -np.inf)
-        fitted, model, predicted = _best_model(problem, rule, settings, data.inputs, end)
-        effects, assessments = wait_for_effects(), assess(predicted)
+        noisy = noisy_network(problem).as_model(data)
+
+        def run_free(name: str, fitted: Fitted) -> _Attempt:
+            model = fitted.as_model(data, {"rule": name} | settings, noisy)
+            predicted = model.predict(data.inputs, end, progress=progress)
+            return _Attempt(model, predicted, fitted.updates, mean(problem.gammas(predicted)))
+
+        best = run_free(first_rule, fitted)
+        if rule is None and is_few_enough(problem) and (hidden or best.gamma > _PRECISE):
+            both = best, run_free("kalman", fit_kalman(problem))
+            best = max(both, key=lambda x: np.nan_to_num(x.gamma, nan=-np.inf))
+        effects, assessments = wait_for_effects(), assess(best.predicted)
 
     connections = tabulate(effects, data.inputs.labels, data.desired.labels, data.allowed)
-    numbers = model.info | holdout_numbers(assessments, holdout > 0)
+    numbers = best.model.info | holdout_numbers(assessments, holdout > 0)
     numbers |= {
-        "updates": fitted.updates,
+        "updates": best.updates,
         "split_ms": split,
         "trial_starts_ms": data.trial_starts,
-        "train_gamma": mean(problem.gammas(predicted)),
+        "train_gamma": best.gamma,
         "connection_threshold": connections.threshold,
         "connected": [[row.source, row.target] for row in connections.connected],
         "warnings": warn_of_doubts(assessments, data, window),
@@ -102,9 +122,9 @@ def fit(
         "fit",
         numbers,
         summary(numbers, connections),
-        draw_overview(data, predicted, cells, assessments, split),
-        model,
-        predicted,
+        draw_overview(data, best.predicted, cells, assessments, split),
+        best.model,
+        best.predicted,
         numbers["holdout_gamma"],
         connections,
         draw_connections(connections, data),
@@ -124,28 +144,3 @@ def _fitted_part(data: Data, holdout: float) -> tuple[Data, float, float]:
         if not any(map(len, trains)):
             raise ValueError(f"{name} has no spikes before {split:g} ms, the part that is fitted")
     return seen, split, end
-
-
-def _best_model(
-    problem: Problem, rule: str | None, settings: dict[str, Any], inputs: Recording, end: float
-) -> tuple[Fitted, Model, Recording]:
-    """Tries the rules that suit the problem. Their scores on the fitted part decide."""
-
-    def labels(sources: list[int]) -> list[str]:
-        return [inputs.labels[source] for source in sources]
-
-    def attempt(name: str) -> tuple[Fitted, Model, Recording]:
-        fitted, info = RULES[name](problem), {"rule": name} | settings
-        model = Model(fitted.network, labels(fitted.sources), outputs, info, noisy=noisy)
-        return fitted, model, model.predict(inputs, end, progress=problem.jobs.progress)
-
-    def score(result: tuple[Fitted, Model, Recording]) -> float:
-        return np.nan_to_num(mean(problem.gammas(result[-1])), nan=-np.inf)
-
-    outputs = problem.data.desired.labels
-    network, sources, _ = noisy_network(problem)
-    noisy = Model(network, labels(sources), outputs)
-    first = attempt(rule or ("paper" if problem.hidden else "likelihood"))
-    if rule is None and is_few_enough(problem) and (problem.hidden or score(first) > _PRECISE):
-        return max(first, attempt("kalman"), key=score)
-    return first

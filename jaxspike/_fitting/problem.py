@@ -1,7 +1,8 @@
 """What a fitting rule is given, and what it gives back."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from .._io.model import Model
 from .._model.network import Network
 from .._model.spikes import Trains
 from .data import Data
@@ -33,3 +34,9 @@ class Fitted(NamedTuple):
     network: Network
     sources: list[int]  # the input train that drives each channel of the network
     updates: int | None  # None for a rule that sees all the spikes at once
+
+    def as_model(
+        self, data: Data, info: dict[str, Any] | None = None, noisy: Model | None = None
+    ) -> Model:
+        channels = [data.inputs.labels[source] for source in self.sources]
+        return Model(self.network, channels, data.desired.labels, info, noisy=noisy)

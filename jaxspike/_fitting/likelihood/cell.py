@@ -58,6 +58,8 @@ class Cell(NamedTuple):
 
     def drive(self, inputs: Trains) -> OfTimes:
         """What the inputs add to the log rate."""
+        if not self.weights.any():
+            return lambda times: np.zeros(len(times), np.float32)
         return Responses.pooled(self._arrivals(inputs), self.taus, self.weights).total
 
     def log_rate(self, inputs: Trains, spikes: NDArray) -> OfTimes:

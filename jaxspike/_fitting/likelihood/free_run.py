@@ -58,7 +58,8 @@ def best_free_run(cell: Cell, task: Task, refractory: float, window: float) -> F
         drive = grid.sample(cell.drive(inputs))
         thresholds = np.quantile(cell.log_rate(inputs, spikes)(inside) - cell.bias, _QUANTILES)
         history = exponentials(np.arange(grid.step, MEMORY, grid.step)) @ cell.history
-        runs, most = [], _MOST_FIRED * len(recorded)
+        runs: Trains = []
+        most = _MOST_FIRED * len(recorded)
         for threshold in thresholds.astype(np.float32):
             fired = crossings(drive - threshold, history, int(refractory / grid.step), most)
             if len(fired) >= most and runs:

@@ -18,7 +18,7 @@ from .prior import Prior
 from .task import Task
 
 MOST_INPUTS = 200  # of one cell; Newton's method costs their square
-_ROUGH, _FINE = 0.05, 0.005  # nats a spike
+_ROUGH, _FINE = 0.05, 0.01  # nats a spike
 _LEFT_OUT = 0.2  # the share of spikes that count as far from the threshold
 _SHORTEST_REFRACTORY, _LONGEST_REFRACTORY = 1.0, 2.0  # ms
 
@@ -32,33 +32,46 @@ class FittedCell(NamedTuple):
     prior: Prior  # of those
 
     @classmethod
+    def unfitted(cls, cell: Cell, refractory: float, used: NDArray) -> "FittedCell":
+        count, parts = cell.weights.shape
+        spreads = np.zeros((count, parts, parts)), np.zeros([len(HISTORY_TAUS)] * 2)
+        return cls(cell, *spreads, refractory, used, Prior.usual(cell.of_inputs(used)))
+
+    @classmethod
     def silent(cls, inputs: int) -> "FittedCell":
         cell = Cell.constant(1e-12, np.zeros(inputs))
-        spreads = np.zeros((inputs, *[len(cell.taus)] * 2)), np.zeros([len(HISTORY_TAUS)] * 2)
-        return cls(cell, *spreads, _LONGEST_REFRACTORY, np.empty(0, int), Prior.usual(cell))
+        return cls.unfitted(cell, _LONGEST_REFRACTORY, np.empty(0, int))
 
 
-def fit_cell(task: Task, rng: np.random.Generator) -> FittedCell:
-    count = len(task.inputs)
+def first_guess(task: Task, rng: np.random.Generator) -> FittedCell:
+    """A constant rate, with all that Newton's method leaves alone: the inputs and their delays."""
     if not len(task.spikes):
-        return FittedCell.silent(count)
+        return FittedCell.silent(len(task.inputs))
     shortest = np.diff(task.spikes).min(initial=np.inf)
     refractory = np.clip(shortest, _SHORTEST_REFRACTORY, _LONGEST_REFRACTORY)
-    task = task.off_the_ticks(rng)
-    rate = len(task.spikes) / task.observed.duration
-    points = _points(Cell.constant(rate, np.zeros(count)), task, rng)
+    task, rate = task.off_the_ticks(rng), len(task.spikes) / task.observed.duration
+    points = _points(Cell.constant(rate, np.zeros(len(task.inputs))), task, rng)
     delays, fastest, p = likely_delays(task.inputs, points, np.log(rate))
-
     is_empty = np.array([not len(train) for train in task.inputs])
     used = np.sort(np.lexsort((p, is_empty))[:MOST_INPUTS])
-    task, cell = task.of_inputs(used), Cell.constant(rate, delays[used], fastest)
-    cell, _, prior = maximise(cell, Prior.usual(cell), task, points.thinned(4), _ROUGH)
-    found = maximise(cell, prior, task, _points(cell, task, rng), _FINE)
+    return FittedCell.unfitted(Cell.constant(rate, delays, fastest), refractory, used)
 
-    covariances = np.zeros((count, *prior.shapes.shape))
-    covariances[used] = found.kernel_covariances
-    spreads = covariances, found.history_covariance
-    return FittedCell(found.cell.among(used, count), *spreads, refractory, used, found.prior)
+
+def fit_cell(guess: FittedCell, task: Task, rng: np.random.Generator) -> FittedCell:
+    """A rough fit says where to put the blanks for a fine one."""
+    if not len(task.spikes):
+        return guess
+    task, cell = task.off_the_ticks(rng).of_inputs(guess.used), guess.cell.of_inputs(guess.used)
+    cell, _, prior = maximise(cell, guess.prior, task, _points(cell, task, rng).thinned(3), _ROUGH)
+    found = maximise(cell, prior, task, _points(cell, task, rng), _FINE)
+    covariances = np.zeros_like(guess.kernel_covariances)
+    covariances[guess.used] = found.kernel_covariances
+    return guess._replace(
+        cell=found.cell.among(guess.used, len(covariances)),
+        kernel_covariances=covariances,
+        history_covariance=found.history_covariance,
+        prior=found.prior,
+    )
 
 
 def near_threshold(fitted: FittedCell, task: Task, rng: np.random.Generator) -> Cell:
@@ -78,7 +91,7 @@ def measure_effects(fitted: FittedCell, task: Task, rng: np.random.Generator) ->
         nothing = np.zeros(len(task.inputs))
         return Effects(nothing, nothing + np.inf, nothing * np.nan, nothing, nothing, nothing + 1)
     if not len(fitted.used):
-        fitted = fit_cell(task, rng)
+        fitted = fit_cell(first_guess(task, rng), task, rng)
     task = task.off_the_ticks(rng)
     points = _points(fitted.cell, task, rng)
     cell = _refitted(fitted, task, points.thinned(2))
