@@ -300,6 +300,11 @@ def test_nwb_tables():
             {f"intervals/invalid_times/{x}_time": [y] for x, y in (("start", 4), ("stop", 6))}
         )
     check("b.nwb:1", {"1": [100]}, "invalid_times, 4 to 6 s", unit=None)
+    with h5py.File("b.nwb", "r+") as file:
+        file["intervals/invalid_times/start_time"][0] = 0.9
+    with pytest.warns(UserWarning):
+        observed = js.read_spikes("b.nwb:2,1").observed
+    assert [x.tolist() for x in observed] == [[[0, 300], [600, 900]], [[0, 900]]]
 
 
 @pytest.mark.parametrize(

@@ -5,15 +5,18 @@ Each array has one shape a row, at the lags of a correlogram.
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import lambertw
 
 from .correlogram import EDGES, LAGS, LONGEST
 
 SPAN = 10.0  # ms after its latency, over which the size of an effect is averaged
 _LATEST, _USUAL_LATENCY = 20.0, 4.0  # ms
-_TENTH = 0.0864  # of its time to peak, at which a PSP has a tenth of its height
 
-PEAKS = np.geomspace(0.15, 13.0, 18)  # ms from the onset of a PSP
-LEADS = _TENTH * PEAKS  # from its onset to its latency
+# A PSP is `(x * exp(1 - x)) ** order`, where `x` is its age over that of its peak. Most rise
+# smoothly. Those of a lower order rise at once, and decay slowly.
+PEAKS = np.append(np.geomspace(0.15, 13.0, 18), np.geomspace(0.6, 6.0, 6))  # ms
+_ORDERS = np.repeat([1.5, 0.5], [18, 6])
+LEADS = -lambertw(-(0.1 ** (1 / _ORDERS)) / np.e).real * PEAKS  # to a tenth of the peak
 LATENCIES = EDGES[(EDGES >= 0) & (EDGES <= _LATEST)]
 LATENCY_PRIOR = np.gradient(LATENCIES) * np.exp(-LATENCIES / _USUAL_LATENCY)
 LATENCY_PRIOR /= LATENCY_PRIOR.sum()
@@ -21,8 +24,8 @@ LATENCY_PRIOR /= LATENCY_PRIOR.sum()
 
 def _psps(after_latency: NDArray) -> NDArray:
     """With a peak of 1, along a new first axis."""
-    ages = np.maximum(np.multiply.outer(1 / PEAKS, after_latency) + _TENTH, 0)
-    return (ages * np.exp(1 - ages)) ** 1.5
+    ages = np.maximum(after_latency[..., None] + LEADS, 0) / PEAKS
+    return np.moveaxis((ages * np.exp(1 - ages)) ** _ORDERS, -1, 0)
 
 
 def _bells(widths: list[float], centres: list[float]) -> NDArray:

@@ -1,0 +1,66 @@
+"""The test for a connection, on what may be mistaken for one."""
+
+import numpy as np
+import pytest
+from cells import in_bursts, poisson, with_echoes
+
+from jaxspike._common.intervals import Intervals
+from jaxspike._fitting.likelihood.rule import FittedCell, measure_effects
+from jaxspike._fitting.likelihood.task import Task
+
+DURATION = 200_000.0
+
+
+def effects(inputs, cell):
+    task = Task(inputs, cell, Intervals([-100, DURATION + 100]))
+    return measure_effects(FittedCell.silent(len(inputs)), task, np.random.default_rng(0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "shape",
+    [lambda x, _: x, lambda x, rng: in_bursts(x[::3], rng), lambda x, _: np.unique(x.round())],
+    ids=["poisson", "bursts", "whole ms"],
+)
+def test_one_unconnected_input_in_twenty_has_p_under_a_twentieth(shape):
+    rng, p, misses = np.random.default_rng(0), [], []
+    for _ in range(8):
+        cell, *inputs = (shape(poisson(rng, 8, DURATION), rng) for _ in range(51))
+        found = effects(inputs, cell)
+        p += list(found.p)
+        misses += list(np.abs(found.weights) > 1.96 * found.errors)
+    assert 0.015 < np.mean(np.less(p, 0.05)) < 0.085 > np.mean(misses)
+    assert min(p) > 1e-5
+
+
+def test_what_mimics_a_connection_is_none():
+    rng = np.random.default_rng(1)
+    cell, true, sibling, follower, sorted_with, slow = (poisson(rng, 8, DURATION) for _ in range(6))
+    hidden, waves = poisson(rng, 4, DURATION), poisson(rng, 1, DURATION)
+
+    def around(times, width):
+        return times + rng.normal(0, width, len(times))
+
+    cell = np.concatenate([cell, around(hidden, 2), around(np.repeat(waves, 3), 20)])
+    cell = with_echoes(cell, true, 0.1, 2.0, rng)
+    is_lost = cell.searchsorted(sorted_with + 0.6) > cell.searchsorted(sorted_with - 0.6)
+    inputs = [
+        true,
+        np.append(sibling, around(hidden, 2)),
+        with_echoes(follower, cell, 0.4, 1.5, rng),
+        np.append(sorted_with[~is_lost], cell[::20] + 0.03),
+        np.append(slow, around(np.repeat(waves, 3), 20)),
+    ]
+    found = effects(list(map(np.sort, inputs)), cell)
+    assert found.p[0] < 1e-20 and found.p[1:].min() > 1e-3
+    assert found.latencies[0] == pytest.approx(2.0, abs=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lag", [0.5, 3.0, 14.0])
+def test_a_sharp_peak_before_a_slow_hump_sets_the_latency(lag):
+    rng = np.random.default_rng(2)
+    source = poisson(rng, 30, DURATION)
+    cell = with_echoes(poisson(rng, 0.5, DURATION), source, 0.2, lag, rng, spread=0.15)
+    found = effects([source], with_echoes(cell, source, 0.15, lag, rng, spread=12.0))
+    assert found.latencies[0] == pytest.approx(lag, abs=0.1 + 0.02 * lag)
