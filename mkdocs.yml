@@ -4,6 +4,7 @@ nav:
   - concepts.md
   - neurons.md
   - training.md
+  - fitting.md
   - equations.md
   - paper.md
   - commands.md

@@ -155,6 +155,26 @@ def errors() -> Rows:
         yield ratio(f"{task}, time for 10 times the duration", *timings)
 
 
+def fitting() -> Rows:
+    if not reference.is_there():
+        print("no GLM: JAXSPIKE_SHARED is not set", file=sys.stderr)
+        return
+    load, count = workloads.recorded_cell(), len(os.sched_getaffinity(0))
+    mine, theirs = time_in_turn(ours("fit", load, count), Side("glm", "fit", load, count), rounds=2)
+    scores, peaks = [float(x.spikes) for x in (mine, theirs)], [mine.peak_mb, theirs.peak_mb]
+    yield ratio("fit of 100 inputs, time over a GLM's", mine, theirs, gammas=scores)
+    yield {
+        "name": "the same, peak memory over the GLM's",
+        "value": peaks[0] / peaks[1],
+        "mb": peaks,
+    }
+    (longer,) = time_in_turn(ours("fit", workloads.recorded_cell(10), count), rounds=0)
+    yield {
+        "name": "fit, first call for 10 times the duration",
+        "value": longer.first_call / mine.first_call,
+    }
+
+
 def memory() -> Rows:
     for hours in (1, 10):
         (long,) = time_in_turn(
@@ -195,7 +215,7 @@ def compilation() -> Rows:
 
 
 _ENGINE = trials, online, classifier, population, cores, scaling
-PARTS = {x.__name__: x for x in (*_ENGINE, errors, memory, reading, compilation)}
+PARTS = {x.__name__: x for x in (*_ENGINE, errors, fitting, memory, reading, compilation)}
 
 
 def main() -> None:

@@ -17,6 +17,7 @@ PEERS = {
     "pandas": "pandas",
     "jaxsnn": "jaxsnn==0.3.0",
     "eventax": "eventax==0.1.0",
+    "glm": "numba scikit-learn",
     "nest": "nest-simulator==3.10.0",
 }
 ROUNDS = 5
@@ -92,6 +93,7 @@ def _python(tool: str) -> Path:
     folder = Path(os.environ.get("JAXSPIKE_PEERS", HERE / ".peers")) / tool
     if not (folder / "installed").exists():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([folder / "bin/pip", "install", "--quiet", "numpy", PEERS[tool]], check=True)
+        packages = ["numpy", *PEERS[tool].split()]
+        subprocess.run([folder / "bin/pip", "install", "--quiet", *packages], check=True)
         (folder / "installed").touch()
     return folder / "bin/python"

@@ -1,11 +1,13 @@
 """The work that both sides of a comparison do, as plain arrays. Times are in ms."""
 
+import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from workers import reference
 
+import jaxspike as js
 from jaxspike.experiments import poisson
 
 
@@ -65,3 +67,13 @@ def population(inputs: int = 100, neurons: int = 100, duration: float = 10_000.0
     weights = 10 / inputs + spread - spread.mean(1, keepdims=True)
     arrays = {"inputs": np.float32(times), "weights": np.float32(weights), "duration": duration}
     return arrays | {"tau_mem": 10.0, "tau_syn": 5.0, "delays": 1.0, "refractory": 0.1}
+
+
+def recorded_cell(repeats: int = 1) -> dict[str, Any]:
+    """100 inputs and then an AdEx neuron, for 300 s a repeat. The rows are padded."""
+    read = js.read_spikes(Path(os.environ["JAXSPIKE_SHARED"], "data/adex/noisy100.csv"))
+    trains = [*read[[x for x in read.labels if x != "cell"]], read["cell"]]
+    rows = np.full((len(trains), repeats * max(map(len, trains))), np.inf)
+    for row, train in zip(rows, trains):
+        row[: repeats * len(train)] = np.ravel(train + 300_000.0 * np.arange(repeats)[:, None])
+    return {"trains": rows}

@@ -133,7 +133,13 @@ def learning(load: dict[str, Any]) -> Work:
     return work
 
 
+def fit(load: dict[str, Any]) -> Callable[[], Any]:
+    *inputs, cell = (row[row < np.inf] for row in load["trains"])
+    return lambda: {"spikes": js.fit(inputs, [cell], progress=False).holdout_gamma}
+
+
 serve(
+    fit=fit,
     classifier=classifier,
     classifier_forward=lambda load: classifier(load, gradient=False),
     population=population,

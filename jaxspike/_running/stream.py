@@ -18,6 +18,7 @@ from .._model.status import FULL_BUFFERS, Status, raise_on_failure
 
 STRETCH = 4096.0  # ms
 _LARGEST_BUFFER = 2**22
+_HEADROOM = 1.1  # so that a slightly busier stretch needs no new program
 
 State = TypeVar("State")
 
@@ -55,7 +56,10 @@ def stretches(
                 in_order(between(x, origin, stop), origin) for x in (inputs, desired)
             )
             counts = [len(events.times) for events in (arriving, wanted)]
-            capacities = [max(old, power_of_two(new)) for old, new in zip(capacities, counts)]
+            capacities = [
+                old if new <= old else power_of_two(_HEADROOM * new)
+                for old, new in zip(capacities, counts)
+            ]
             queues = (_padded(x, size, dtype) for x, size in zip((arriving, wanted), capacities))
             yield Stretch(origin, np.dtype(dtype).type(stop - origin), *queues)
             idle = is_at_rest is not None and not any(counts) and is_at_rest()

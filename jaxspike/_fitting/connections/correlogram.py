@@ -10,6 +10,7 @@ LONGEST = 50.0  # ms, to either side
 _AFTER = np.geomspace(3.0, 3.0 + LONGEST, 113) - 3.0  # bins of 0.08 ms at first, and wider later
 EDGES = np.append(-_AFTER[:0:-1], _AFTER)
 LAGS = (EDGES[1:] + EDGES[:-1]) / 2
+_WINDOW = 10.0  # ms, about as long as a PSP
 
 
 class Correlogram(NamedTuple):
@@ -17,6 +18,17 @@ class Correlogram(NamedTuple):
     fitted: NDArray
     expected: NDArray  # if the input spike had no effect
     correlation: NDArray  # [lags, lags]: in a burst, one spike of the cell counts at several lags
+
+    def scattered(self, factor: float) -> "Correlogram":
+        """With this much more variance."""
+        return self._replace(correlation=factor * self.correlation)
+
+
+def overdispersion(times: NDArray, is_spike: NDArray, chances: NDArray) -> float:
+    """The variance of the model's errors, over what it would be if the model were right."""
+    windows = np.unique(times // _WINDOW, return_inverse=True)[1]
+    errors = np.bincount(windows, is_spike - chances)
+    return max(errors @ errors / (chances @ (1 - chances)), 1.0)
 
 
 def correlogram(

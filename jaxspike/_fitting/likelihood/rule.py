@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from ..connections.correlogram import LAGS, correlogram
+from ..connections.correlogram import LAGS, correlogram, overdispersion
 from ..connections.effects import Effects, effects
 from ..connections.scan import scan
 from .cell import HISTORY_TAUS, Cell
@@ -96,8 +96,9 @@ def measure_effects(fitted: FittedCell, task: Task, rng: np.random.Generator) ->
     points = _points(fitted.cell, task, rng)
     cell = _refitted(fitted, task, points.thinned(2))
     chances = expit(points.log_odds(cell.log_rate(task.inputs, task.spikes)))
+    factor = overdispersion(points.times, points.is_spike, chances)
     seen = (
-        correlogram(train, points.times, points.is_spike, chances, kernel)
+        correlogram(train, points.times, points.is_spike, chances, kernel).scattered(factor)
         for train, kernel in zip(task.inputs, cell.kernels(LAGS))
     )
     return effects(list(map(scan, seen)))
