@@ -1,5 +1,7 @@
 """The likelihood as a loss, and the parts of the library that fitted neurons need."""
 
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +48,7 @@ def test_the_loss_is_its_formula(step, float64):
             return (by_hand(neuron, time, own) - 0.9) / 0.5 + np.log(0.04)
 
         edges = np.unique([*np.arange(0, 101.0), *own, *own + 2])
-        for start, stop in zip(edges, edges[1:]):
+        for start, stop in pairwise(edges):
             if not (42 <= start < 60 or ((own <= start) & (start < own + 2)).any()):
                 expected += quad(lambda x: np.exp(log_hazard(x)), start, stop, epsrel=1e-5)[0]
         expected -= sum(log_hazard(x) for x in own if not 42 <= x < 60)

@@ -134,7 +134,7 @@ def learning(load: dict[str, Any]) -> Work:
 
 
 def fit(load: dict[str, Any]) -> Callable[[], Any]:
-    *inputs, cell = (row[row < np.inf] for row in load["trains"])
+    *inputs, cell = (row[row < float("inf")] for row in load["trains"])
     return lambda: {"spikes": js.fit(inputs, [cell], progress=False).holdout_gamma}
 
 

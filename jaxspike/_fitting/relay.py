@@ -10,6 +10,7 @@ _BIN, _LONGEST = 0.1, 15.0  # ms
 def commonest_lag(inputs: Trains, desired: Trains) -> float:
     """The most frequent time from an input spike to a desired one, up to 15 ms."""
     causes, effects = np.sort(np.concatenate(inputs)), np.sort(np.concatenate(desired))
+    causes = causes[effects.searchsorted(causes + _LONGEST) > effects.searchsorted(causes)]
     edges = np.arange(_BIN / 2, _LONGEST, _BIN)
     # The pairs with a lag under each edge; their differences are the cross-correlogram.
     under = np.array([effects.searchsorted(causes + edge).sum() for edge in edges])

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from .._common.checks import parameter, within
 from .._common.times import time_parameter
-from ._base import Kernel, Landmarks, bisect
+from ._base import Kernel, Landmark, Landmarks, bisect
 
 _YOUNGEST, _OLDEST = 1e-6, 50.0  # ms, and time constants
 
@@ -45,11 +45,13 @@ class Exponentials(Kernel):
         )
         taus, amplitudes = lax.sort((taus, amplitudes), 0)
         derivatives = jnp.stack([amplitudes / taus, amplitudes / taus**2], 1)
-        peaks, bends = jnp.unstack(_zeros(derivatives, 1 / taus[:, None]), axis=1)
-        onset = jnp.zeros_like(taus[0])
+        zeros = _zeros(derivatives, 1 / taus[:, None])
+        peaks, bends = jnp.unstack(
+            jnp.concatenate([jnp.zeros_like(derivatives[:1]), zeros]), axis=1
+        )  # with the onset
         return Landmarks(
-            tuple(map(self._peak_at, [onset, *peaks])),
-            (self._jump_at(onset), *map(self._bend_at, [onset, *bends])),
+            tuple(map(Landmark, *self._peak_at(peaks))),
+            (self._jump_at(bends[0]), *map(Landmark, *self._bend_at(bends))),
         )
 
     def _is_valid(self) -> Array:

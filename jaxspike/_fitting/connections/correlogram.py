@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 LONGEST = 50.0  # ms, to either side
-_AFTER = np.geomspace(3.0, 3.0 + LONGEST, 113) - 3.0  # bins of 0.08 ms at first, and wider later
+_BINS, _KNEE = 112, 3.0  # to either side; up to this many ms they are about 0.1 ms wide
+_AFTER = np.geomspace(_KNEE, _KNEE + LONGEST, _BINS + 1) - _KNEE
 EDGES = np.append(-_AFTER[:0:-1], _AFTER)
 LAGS = (EDGES[1:] + EDGES[:-1]) / 2
 _WINDOW = 10.0  # ms, about as long as a PSP
@@ -38,15 +39,19 @@ def correlogram(
 
     `kernel` is what that model lets a spike of `train` add to the log rate, at `LAGS`.
     """
-    firsts, ends = train.searchsorted(times - LONGEST), train.searchsorted(times + LONGEST)
-    rows = np.repeat(np.arange(len(times)), ends - firsts)
-    starts = np.append(0, np.cumsum(ends - firsts))
-    lags = times[rows] - train[np.arange(len(rows)) + (firsts - starts[:-1])[rows]]
-    bins = EDGES[1:-1].searchsorted(lags)
+    firsts, ends = times.searchsorted(train - LONGEST), times.searchsorted(train + LONGEST)
+    sizes = ends - firsts
+    rows = np.arange(sizes.sum()) + np.repeat(ends - np.cumsum(sizes), sizes)
+    bins = _bins_of(times[rows] - np.repeat(train, sizes))
 
-    spreads = np.sqrt(chances * (1 - chances))[rows]
-    weighted = sparse.csr_array((spreads, bins, starts), (len(times), len(LAGS)))
+    spreads = np.sqrt(chances[rows] * (1 - chances[rows]))
+    weighted = sparse.csr_array((spreads, (rows, bins)), (len(times), len(LAGS)))
     counts, fitted = (np.bincount(bins, x[rows], len(LAGS)) for x in (is_spike, chances))
     scale = 1 / np.sqrt(fitted + 1e-12)
     correlation = scale[:, None] * (weighted.T @ weighted).toarray() * scale
     return Correlogram(counts, fitted, fitted * np.exp(-kernel), correlation)
+
+
+def _bins_of(lags: NDArray) -> NDArray:
+    places = np.log1p(np.abs(lags) / _KNEE) * (_BINS / np.log1p(LONGEST / _KNEE))
+    return np.clip(_BINS + np.copysign(places, lags), 0, 2 * _BINS - 1).astype(int)

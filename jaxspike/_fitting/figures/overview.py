@@ -128,4 +128,6 @@ def _draw_history(ax: Any, cells: list[FittedCell]) -> None:
     ax.axhline(0, color="0.6", linewidth=0.8)
     ax.set_ylim(max(ax.get_ylim()[0], -10), min(max(ax.get_ylim()[1], 1), 6))
     ax.set(xlabel="time after its own spike (ms)", ylabel="change of log rate", xscale="log")
+    ax.set_xticks([1, 10, 100], ["1", "10", "100"])
+    ax.minorticks_off()
     ax.set_title("History filter, 95% interval")

@@ -39,6 +39,10 @@ class Cell(NamedTuple):
         return PSP_TAUS[-self.weights.shape[1] :]
 
     @property
+    def is_smooth(self) -> bool:
+        return bool(self.taus[0] >= _SMOOTH)
+
+    @property
     def vector(self) -> NDArray:
         """All that the log rate is linear in, in the order of `features`."""
         return np.concatenate([self.weights.ravel(), self.history, [self.bias]])
@@ -62,11 +66,14 @@ class Cell(NamedTuple):
             return lambda times: np.zeros(len(times), np.float32)
         return Responses.pooled(self._arrivals(inputs), self.taus, self.weights).total
 
+    def of_history(self, spikes: NDArray) -> OfTimes:
+        """What its own spikes add."""
+        return Responses.pooled([spikes], HISTORY_TAUS, self.history[None], at_once=True).total
+
     def log_rate(self, inputs: Trains, spikes: NDArray) -> OfTimes:
         """Given the cell's own earlier `spikes`."""
-        drive = self.drive(inputs)
-        own = Responses.pooled([spikes], HISTORY_TAUS, self.history[None], at_once=True)
-        return lambda times: np.float32(self.bias) + drive(times) + own.total(times)
+        drive, own = self.drive(inputs), self.of_history(spikes)
+        return lambda times: np.float32(self.bias) + drive(times) + own(times)
 
     def features(self, inputs: Trains, spikes: NDArray) -> OfTimes:
         """`[times, vector]`: the derivative of the log rate."""

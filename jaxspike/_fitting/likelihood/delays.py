@@ -16,7 +16,7 @@ from .points import Points
 
 _CLEAR = 0.01  # a p-value; other inputs get the usual delay of those under it
 _CERTAIN = 1e-6  # a p-value, under which the shape of an effect is known too
-_DETAIL = 4.0  # how much faster than its rise the fastest part of a kernel is
+_DETAIL = 2.5  # how much faster than its rise the fastest part of a kernel is
 
 
 class Delays(NamedTuple):

@@ -55,8 +55,9 @@ def best_free_run(cell: Cell, task: Task, refractory: float, window: float) -> F
 
     def calibrated(cell: Cell) -> FreeRun:
         cell = tamed(cell, refractory)
-        drive = grid.sample(cell.drive(inputs))
-        thresholds = np.quantile(cell.log_rate(inputs, spikes)(inside) - cell.bias, _QUANTILES)
+        drive = grid.sample(of_inputs := cell.drive(inputs))
+        at_spikes = of_inputs(inside) + cell.of_history(spikes)(inside)
+        thresholds = np.quantile(at_spikes, _QUANTILES)
         history = exponentials(np.arange(grid.step, MEMORY, grid.step)) @ cell.history
         runs: Trains = []
         most = _MOST_FIRED * len(recorded)

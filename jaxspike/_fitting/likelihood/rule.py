@@ -75,8 +75,11 @@ def fit_cell(guess: FittedCell, task: Task, rng: np.random.Generator) -> FittedC
 
 
 def near_threshold(fitted: FittedCell, task: Task, rng: np.random.Generator) -> Cell:
-    """Fitted again, on only the times when its rate is high. Those decide whether it fires."""
-    if not len(task.spikes):
+    """Fitted again, on only the times when its rate is high. Those decide whether it fires.
+
+    With smooth kernels the fit is made there already.
+    """
+    if not len(task.spikes) or fitted.cell.is_smooth:
         return fitted.cell
     task = task.off_the_ticks(rng)
     points = _points(fitted.cell, task, rng).thinned(2)
