@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import erfc
 
-from .artefacts import without_artefacts
+from .artefacts import roughness, without_artefacts
 from .correlogram import Correlogram
 from .onset import abrupt_onset
 from .regression import Heights, LogRatios, deviances
@@ -30,7 +30,7 @@ class Scan(NamedTuple):
 
 
 def scan(seen: Correlogram) -> Scan:
-    seen = without_artefacts(seen)
+    seen = without_artefacts(seen).scattered(roughness(seen))
     ratios = LogRatios.of(seen)
     background, best = _background(ratios)
     p = _combined(erfc(np.sqrt(deviances(seen, background, CANDIDATES.reshape(*GRID, -1)) / 2)))
