@@ -29,7 +29,7 @@ _QUANTILES = np.append([1, 0.995], np.linspace(0.98, 0.02, 25))  # of the potent
 _MOST_FIRED = 1.7  # times the recorded count, at which a run is given up
 _BLUR = np.array([3.0, 1.0])  # thresholds and leads
 _RATE_COST = 0.02  # of Γ, for a count that is off by a factor of e
-_HEDGES = 0.45, 0.9
+_HEDGES = 0.0, 0.45, 0.9
 _STAND_IN = 0.35  # of the recent drive, for all of the slow history; set on simulated cells
 _SLOW = 25.0  # the age in ms from which history counts as slow
 _LONGEST_STEP = 0.5  # ms
@@ -71,12 +71,7 @@ def best_free_run(cell: Cell, task: Task, refractory: float, window: float) -> F
         later = cell._replace(delays=cell.delays + _LEADS[column])
         return FreeRun(later, cell.bias + thresholds[row], scores.max())
 
-    best = calibrated(cell)
-    for share in _HEDGES:
-        if not (hedged := calibrated(_hedged(cell, share))).gamma > best.gamma:
-            break
-        best = hedged
-    return best
+    return max((calibrated(_hedged(cell, share)) for share in _HEDGES), key=lambda x: x.gamma)
 
 
 def _scores(runs: Trains, recorded: NDArray, observed: Intervals, window: float) -> NDArray:

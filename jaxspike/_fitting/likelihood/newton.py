@@ -20,6 +20,7 @@ class Posterior(NamedTuple):
     cell: Cell  # its mode
     covariance: NDArray  # of the cell's `vector`
     prior: Prior
+    log_likelihood: float
 
     @property
     def kernel_covariances(self) -> NDArray:
@@ -43,7 +44,7 @@ def maximise(cell: Cell, prior: Prior, task: Task, points: Points, tolerance: fl
         # Near `cell`, the log likelihood is a parabola, and so the posterior a Gaussian.
         pull = slope + curvature @ cell.vector
         covariance = np.linalg.inv(curvature + prior.precision())
-        guess = Posterior(cell.with_vector(covariance @ pull), covariance, prior)
+        guess = Posterior(cell.with_vector(covariance @ pull), covariance, prior, np.nan)
         prior = prior.improved(guess.cell.weights, guess.kernel_covariances)
         precision = prior.precision()
         step = np.linalg.solve(curvature + precision, pull) - cell.vector
@@ -57,7 +58,7 @@ def maximise(cell: Cell, prior: Prior, task: Task, points: Points, tolerance: fl
         cell, log_odds = cell.with_vector(cell.vector + length * step), log_odds + length * change
         if max(values) - values[0] < tolerance * points.is_spike.sum():
             break
-    return Posterior(cell, covariance, prior)
+    return Posterior(cell, covariance, prior, _log_likelihood(points, log_odds))
 
 
 def _derivatives(features: OfTimes, points: Points, log_odds: NDArray) -> tuple[NDArray, NDArray]:
@@ -76,5 +77,8 @@ def _derivatives(features: OfTimes, points: Points, log_odds: NDArray) -> tuple[
 
 
 def _log_posterior(points: Points, log_odds: NDArray, vector: NDArray, precision: NDArray) -> float:
-    likelihood = log_odds[points.is_spike].sum() - np.logaddexp(0, log_odds).sum()
-    return likelihood - vector @ precision @ vector / 2
+    return _log_likelihood(points, log_odds) - vector @ precision @ vector / 2
+
+
+def _log_likelihood(points: Points, log_odds: NDArray) -> float:
+    return log_odds[points.is_spike].sum() - np.logaddexp(0, log_odds).sum()

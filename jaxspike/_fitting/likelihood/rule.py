@@ -19,6 +19,7 @@ from .task import Task
 
 MOST_INPUTS = 200  # of one cell; Newton's method costs their square
 _ROUGH, _FINE = 0.05, 0.01  # nats a spike
+_SHARP, _EARLIER = 0.2, 0.1  # ms; with PSPs this fast, delays this much earlier are tried too
 _LEFT_OUT = 0.2  # the share of spikes that count as far from the threshold
 _SHORTEST_REFRACTORY, _LONGEST_REFRACTORY = 1.0, 2.0  # ms
 
@@ -62,8 +63,12 @@ def fit_cell(guess: FittedCell, task: Task, rng: np.random.Generator) -> FittedC
     if not len(task.spikes):
         return guess
     task, cell = task.off_the_ticks(rng).of_inputs(guess.used), guess.cell.of_inputs(guess.used)
-    cell, _, prior = maximise(cell, guess.prior, task, _points(cell, task, rng).thinned(3), _ROUGH)
-    found = maximise(cell, prior, task, _points(cell, task, rng), _FINE)
+    rough = maximise(cell, guess.prior, task, _points(cell, task, rng).thinned(3), _ROUGH)
+    starts, points = [rough.cell], _points(rough.cell, task, rng)
+    if cell.taus[0] < _SHARP:  # a kernel can begin late by itself, but not early
+        starts.append(rough.cell._replace(delays=np.maximum(cell.delays - _EARLIER, 0)))
+    fits = (maximise(start, rough.prior, task, points, _FINE) for start in starts)
+    found = max(fits, key=lambda x: x.log_likelihood)
     covariances = np.zeros_like(guess.kernel_covariances)
     covariances[guess.used] = found.kernel_covariances
     return guess._replace(
@@ -82,10 +87,10 @@ def near_threshold(fitted: FittedCell, task: Task, rng: np.random.Generator) -> 
     if not len(task.spikes) or fitted.cell.is_smooth:
         return fitted.cell
     task = task.off_the_ticks(rng)
-    points = _points(fitted.cell, task, rng).thinned(2)
+    points = _points(fitted.cell, task, rng)
     log_rates = fitted.cell.log_rate(task.inputs, task.spikes)(points.times)
     is_high = log_rates >= np.quantile(log_rates[points.is_spike], _LEFT_OUT)
-    return _refitted(fitted, task, Points(*(x[is_high] for x in points)))
+    return _refitted(fitted, task, Points(*(x[is_high] for x in points)), _FINE)
 
 
 def measure_effects(fitted: FittedCell, task: Task, rng: np.random.Generator) -> Effects:
@@ -97,7 +102,7 @@ def measure_effects(fitted: FittedCell, task: Task, rng: np.random.Generator) ->
         fitted = fit_cell(first_guess(task, rng), task, rng)
     task = task.off_the_ticks(rng)
     points = _points(fitted.cell, task, rng)
-    cell = _refitted(fitted, task, points.thinned(2))
+    cell = _refitted(fitted, task, points.thinned(2), _ROUGH)
     chances = expit(points.log_odds(cell.log_rate(task.inputs, task.spikes)))
     factor = overdispersion(points.times, points.is_spike, chances)
     seen = (
@@ -107,9 +112,9 @@ def measure_effects(fitted: FittedCell, task: Task, rng: np.random.Generator) ->
     return effects(list(map(scan, seen)))
 
 
-def _refitted(fitted: FittedCell, task: Task, points: Points) -> Cell:
+def _refitted(fitted: FittedCell, task: Task, points: Points, tolerance: float) -> Cell:
     cell, used = fitted.cell.of_inputs(fitted.used), task.of_inputs(fitted.used)
-    found = maximise(cell, fitted.prior, used, points, _ROUGH)
+    found = maximise(cell, fitted.prior, used, points, tolerance)
     return found.cell.among(fitted.used, len(task.inputs))
 
 
