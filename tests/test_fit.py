@@ -76,6 +76,7 @@ def test_the_table_is_the_same_in_the_file_and_on_the_screen(fit, tmp_path):
         assert [row.source, "cell", f"{row.weight:.3f}"] in [x[:3] for x in lines]
 
 
+@pytest.mark.slow
 def test_the_fit_minimises_the_public_loss(fit, recording):
     """Its own sums in float32 traces, against the engine's potential of the saved network."""
     noisy, split = fit.model.noisy, fit.numbers["split_ms"]
@@ -106,6 +107,7 @@ def test_samples_follow_the_seed_and_the_model(fit, recording, tmp_path):
         js.Model(model.network).sample(recording)
 
 
+@pytest.mark.slow
 def test_the_held_out_part_does_not_reach_the_model(fit, recording):
     cell, split = recording["cell"], fit.numbers["split_ms"]
     moved = np.where((cell > split) & (cell < cell[-1] - 60), cell + 50, cell)
@@ -115,6 +117,7 @@ def test_the_held_out_part_does_not_reach_the_model(fit, recording):
         np.testing.assert_array_equal(*(x.network.layers[0].weights for x in (ours, theirs)))
 
 
+@pytest.mark.slow
 def test_unobserved_time_counts_for_nothing(fit, recording):
     observed = [(0, 30_000), (60_000, 2 * DURATION)]
     spoilt = [
@@ -130,6 +133,7 @@ def test_unobserved_time_counts_for_nothing(fit, recording):
     assert first.numbers["split_ms"] == pytest.approx(30_000 + 0.7 * 90_000, abs=50)
 
 
+@pytest.mark.slow
 def test_a_target_among_the_inputs_is_left_out_with_a_warning(fit, recording):
     with pytest.warns(UserWarning, match="among the inputs.*input cell is target cell"):
         again = js.fit(recording, recording[-1:])
@@ -137,6 +141,7 @@ def test_a_target_among_the_inputs_is_left_out_with_a_warning(fit, recording):
     assert again.holdout_gamma == pytest.approx(fit.holdout_gamma, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_rate_that_is_far_off_gets_a_warning(recording):
     cell = recording["cell"]
     tired = cell[(cell < 0.7 * DURATION) | (np.arange(len(cell)) % 4 == 0)]

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import erfc, softmax
+from scipy.special import softmax
 
 from .scan import Scan
 from .shapes import GRID, LATENCIES, LATENCY_PRIOR, LEADS, PEAKS, SIZES
 
 _CLEAR = 0.01  # a p-value
-_ROUNDS = 10
+_ROUNDS, _LATENCY_ROUNDS = 10, 3
+_BLUR = 0.5  # ms
 _INERTIA = 0.2  # the inputs that an even spread over the shapes counts as
 
 
@@ -33,8 +34,7 @@ def effects(scans: Sequence[Scan]) -> Effects:
     weights = np.vecdot(flat, sizes)
     spreads = np.vecdot(flat, variances * SIZES**2 + (sizes - weights[:, None]) ** 2)
     # An effect is not clear if its sign is not.
-    of_sign = erfc(np.abs(weights) / np.sqrt(2 * spreads))
-    p = np.where((p < _CLEAR) & (of_sign > 0.05), of_sign, p)
+    p = np.where(weights**2 < 1.96**2 * spreads, np.maximum(p, _CLEAR), p)
     latencies = shares.sum(1) @ LATENCIES
     doubts = np.sqrt(np.abs(shares.sum(1) @ LATENCIES**2 - latencies**2))
     onsets = np.maximum(latencies - shares.sum(2) @ LEADS - doubts, 0)
@@ -57,4 +57,16 @@ def _shares(evidence: NDArray, excites: NDArray) -> NDArray:
         usual = (votes / votes.sum((1, 2), keepdims=True)).sum(0) + _INERTIA / GRID[0]
         usual /= usual.sum(1, keepdims=True)
     shares = (by_sign * usual[..., None]).sum(1)
+    shares *= _usual_latencies(shares.sum(1)) / LATENCY_PRIOR
     return shares / shares.sum((1, 2), keepdims=True)
+
+
+def _usual_latencies(chances: NDArray) -> NDArray:
+    """Likewise learnt from all inputs, and smoothed. The prior counts as one more input."""
+    blur = np.exp(-(((LATENCIES[:, None] - LATENCIES) / _BLUR) ** 2) / 2) * np.gradient(LATENCIES)
+    blur /= blur.sum(1, keepdims=True)
+    usual = LATENCY_PRIOR
+    for _ in range(_LATENCY_ROUNDS):
+        votes = chances * usual / LATENCY_PRIOR
+        usual = (votes / votes.sum(1, keepdims=True)).sum(0) @ blur + LATENCY_PRIOR
+    return usual

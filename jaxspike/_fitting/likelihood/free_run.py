@@ -6,9 +6,11 @@ coincidence factor on the fitted part:
 - the threshold;
 - a lead: the noisy cell's hazard is still rising at the crossing, so it fires a little later;
 - how far to hedge: the neuron's own past spikes are only a guess at the cell's, so a share of
-  their slow effect is replaced by what the inputs lead one to expect.
+  their slow effect is replaced by what the inputs lead one to expect. A cell that bursts gets
+  a stronger AHP instead, since its own would let it fire at every chance.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +23,7 @@ from ..._running.stepping import crossings
 from ...metrics import coincidence_factor
 from .cell import MEMORY, Cell, exponentials
 from .grid import Grid
-from .stability import tamed
+from .stability import damped, is_bursty, tamed
 from .task import Task
 
 _LEADS = np.arange(0, 3.1, 0.25)  # ms
@@ -30,6 +32,8 @@ _MOST_FIRED = 1.7  # times the recorded count, at which a run is given up
 _BLUR = np.array([3.0, 1.0])  # thresholds and leads
 _RATE_COST = 0.02  # of Γ, for a count that is off by a factor of e
 _HEDGES = 0.0, 0.45, 0.9
+_DAMPINGS = 0.0, 1.5, 6.0  # in standard deviations of the drive
+_HALVINGS = 10
 _STAND_IN = 0.35  # of the recent drive, for all of the slow history; set on simulated cells
 _SLOW = 25.0  # the age in ms from which history counts as slow
 _LONGEST_STEP = 0.5  # ms
@@ -53,25 +57,48 @@ def best_free_run(cell: Cell, task: Task, refractory: float, window: float) -> F
     grid = Grid.resolving(cell, observed, _LONGEST_STEP)
     recorded, inside = observed.clock_of(spikes), observed.keep(spikes)
 
-    def calibrated(cell: Cell) -> FreeRun:
-        cell = tamed(cell, refractory)
+    def calibrated(cell: Cell, damping: float = 0.0) -> FreeRun:
         drive = grid.sample(of_inputs := cell.drive(inputs))
+        cell = damped(tamed(cell, refractory), damping * drive.std())
         at_spikes = of_inputs(inside) + cell.of_history(spikes)(inside)
-        thresholds = np.quantile(at_spikes, _QUANTILES)
         history = exponentials(np.arange(grid.step, MEMORY, grid.step)) @ cell.history
-        runs: Trains = []
-        most = _MOST_FIRED * len(recorded)
-        for threshold in thresholds.astype(np.float32):
-            fired = crossings(drive - threshold, history, int(refractory / grid.step), most)
-            if len(fired) >= most and runs:
-                break
-            runs.append((fired - 0.5) * grid.step)
-        scores = _scores(runs, recorded, observed, window)
+
+        def run(threshold: float, most: float) -> NDArray:
+            excess = drive - np.float32(threshold)
+            return (crossings(excess, history, int(refractory / grid.step), most) - 0.5) * grid.step
+
+        runs = _downward(run, drive.max(), np.quantile(at_spikes, _QUANTILES), len(recorded))
+        scores = _scores(list(runs.values()), recorded, observed, window)
         row, column = np.unravel_index(scores.argmax(), scores.shape)
         later = cell._replace(delays=cell.delays + _LEADS[column])
-        return FreeRun(later, cell.bias + thresholds[row], scores.max())
+        return FreeRun(later, cell.bias + list(runs)[row], scores.max())
 
-    return max((calibrated(_hedged(cell, share)) for share in _HEDGES), key=lambda x: x.gamma)
+    if is_bursty(cell, refractory):
+        tried = [calibrated(cell, damping) for damping in _DAMPINGS]
+    else:
+        tried = [calibrated(_hedged(cell, share)) for share in _HEDGES]
+    return max(tried, key=lambda x: x.gamma)
+
+
+def _downward(
+    run: Callable[[float, float], NDArray], highest: float, thresholds: NDArray, count: int
+) -> dict[float, NDArray]:
+    """The spikes at falling thresholds, from one that is never reached until there are too many."""
+    runs, most = {highest + 1e-3: np.empty(0)}, _MOST_FIRED * count
+    for threshold in thresholds[thresholds < highest]:
+        if len(fired := run(threshold, most)) >= most:
+            break
+        runs[threshold] = fired
+    else:
+        return runs
+    for _ in range(_HALVINGS):  # the count may have leapt over the recorded one
+        if len(runs[lowest := min(runs)]) >= count:
+            break
+        if len(fired := run(middle := (lowest + threshold) / 2, most)) < most:
+            runs[middle] = fired
+        else:
+            threshold = middle
+    return runs
 
 
 def _scores(runs: Trains, recorded: NDArray, observed: Intervals, window: float) -> NDArray:

@@ -15,6 +15,7 @@ from .grid import Grid
 from .newton import maximise
 from .points import Points, draw_points
 from .prior import Prior
+from .stability import is_bursty
 from .task import Task
 
 MOST_INPUTS = 200  # of one cell; Newton's method costs their square
@@ -82,9 +83,9 @@ def fit_cell(guess: FittedCell, task: Task, rng: np.random.Generator) -> FittedC
 def near_threshold(fitted: FittedCell, task: Task, rng: np.random.Generator) -> Cell:
     """Fitted again, on only the times when its rate is high. Those decide whether it fires.
 
-    With smooth kernels the fit is made there already.
+    With smooth kernels the fit is made there already. In a bursting cell, those times are bursts.
     """
-    if not len(task.spikes) or fitted.cell.is_smooth:
+    if not len(task.spikes) or fitted.cell.is_smooth or is_bursty(fitted.cell, fitted.refractory):
         return fitted.cell
     task = task.off_the_ticks(rng)
     points = _points(fitted.cell, task, rng)

@@ -14,7 +14,23 @@ from .task import Task
 
 _HARMLESS = 0.5  # what steady firing may always add to the log rate
 _MARGIN = 1.5  # by which the log rate must stay under that of the steady firing
+_BURSTY = 5.0  # what steady firing adds to the log rate of a cell that counts as bursting
+_DAMPER = 3  # the part of the history with 8 ms
 _AGES = np.geomspace(0.5, MEMORY, 200)
+
+
+def is_bursty(cell: Cell, refractory: float) -> bool:
+    return bool((_steady(np.geomspace(refractory, MEMORY, 100)) @ cell.history).max() > _BURSTY)
+
+
+def damped(cell: Cell, depth: float) -> Cell:
+    """With this much more of an AHP."""
+    return cell._replace(history=cell.history - depth * (HISTORY_TAUS[_DAMPER] == HISTORY_TAUS))
+
+
+def _steady(periods: NDArray) -> NDArray:
+    """The parts of the history, summed over all earlier spikes of a regular train."""
+    return 1 / np.expm1(periods[:, None] / HISTORY_TAUS)
 
 
 def tamed(cell: Cell, refractory: float, usual_rate: float = np.inf) -> Cell:
@@ -22,7 +38,7 @@ def tamed(cell: Cell, refractory: float, usual_rate: float = np.inf) -> Cell:
     periods = np.geomspace(refractory, MEMORY, 100)
     with np.errstate(divide="ignore"):
         limits = np.maximum(np.log(1 / periods / usual_rate) - _MARGIN, _HARMLESS)
-    steady: NDArray = 1 / np.expm1(periods[:, None] / HISTORY_TAUS)  # summed over earlier spikes
+    steady = _steady(periods)
     parts = exponentials(_AGES)
     exciting = np.linalg.lstsq(parts, np.maximum(parts @ cell.history, 0))[0]
     for share in np.linspace(0, 1, 21):
