@@ -73,7 +73,7 @@ def best_free_run(cell: Cell, task: Task, refractory: float, window: float) -> F
         later = cell._replace(delays=cell.delays + _LEADS[column])
         return FreeRun(later, cell.bias + list(runs)[row], scores.max())
 
-    if is_bursty(cell, refractory):
+    if is_bursty(cell):
         tried = [calibrated(cell, damping) for damping in _DAMPINGS]
     else:
         tried = [calibrated(_hedged(cell, share)) for share in _HEDGES]

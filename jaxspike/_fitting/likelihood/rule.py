@@ -19,7 +19,7 @@ from .stability import is_bursty
 from .task import Task
 
 MOST_INPUTS = 200  # of one cell; Newton's method costs their square
-_ROUGH, _FINE = 0.05, 0.01  # nats a spike
+_ROUGH, _FINE = 0.05, 0.005  # nats a spike
 _SHARP, _EARLIER = 0.2, 0.1  # ms; with PSPs this fast, delays this much earlier are tried too
 _LEFT_OUT = 0.2  # the share of spikes that count as far from the threshold
 _SHORTEST_REFRACTORY, _LONGEST_REFRACTORY = 1.0, 2.0  # ms
@@ -85,7 +85,7 @@ def near_threshold(fitted: FittedCell, task: Task, rng: np.random.Generator) -> 
 
     With smooth kernels the fit is made there already. In a bursting cell, those times are bursts.
     """
-    if not len(task.spikes) or fitted.cell.is_smooth or is_bursty(fitted.cell, fitted.refractory):
+    if not len(task.spikes) or fitted.cell.is_smooth or is_bursty(fitted.cell):
         return fitted.cell
     task = task.off_the_ticks(rng)
     points = _points(fitted.cell, task, rng)
