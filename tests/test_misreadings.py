@@ -297,7 +297,7 @@ def test_nwb_tables():
     check("b.nwb", {"1": [100], "2": [200]}, "unit 2: 0 to 0.3 s, 0.6 to 1 s", unit=None)
     with h5py.File("b.nwb", "r+") as file:
         file.update(
-            {f"intervals/invalid_times/{x}_time": [y] for x, y in (("start", 4), ("stop", 6))}
+            {f"intervals/invalid_times/{x}_time": [y] for x, y in (("start", 4.0), ("stop", 6))}
         )
     check("b.nwb:1", {"1": [100]}, "invalid_times, 4 to 6 s", unit=None)
     with h5py.File("b.nwb", "r+") as file:
