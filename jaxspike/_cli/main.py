@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 
+from .._common.cores import usable_cores
 from .._io.report import as_json
 from .parser import build_parser
 
@@ -45,9 +46,8 @@ def _use_all_cores() -> None:
     """JAX spreads work over devices, and sees a CPU as one unless it is told otherwise."""
     is_chosen = "device_count" in os.environ.get("XLA_FLAGS", "")
     if not is_chosen and jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         with contextlib.suppress(RuntimeError):  # JAX is running already
-            jax.config.update("jax_num_cpu_devices", cores or 1)
+            jax.config.update("jax_num_cpu_devices", usable_cores())
 
 
 def _use_compilation_cache() -> None:

@@ -47,5 +47,17 @@ def _neo_trains(source: Any, kind: str) -> list[Any]:
     return list(getattr(source, "spiketrains", source))
 
 
+def holds_trains(source: Any) -> bool:
+    """Whether it is a Neo segment or a pynapple group."""
+    return type(source).__name__ in ("Segment", "SpikeTrainList", "TsGroup")
+
+
+def as_pairs(spans: Any) -> Any:
+    """The starts and ends of a pynapple `IntervalSet`, in ms. Anything else stays as it is."""
+    if comes_from(spans, "pynapple") and type(spans).__name__ == "IntervalSet":
+        return 1000 * np.column_stack([spans.start, spans.end])
+    return spans
+
+
 def comes_from(value: Any, package: str) -> bool:
     return type(value).__module__.split(".")[0] == package

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .foreign import as_pairs
 from .times import milliseconds
 
 
@@ -25,12 +26,15 @@ class Intervals:
         self.starts, self.stops = starts[is_first], reached[np.roll(is_first, -1)]
 
     @classmethod
+    def always(cls) -> "Intervals":
+        return cls([-np.inf, np.inf])
+
+    @classmethod
     def checked(cls, spans: Any, name: str) -> "Intervals":
         """From what a user gave: pairs of times, or a pynapple `IntervalSet`."""
-        if type(spans).__name__ == "IntervalSet":
-            return cls(1000 * np.column_stack([spans.start, spans.end]))
+        spans = milliseconds(as_pairs(spans), name)
         try:
-            pairs = np.array(milliseconds(spans, name), float, ndmin=2)
+            pairs = np.array(spans, float, ndmin=2)
         except (TypeError, ValueError):
             pairs = np.zeros(1)
         if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .._common.cores import usable_cores
 from .._common.progress import progress_bar
 from .._io.checkpoint import Checkpoint
 from .data import Data
@@ -61,8 +62,7 @@ class Jobs(NamedTuple):
 
 @contextmanager
 def open_jobs(seed: int, checkpoints: str | os.PathLike | None, progress: bool) -> Iterator[Jobs]:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(min(cores or 1, _MOST_THREADS))
+    pool = ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS))
     try:
         yield Jobs(pool, seed, None if checkpoints is None else Path(checkpoints), progress)
     finally:

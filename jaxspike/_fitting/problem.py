@@ -8,7 +8,7 @@ from .._model.spikes import Trains
 from .data import Data
 from .jobs import Jobs
 from .likelihood.rule import FittedCell
-from .scores import gammas
+from .scores import gamma
 
 
 class Problem(NamedTuple):
@@ -27,7 +27,8 @@ class Problem(NamedTuple):
         return [len(self.data.inputs), *self.hidden, len(self.data.desired)]
 
     def gammas(self, predicted: Trains) -> list[float]:
-        return gammas(predicted, self.data.desired, self.data.observed, self.window)
+        targets = zip(predicted, self.data.desired, self.data.observed)
+        return [gamma(ours, theirs, observed, self.window) for ours, theirs, observed in targets]
 
 
 class Fitted(NamedTuple):

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common.intervals import Intervals
-from .._model.spikes import Trains
 from ..metrics import coincidence_factor
 
 _JITTER, _JITTERED_WINDOWS = 25.0, 5  # ms; or this many windows, if that is more
@@ -26,12 +25,6 @@ def gamma(predicted: NDArray, recorded: NDArray, observed: Intervals, window: fl
         return np.nan
     ours, theirs = observed.clock_of(predicted), observed.clock_of(recorded)
     return coincidence_factor(ours, theirs, observed.duration, window)
-
-
-def gammas(
-    predicted: Trains, recorded: Trains, observed: Sequence[Intervals], window: float
-) -> list[float]:
-    return [gamma(*cell, window) for cell in zip(predicted, recorded, observed)]
 
 
 def jitter_for(window: float) -> float:

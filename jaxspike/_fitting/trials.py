@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._common.foreign import holds_trains
 from .._common.intervals import Intervals
 from .._io.recording import Recording, as_recording, observed_time
 from .._io.trials.collection import Trials
@@ -32,7 +33,7 @@ def as_trials(given: Any, name: str) -> list[Recording] | None:
 
 
 def _is_recording(item: Any) -> bool:
-    if isinstance(item, Spikes | Events) or type(item).__name__ in ("Segment", "TsGroup"):
+    if isinstance(item, Spikes | Events) or holds_trains(item):
         return True
     return (
         isinstance(item, list | tuple)

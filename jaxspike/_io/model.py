@@ -12,7 +12,7 @@ from .. import kernels
 from .._common.foreign import trains_and_labels
 from .._common.times import one_time
 from .._model.layer import Layer, followers, recognise_lif, tie
-from .._model.network import DEFAULT_MEMORY, Network, has_default_memory, tied
+from .._model.network import DEFAULT_MEMORY, Network, fires_by_itself, has_default_memory, tied
 from .._model.readout import Readout
 from .._model.spikes import Inputs, Trains
 from .._model.synapses import Synapses
@@ -80,9 +80,17 @@ class Model:
         *,
         progress: bool = False,
     ) -> Recording:
-        """Runs `jaxspike.predict`. Labelled trains are matched by label, others by order."""
-        trains = predict(self.network, self._channels(inputs), duration, progress=progress)
-        return Recording(trains, self.outputs)
+        """Runs `jaxspike.predict`. Labelled trains are matched by label, others by order.
+
+        A fitted cell that fires without input does so for as long as `inputs` last: until their
+        last spike by default, and from their first if that is far from time zero.
+        """
+        channels, start = self._channels(inputs), 0.0
+        if self.noisy is not None and fires_by_itself(self.network):
+            start, end = _span_of(channels, duration)
+            channels, duration = [train - start for train in channels], end - start
+        trains = predict(self.network, channels, duration, progress=progress)
+        return Recording([train + start for train in trains], self.outputs)
 
     def sample(self, inputs: Inputs, duration: float | None = None, *, seed: int = 0) -> Recording:
         """Random spikes of a fitted model, as variable from trial to trial as the recorded cells.
@@ -95,8 +103,7 @@ class Model:
         if self.noisy is None:
             raise ValueError("this model has no noise to sample: only one from fit has")
         channels = self.noisy._channels(inputs)
-        end = last_spike(channels) if duration is None else one_time(duration, "duration")
-        trains = escape.sample(self.noisy.network, channels, start_of(channels), end, seed)
+        trains = escape.sample(self.noisy.network, channels, *_span_of(channels, duration), seed)
         return Recording(trains, self.outputs)
 
     def save(self, path: str | os.PathLike) -> None:
@@ -144,6 +151,11 @@ class Model:
             warnings.warn(f"the inputs {absent[:10]} are absent, and count as silent", stacklevel=3)
         trains = dict(zip(labels, given))
         return [trains.get(label, np.empty(0)) for label in self.inputs]
+
+
+def _span_of(trains: Trains, duration: float | None) -> tuple[float, float]:
+    end = last_spike(trains) if duration is None else one_time(duration, "duration")
+    return start_of(trains), end
 
 
 def _describe(value: Any, name: str, arrays: dict[str, Any]) -> Any:

@@ -86,7 +86,7 @@ def as_recording(trains: Any, name: str) -> Recording:
 def observed_time(recording: Recording) -> list[Intervals]:
     """Of each train."""
     if recording.observed is None:
-        return [Intervals([-np.inf, np.inf])] * len(recording)
+        return [Intervals.always()] * len(recording)
     return list(map(Intervals, recording.observed))
 
 

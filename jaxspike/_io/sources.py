@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._common.intervals import Intervals
 from .grouping import in_natural_order
 from .reading import Found, Reading, listed
 from .recording import Recording
@@ -43,7 +44,7 @@ def merged(parts: dict[File, Found]) -> Recording:
     for (path, name), found in parts.items():
         stem, count = path.stem + (f":{name}" if name else ""), len(found.trains)
         unnamed = [stem] if count == 1 else [f"{stem}/{index}" for index in range(count)]
-        observed = found.observed or [np.array([[-np.inf, np.inf]])] * count
+        observed = found.observed or [Intervals.always().spans] * count
         for label, train, pairs in zip(found.labels or unnamed, found.trains, observed):
             pieces[str(label)].append(train)
             spans[str(label)].append(pairs)

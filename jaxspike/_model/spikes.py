@@ -98,6 +98,14 @@ def between(trains: Trains, start: float, end: float) -> Trains:
     return [train[train.searchsorted(start) : train.searchsorted(end)] for train in trains]
 
 
+def pooled(trains: Trains) -> tuple[np.ndarray, np.ndarray]:
+    """The times of all spikes in order, and the train that each is from."""
+    times = np.concatenate([[], *trains])
+    sources = np.repeat(np.arange(len(trains), dtype=np.int32), [len(x) for x in trains])
+    order = np.argsort(times, kind="stable")
+    return times[order], sources[order]
+
+
 def as_trains(trains: Inputs, name: str) -> Trains:
     """Checked, sorted float64 trains."""
     checked = []

@@ -1,5 +1,6 @@
 """Escape noise: a neuron fires at random, the more often the higher its potential is."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from .._model.layer import Layer
 from .._model.network import Network
 from .._model.spikes import Trains
 from ..kernels import Alpha
-from .stepping import crossings
+from .stepping import crossings_in_pieces
 
 RATE = 1000.0  # Hz, at the threshold
 SOFTNESS = 0.1  # the rise of the potential that makes the hazard e times as high
@@ -44,16 +45,19 @@ def sample(network: Network, inputs: Trains, start: float, end: float, seed: Any
     rest = jnp.broadcast_to(0.0 if layer.bias is None else layer.bias, layer.size)[:, None]
     at_rest = np.asarray(log_hazard(layer, rest, SOFTNESS, RATE))[:, 0]
     dead = np.broadcast_to(np.ceil(layer.refractory / _STEP), layer.size).astype(int)
-    steps, trains = max(int((end - start) / _STEP), 0), []
-    for neuron, rng in enumerate(np.random.default_rng(seed).spawn(layer.size)):
+    steps = max(int((end - start) / _STEP), 0)
+
+    def excess(neuron: int, rng: np.random.Generator) -> Iterator[NDArray]:
         drives = _drives(layer, neuron, inputs)
-        excess = np.empty(steps, np.float32)
         for first in range(0, steps, _PIECE):
             times = start + (np.arange(first, min(first + _PIECE, steps)) + 0.5) * _STEP
             log_count = at_rest[neuron] + np.log(_STEP) + sum(x.total(times) for x in drives)
             # With Gumbel noise, this is above zero with the chance 1 - exp(-count).
-            excess[first : first + _PIECE] = log_count + rng.gumbel(size=len(times))
-        fired = crossings(excess, histories[neuron], dead[neuron])
+            yield log_count + rng.gumbel(size=len(times))
+
+    trains = []
+    for neuron, rng in enumerate(np.random.default_rng(seed).spawn(layer.size)):
+        fired = crossings_in_pieces(excess(neuron, rng), histories[neuron], dead[neuron])
         trains.append(start + (fired + rng.random(len(fired))) * _STEP)
     return trains
 

@@ -5,8 +5,7 @@ import numpy as np
 from .._common.checks import require_count
 from .._common.times import positive_time
 from .._model.events import Events
-from .._model.spikes import Inputs, as_trains
-from .stream import in_order
+from .._model.spikes import Inputs, as_trains, pooled
 
 
 def in_pieces(
@@ -23,7 +22,7 @@ def in_pieces(
         capacity: Room for the spikes of a piece, as in `Events.from_trials`.
     """
     trains, length = as_trains(inputs, "inputs"), positive_time(length, "length")
-    times, sources = map(np.asarray, in_order(trains))
+    times, sources = pooled(trains)
     if (times < 0).any():
         raise ValueError(f"inputs has a spike at {times[0]:g} ms, before the first piece begins")
     pieces, offsets = np.divmod(times, length)

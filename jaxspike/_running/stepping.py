@@ -3,6 +3,8 @@
 The exact engine cannot run one whose threshold is noisy, and would be slow to try a hundred.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -31,3 +33,16 @@ def crossings(excess: NDArray, history: NDArray, dead: int, most: float = np.inf
         after += history[: len(after)]
         now += 1 + dead
     return np.array(fired, int)
+
+
+def crossings_in_pieces(pieces: Iterable[NDArray], history: NDArray, dead: int) -> NDArray:
+    """Likewise, for an `excess` that is too long to hold at once."""
+    history = np.where(np.arange(len(history)) < dead, -np.inf, history)
+    fired, first = np.empty(0, int), 0
+    for excess in pieces:
+        for step in fired[fired.searchsorted(first - len(history)) :]:
+            rest = history[first - step - 1 :][: len(excess)]
+            excess[: len(rest)] += rest
+        fired = np.append(fired, first + crossings(excess, history, dead))
+        first += len(excess)
+    return fired

@@ -13,7 +13,7 @@ from .._common.checks import power_of_two
 from .._common.progress import progress_bar
 from .._engine.queue import PADDING, SLACK, Queue
 from .._model.network import Network
-from .._model.spikes import Trains, between
+from .._model.spikes import Trains, between, pooled
 from .._model.status import FULL_BUFFERS, Status, raise_on_failure
 
 STRETCH = 4096.0  # ms
@@ -52,15 +52,13 @@ def stretches(
             stop = min(origin + STRETCH, end)
             if stop == origin:
                 raise ValueError(f"a time of {origin:g} ms is too large to resolve: check its unit")
-            arriving, wanted = (
-                in_order(between(x, origin, stop), origin) for x in (inputs, desired)
-            )
-            counts = [len(events.times) for events in (arriving, wanted)]
+            pieces = between(inputs, origin, stop), between(desired, origin, stop)
+            counts = [sum(map(len, trains)) for trains in pieces]
             capacities = [
                 old if new <= old else power_of_two(_HEADROOM * new)
                 for old, new in zip(capacities, counts)
             ]
-            queues = (_padded(x, size, dtype) for x, size in zip((arriving, wanted), capacities))
+            queues = (_as_queue(x, origin, size, dtype) for x, size in zip(pieces, capacities))
             yield Stretch(origin, np.dtype(dtype).type(stop - origin), *queues)
             idle = is_at_rest is not None and not any(counts) and is_at_rest()
             origin = _next_spike(inputs + desired, stop, end) if idle else stop
@@ -85,7 +83,7 @@ def last_spike(trains: Trains) -> float:
 def start_of(trains: Trains) -> float:
     """Of a recording: time zero, unless its spikes begin before that, or far from it."""
     first = first_spike(trains)
-    return 0.0 if 0 <= first <= 0.05 * last_spike(trains) else first
+    return 0.0 if 0 <= first <= max(0.05 * last_spike(trains), 1000) else first
 
 
 def guess_max_inputs(inputs: Trains, memory: float) -> int:
@@ -128,18 +126,12 @@ def _next_spike(trains: Trains, earliest: float, end: float) -> float:
     return min([end, *(float(train[0]) for train in following if len(train))])
 
 
-def in_order(trains: Trains, origin: float = 0.0) -> Queue:
-    """All spikes as one NumPy queue, timed from `origin`, without padding."""
-    times = np.concatenate([[], *trains]) - origin
-    sources = np.repeat(np.arange(len(trains), dtype=np.int32), [len(x) for x in trains])
-    order = np.argsort(times, kind="stable")
-    return Queue(times[order], sources[order])  # type: ignore[arg-type]
-
-
-def _padded(events: Queue, capacity: int, dtype: Any) -> Queue:
+def _as_queue(trains: Trains, origin: float, capacity: int, dtype: Any) -> Queue:
+    """In NumPy, and timed from `origin`."""
+    due, due_from = pooled(trains)
     times, sources = (
         np.full(capacity + PADDING, np.inf, dtype),
         np.zeros(capacity + PADDING, np.int32),
     )
-    times[: len(events.times)], sources[: len(events.times)] = events
+    times[: len(due)], sources[: len(due)] = due - origin, due_from
     return Queue(times, sources)  # type: ignore[arg-type]

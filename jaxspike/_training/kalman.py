@@ -32,13 +32,13 @@ from .._model.network import (
     require_rest,
     settled,
 )
-from .._model.spikes import Inputs, Spikes, Trains, as_trains, between, pad
+from .._model.spikes import Inputs, Spikes, Trains, as_trains, between, pad, pooled
 from .._model.status import Status, first_failure, raise_on_failure, require_valid_values
 from .._model.usable import usable
 from .._running.predict import predict
 from .._running.runaway import RunawayError
 from .._running.simulate import simulate
-from .._running.stream import STRETCH, in_order, last_spike
+from .._running.stream import STRETCH, last_spike
 from .._xla.arrays import where
 from .._xla.cpu import tuned_jit
 from . import fingerprints
@@ -122,7 +122,7 @@ def kalman(
     covariance = require_positive(prior_variance, "prior_variance") * np.eye(size, dtype=dtype)
 
     most = None if max_updates is None else require_count(max_updates, "max_updates")
-    times, neurons = (np.asarray(x[:most]) for x in in_order(wanted))
+    times, neurons = (x[:most] for x in pooled(wanted))
     saved = Checkpoint(
         checkpoint,
         *(network, trains, wanted, chosen, noise, prior_variance, keep_sign, len(times)),

@@ -72,6 +72,10 @@ class Kernel(eqx.Module):
         """The `ExponentialAHP`s of which this is the sum; none if it is no such AHP."""
         return ()
 
+    def _decays(self) -> list[tuple[Array, Array]]:
+        """The signed amplitude and time constant of each part, if it is a sum of exponentials."""
+        return [(-part.amplitude, part.tau) for part in self._exponentials()]
+
     def _is_valid(self) -> Array:
         return jnp.array([within(x, "positive").all() for x in jax.tree.leaves(self)]).all()
 

@@ -35,8 +35,11 @@ class Exponentials(Kernel):
                 f"there are {len(self.amplitudes)} amplitudes for {len(self.taus)} taus"
             )
 
+    def _decays(self) -> list[tuple[Array, Array]]:
+        return list(zip(self.amplitudes, self.taus))
+
     def _shape(self, age: Array) -> Array:
-        parts = [x * jnp.exp(age * (-1 / tau)) for x, tau in zip(self.amplitudes, self.taus)]
+        parts = [amplitude * jnp.exp(age * (-1 / tau)) for amplitude, tau in self._decays()]
         return sum(parts[1:], parts[0])
 
     def _landmarks(self) -> Landmarks:

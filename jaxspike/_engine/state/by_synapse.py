@@ -11,13 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._model.layer import Layer
-from ...kernels import Exponentials
 from .traces import Leak, Trace, accumulate
 
 
 def has_traces(layer: Layer) -> bool:
     is_leaky = layer.psp._time_constants() is not None and len(layer._projections) == 1
-    return is_leaky and (isinstance(layer.ahp, Exponentials) or bool(layer.ahp._exponentials()))
+    return is_leaky and bool(layer.ahp._decays())
 
 
 def potential_at(layer: Layer, memory: float, inputs: Array, own: Array, times: Array) -> Array:
@@ -44,12 +43,8 @@ def potential_at(layer: Layer, memory: float, inputs: Array, own: Array, times: 
 
 def _parts_of_ahp(layer: Layer) -> tuple[Array, Array]:
     """The signed amplitudes and the time constants, `[parts, neurons]`."""
-    if isinstance(layer.ahp, Exponentials):
-        parts = list(zip(layer.ahp.amplitudes, layer.ahp.taus))
-    else:
-        parts = [(-x.amplitude, x.tau) for x in layer.ahp._exponentials()]
     amplitudes, taus = (
-        jnp.stack([jnp.broadcast_to(x, layer.size) for x in y]) for y in zip(*parts)
+        jnp.stack([jnp.broadcast_to(x, layer.size) for x in y]) for y in zip(*layer.ahp._decays())
     )
     return amplitudes, taus
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from ..._common.checks import power_of_two
+from ..._model.spikes import pooled
 from ..._xla.cpu import tuned_jit
 from .traces import Leak, Trace, add
 
@@ -56,10 +57,8 @@ class Responses:
         cls, trains: list[NDArray], taus: NDArray, weights: NDArray, *, at_once: bool = False
     ) -> "Responses":
         """All trains as one, each with its row of `weights`. That makes their total cheap."""
-        times = np.concatenate([[], *trains])
-        order = np.argsort(times, kind="stable")
-        sources = np.repeat(np.arange(len(trains)), list(map(len, trains)))[order]
-        return cls([times[order]], taus, weights.astype(np.float32)[sources], at_once=at_once)
+        times, sources = pooled(trains)
+        return cls([times], taus, weights.astype(np.float32)[sources], at_once=at_once)
 
     def each(self, times: NDArray) -> NDArray:
         """`[times, trains * taus]`."""

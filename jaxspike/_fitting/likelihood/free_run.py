@@ -10,7 +10,8 @@ coincidence factor on the fitted part:
   a stronger AHP instead, since its own would let it fire at every chance.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..._common.intervals import Intervals
 from ..._model.spikes import Trains
 from ..._running.stepping import crossings
 from ...metrics import coincidence_factor
-from .cell import MEMORY, Cell, exponentials
+from .cell import MEMORY, Cell, OfTimes, exponentials
 from .grid import Grid
 from .stability import damped, is_bursty, tamed
 from .task import Task
@@ -57,9 +58,16 @@ def best_free_run(cell: Cell, task: Task, refractory: float, window: float) -> F
     grid = Grid.resolving(cell, observed, _LONGEST_STEP)
     recorded, inside = observed.clock_of(spikes), observed.keep(spikes)
 
-    def calibrated(cell: Cell, damping: float = 0.0) -> FreeRun:
-        drive = grid.sample(of_inputs := cell.drive(inputs))
-        cell = damped(tamed(cell, refractory), damping * drive.std())
+    def variants() -> Iterator[tuple[Cell, OfTimes, NDArray]]:
+        """Each with its drive, as a function and on the grid."""
+        shares, dampings = ([0.0], _DAMPINGS) if is_bursty(cell) else (_HEDGES, [0.0])
+        for share in shares:
+            hedged = tamed(_hedged(cell, share), refractory)
+            drive = grid.sample(of_inputs := hedged.drive(inputs))
+            for damping in dampings:
+                yield damped(hedged, damping * drive.std()), of_inputs, drive
+
+    def calibrated(cell: Cell, of_inputs: OfTimes, drive: NDArray) -> FreeRun:
         at_spikes = of_inputs(inside) + cell.of_history(spikes)(inside)
         history = exponentials(np.arange(grid.step, MEMORY, grid.step)) @ cell.history
 
@@ -73,11 +81,7 @@ def best_free_run(cell: Cell, task: Task, refractory: float, window: float) -> F
         later = cell._replace(delays=cell.delays + _LEADS[column])
         return FreeRun(later, cell.bias + list(runs)[row], scores.max())
 
-    if is_bursty(cell):
-        tried = [calibrated(cell, damping) for damping in _DAMPINGS]
-    else:
-        tried = [calibrated(_hedged(cell, share)) for share in _HEDGES]
-    return max(tried, key=lambda x: x.gamma)
+    return max(starmap(calibrated, variants()), key=lambda x: x.gamma)
 
 
 def _downward(

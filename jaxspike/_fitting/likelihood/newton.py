@@ -25,8 +25,7 @@ class Posterior(NamedTuple):
     @property
     def kernel_covariances(self) -> NDArray:
         """`[inputs, taus, taus]`."""
-        places = np.arange(self.cell.weights.size).reshape(self.cell.weights.shape)
-        return self.covariance[places[:, :, None], places[:, None]]
+        return _by_input(self.covariance, self.cell)
 
     @property
     def history_covariance(self) -> NDArray:
@@ -44,8 +43,8 @@ def maximise(cell: Cell, prior: Prior, task: Task, points: Points, tolerance: fl
         # Near `cell`, the log likelihood is a parabola, and so the posterior a Gaussian.
         pull = slope + curvature @ cell.vector
         covariance = np.linalg.inv(curvature + prior.precision())
-        guess = Posterior(cell.with_vector(covariance @ pull), covariance, prior, np.nan)
-        prior = prior.improved(guess.cell.weights, guess.kernel_covariances)
+        mode = cell.with_vector(covariance @ pull)
+        prior = prior.improved(mode.weights, _by_input(covariance, cell))
         precision = prior.precision()
         step = np.linalg.solve(curvature + precision, pull) - cell.vector
 
@@ -59,6 +58,12 @@ def maximise(cell: Cell, prior: Prior, task: Task, points: Points, tolerance: fl
         if max(values) - values[0] < tolerance * points.is_spike.sum():
             break
     return Posterior(cell, covariance, prior, _log_likelihood(points, log_odds))
+
+
+def _by_input(covariance: NDArray, cell: Cell) -> NDArray:
+    """The block of each input's weights."""
+    places = np.arange(cell.weights.size).reshape(cell.weights.shape)
+    return covariance[places[:, :, None], places[:, None]]
 
 
 def _derivatives(features: OfTimes, points: Points, log_odds: NDArray) -> tuple[NDArray, NDArray]:

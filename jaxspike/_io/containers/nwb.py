@@ -36,7 +36,7 @@ def read_nwb(file: h5py.File, reading: Reading) -> Found:
     labels = _labels(values_of(table["id"]), reading)
     found = Found(_by_row(table, "spike_times"), labels, "s")
     found = found if asked == path else select(found, reading.name)
-    observed = [Intervals([-np.inf, np.inf])] * len(found.trains)
+    observed = [Intervals.always()] * len(found.trains)
     if "obs_intervals" in table:
         by_label = dict(zip(labels, _by_row(table, "obs_intervals")))
         intervals = {label: by_label[label] for label in found.labels or ()}
