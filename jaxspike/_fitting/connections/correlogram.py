@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.ndimage import gaussian_filter1d
 
 LONGEST = 50.0  # ms, to either side
 _BINS, _KNEE = 112, 3.0  # to either side; up to this many ms they are about 0.1 ms wide
@@ -12,6 +13,7 @@ _AFTER = np.geomspace(_KNEE, _KNEE + LONGEST, _BINS + 1) - _KNEE
 EDGES = np.append(-_AFTER[:0:-1], _AFTER)
 LAGS = (EDGES[1:] + EDGES[:-1]) / 2
 _WINDOW = 10.0  # ms, about as long as a PSP
+_BLUR, _FEW = 4.0, 0.1  # bins; spikes that keep an empty stretch from a rate of zero
 
 
 class Correlogram(NamedTuple):
@@ -23,6 +25,11 @@ class Correlogram(NamedTuple):
     def scattered(self, factor: float) -> "Correlogram":
         """With this much more variance."""
         return self._replace(correlation=factor * self.correlation)
+
+    def fitted_by_smoothing(self) -> "Correlogram":
+        """For want of a model. Against a constant rate, the noise on a hump looks like peaks."""
+        counts, expected = gaussian_filter1d([self.counts, self.expected], _BLUR) + _FEW
+        return self._replace(fitted=self.expected * counts / expected)
 
 
 def overdispersion(times: NDArray, is_spike: NDArray, chances: NDArray) -> float:

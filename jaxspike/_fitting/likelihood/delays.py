@@ -29,7 +29,7 @@ def likely_delays(inputs: Trains, points: Points, log_rate: float) -> Delays:
     """`points` were drawn for the constant `log_rate`."""
     expected = np.where(points.is_spike, 0, np.exp(log_rate - points.log_density))
     seen = (correlogram(x, points.times, points.is_spike, expected, 0 * LAGS) for x in inputs)
-    found = effects(list(map(scan, seen)))
+    found = effects([scan(x.fitted_by_smoothing()) for x in seen])
     is_clear = found.p < _CLEAR
     usual = np.median(found.onsets[is_clear]) if is_clear.any() else 0.0
     rises = found.rises[found.p < _CERTAIN]
