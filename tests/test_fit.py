@@ -12,8 +12,10 @@ from helpers import assert_trains
 
 import jaxspike as js
 from jaxspike._cli import main
+from jaxspike._common.intervals import Intervals
 from jaxspike._fitting import cells as steps
 from jaxspike._fitting.likelihood import rule
+from jaxspike._fitting.likelihood.task import Task
 
 DURATION = 120_000.0
 WEIGHTS = np.array([2.0, 1.4, -2.5, 0.0, 1.0, -1.5, 0.0, 1.7])
@@ -182,11 +184,38 @@ def test_a_stopped_fit_goes_on(fit, recording, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_cell_that_fires_at_rest_is_fitted_with_a_bias():
-    found = quietly(simulated(1, -np.abs(WEIGHTS), drive=1.7, noise=0.05), target="cell", window=4)
+@pytest.mark.parametrize("start", [0.0, 1.7e12])
+def test_a_cell_that_fires_at_rest_is_fitted_with_a_bias(start):
+    tonic = simulated(1, -np.abs(WEIGHTS), drive=1.7, noise=0.05)
+    tonic = js.Recording([train + start for train in tonic], tonic.labels)
+    found = quietly(tonic, target="cell", window=4)
     assert found.model.network.layers[0].bias > found.model.network.layers[0].threshold
     assert found.holdout_gamma > 0.3
     assert (column(found, "high")[WEIGHTS != 0] < 0).all()
+    for (ours,) in (found.model.predict(tonic), found.model.sample(tonic)):
+        assert start <= ours[0] < ours[-1] <= start + DURATION
+        assert len(ours) == pytest.approx(len(tonic["cell"]), rel=0.25)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_on_a_broad_hump_does_not_make_a_kernel_begin_late(seed):
+    rng = np.random.default_rng(seed)
+    inputs, cell = [poisson(rng, 1, DURATION) for _ in range(20)], poisson(rng, 1, DURATION)
+    for source in inputs:
+        cell = with_echoes(cell, source, 0.5, 2.0, rng, spread=8.0)
+    guess = rule.first_guess(Task(inputs, cell, Intervals([0, DURATION])), rng)
+    assert guess.cell.is_smooth and guess.cell.delays.max() < 2.5
+
+
+@pytest.mark.slow
+def test_a_pynapple_group_brings_its_unit_and_its_observed_time(recording):
+    pynapple = pytest.importorskip("pynapple")
+    support = pynapple.IntervalSet([0, 60], [30, 120])
+    group = pynapple.TsGroup({i: pynapple.Ts(x / 1000) for i, x in enumerate(recording)})
+    found = quietly(group.restrict(support), target=8)
+    plain = quietly(recording, target="cell", observed=support)
+    assert found.numbers["split_ms"] == pytest.approx(30_000 + 0.7 * 90_000, abs=50)
+    np.testing.assert_allclose(column(found, "weight"), column(plain, "weight"), atol=0.1)
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 
 import jaxspike as js
 from jaxspike._common.intervals import Intervals
+from jaxspike._running.stepping import crossings, crossings_in_pieces
 
 K = js.kernels
 INPUTS = [x - 20 for x in trains(0, 3, 100.0, 80.0)]
@@ -145,6 +146,21 @@ def test_intervals_are_sets_of_times(first, second):
     either, inside = Intervals(first) | Intervals(second), times[one | other]
     assert list(either.clock_of(times)) == list(np.arange(len(inside)) / 2)
     assert not len(inside) or list(either.time_at(either.clock_of(times))) == list(inside)
+
+
+@given(st.integers(0, 1000), st.integers(1, 40), st.integers(0, 20))
+def test_a_neuron_fires_the_same_however_its_time_is_cut(seed, pieces, dead):
+    rng = np.random.default_rng(seed)
+    excess, history = rng.normal(-0.5, 1, 400), rng.normal(-0.3, 1, 30)
+    found = crossings_in_pieces(np.array_split(excess.copy(), pieces), history, dead)
+    np.testing.assert_array_equal(found, crossings(excess, history, dead))
+
+
+def test_observed_time_in_a_unit_that_is_no_time_is_named():
+    quantities = pytest.importorskip("quantities")
+    assert Intervals.checked([(1, 2)] * quantities.s, "observed").duration == 1000
+    with pytest.raises(ValueError, match=r"observed.*mV"):
+        Intervals.checked([(1, 2)] * quantities.mV, "observed")
 
 
 def test_a_part_of_a_recording_keeps_its_labels():

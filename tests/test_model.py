@@ -30,6 +30,15 @@ def test_every_format_version_still_opens(version):
     assert_trains(model.predict(model.info["inputs"]), model.info["spikes"], 1e-3)
 
 
+def test_a_stored_fit_keeps_its_noisy_network():
+    model = js.Model.load(STORED / "model-v2-fit.npz")
+    inputs, spikes = js.Recording(model.info["inputs"], ["a", "b"]), model.info["spikes"]
+    assert_trains(model.predict(inputs), spikes, 1e-3)
+    channels = [inputs[label] for label in model.noisy.inputs]
+    loss = js.losses.negative_log_likelihood(model.noisy.network, channels, spikes, 1000.0)
+    assert loss == pytest.approx(model.info["loss"], rel=1e-3)
+
+
 def test_inputs_are_matched_by_label():
     model = js.Model(js.Network([js.Layer(9 * np.eye(2))]), ["a", "b"])
     counts = [len(x) for x in model.predict(js.Recording([[1.0], [1.0, 90.0]], ["b", "a"]))]

@@ -17,6 +17,9 @@ from .likelihood.stability import safe_to_sample
 from .likelihood.task import Task
 from .problem import Fitted, Problem
 
+# The likelihood forgets nothing, and no calibration of the noisy cell makes up for a tail cut off.
+_NOISY_MEMORY = 1000.0  # ms
+
 
 def fit_cells(data: Data, jobs: Jobs, will_run: bool) -> list[FittedCell]:
     """If the cells `will_run` in the engine, that is compiled for their shape in the meantime."""
@@ -65,4 +68,4 @@ def noisy_network(problem: Problem) -> Fitted:
     fitted = zip(problem.cells, problem.data.tasks())
     cells = [safe_to_sample(x.cell, task, x.refractory) for x, task in fitted]
     refractory = [x.refractory for x in problem.cells]
-    return Fitted(*as_network(cells, [0.0] * len(cells), refractory), None)
+    return Fitted(*as_network(cells, [0.0] * len(cells), refractory, _NOISY_MEMORY), None)

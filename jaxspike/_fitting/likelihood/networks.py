@@ -13,7 +13,10 @@ from .cell import HISTORY_TAUS, MEMORY, Cell
 
 
 def as_network(
-    cells: Sequence[Cell], levels: Sequence[float], refractory: Sequence[float]
+    cells: Sequence[Cell],
+    levels: Sequence[float],
+    refractory: Sequence[float],
+    memory: float = MEMORY,
 ) -> tuple[Network, list[int]]:
     """Each neuron is at its threshold when its cell's log rate is at its level.
 
@@ -36,4 +39,4 @@ def as_network(
         np.array(refractory),
         bias=None if (height > 0).all() else threshold - height,
     )
-    return Network([layer], MEMORY), np.repeat(np.arange(delays.shape[1]), len(taus)).tolist()
+    return Network([layer], memory), np.repeat(np.arange(delays.shape[1]), len(taus)).tolist()
