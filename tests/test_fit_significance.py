@@ -5,7 +5,8 @@ import pytest
 from cells import in_bursts, poisson, with_echoes
 
 from jaxspike._common.intervals import Intervals
-from jaxspike._fitting.likelihood.rule import FittedCell, measure_effects
+from jaxspike._fitting.connections.effects import _quantile
+from jaxspike._fitting.likelihood.rule import FittedCell, first_guess, measure_effects
 from jaxspike._fitting.likelihood.task import Task
 
 DURATION = 200_000.0
@@ -28,7 +29,7 @@ def test_one_unconnected_input_in_twenty_has_p_under_a_twentieth(shape):
         cell, *inputs = (shape(poisson(rng, 8, DURATION), rng) for _ in range(51))
         found = effects(inputs, cell)
         p += list(found.p)
-        misses += list(np.abs(found.weights) > 1.96 * found.errors)
+        misses += list(found.lows * found.highs > 0)
     assert 0.015 < np.mean(np.less(p, 0.05)) < 0.085 > np.mean(misses)
     assert min(p) > 1e-5
 
@@ -54,6 +55,22 @@ def test_what_mimics_a_connection_is_none():
     found = effects(list(map(np.sort, inputs)), cell)
     assert found.p[0] < 1e-20 and found.p[1:].min() > 1e-3
     assert found.latencies[0] == pytest.approx(2.0, abs=0.3)
+
+
+def test_kernels_begin_at_once_where_a_population_shares_its_activity():
+    rng = np.random.default_rng(3)
+    waves = np.repeat(poisson(rng, 2, DURATION), 2)
+    cell, *inputs = (np.sort(waves + rng.normal(0, 10, len(waves))) for _ in range(6))
+    inputs.append(poisson(rng, 8, DURATION))
+    cell = with_echoes(cell, inputs[-1], 0.2, 3.0, rng)
+    delays = first_guess(Task(inputs, cell, Intervals([0, DURATION])), rng).cell.delays
+    assert not delays[:-1].any() and delays[-1] == pytest.approx(3.0, abs=0.3)
+
+
+def test_an_effect_of_uncertain_size_and_certain_sign_stays_clear_of_zero():
+    shares, sizes, errors = np.array([[[0.8, 0.2]], [[0.1, 1.0]], [[0.01, 0.1]]])
+    ends = [_quantile(shares, sizes, errors, level)[0] for level in (0.025, 0.975)]
+    np.testing.assert_allclose(ends, [0.1 - 0.01 * 1.863, 1 + 0.1 * 1.150], atol=1e-3)
 
 
 @pytest.mark.slow

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
+from scipy.special import ndtr, softmax
 
 from .scan import Scan
 from .shapes import GRID, LATENCIES, LATENCY_PRIOR, LEADS, PEAKS, SIZES
 
 _CLEAR = 0.01  # a p-value
 _ROUNDS, _LATENCY_ROUNDS = 10, 3
+_HALVINGS = 18
 _BLUR = 0.5  # ms
 _INERTIA = 0.2  # the inputs that an even spread over the shapes counts as
 
@@ -20,7 +21,8 @@ class Effects(NamedTuple):
     """One value an input. A weight is a mean change of the log rate; see `shapes.SPAN`."""
 
     weights: NDArray
-    errors: NDArray  # standard errors of the weights
+    lows: NDArray  # of their 95% intervals
+    highs: NDArray
     latencies: NDArray  # when the effect has a tenth of its height
     onsets: NDArray  # when it begins, at the early end of its uncertainty
     rises: NDArray  # from there to its peak; zero, if it is abrupt
@@ -28,19 +30,30 @@ class Effects(NamedTuple):
 
 
 def effects(scans: Sequence[Scan]) -> Effects:
-    p, abrupt, heights, variances, evidence = map(np.array, zip(*scans))
+    p, abrupt, _, heights, variances, evidence = map(np.array, zip(*scans))
     shares = _shares(evidence.reshape(-1, *GRID), heights.reshape(-1, *GRID) > 0)
     sizes, flat = heights * SIZES, shares.reshape(len(scans), -1)
     weights = np.vecdot(flat, sizes)
-    spreads = np.vecdot(flat, variances * SIZES**2 + (sizes - weights[:, None]) ** 2)
+    errors = np.sqrt(variances) * SIZES
+    lows, highs = (_quantile(flat, sizes, errors, level) for level in (0.025, 0.975))
     # An effect is not clear if its sign is not.
-    p = np.where(weights**2 < 1.96**2 * spreads, np.maximum(p, _CLEAR), p)
+    p = np.where(lows * highs < 0, np.maximum(p, _CLEAR), p)
     latencies = shares.sum(1) @ LATENCIES
     doubts = np.sqrt(np.abs(shares.sum(1) @ LATENCIES**2 - latencies**2))
     onsets = np.maximum(latencies - shares.sum(2) @ LEADS - doubts, 0)
     onsets = np.where(np.isnan(abrupt), onsets, abrupt)
     rises = np.where(np.isnan(abrupt), shares.sum(2) @ PEAKS, 0)
-    return Effects(weights, np.sqrt(spreads), latencies, onsets, rises, p)
+    return Effects(weights, lows, highs, latencies, onsets, rises, p)
+
+
+def _quantile(shares: NDArray, means: NDArray, errors: NDArray, level: float) -> NDArray:
+    """Of the mixture of Gaussians in each row. A sharp peak that may be a broad one is skewed."""
+    below, above = (means - 3 * errors).min(1), (means + 3 * errors).max(1)
+    for _ in range(_HALVINGS):
+        middle = (below + above) / 2
+        is_low = np.vecdot(shares, ndtr((middle[:, None] - means) / errors)) < level
+        below, above = np.where(is_low, middle, below), np.where(is_low, above, middle)
+    return (below + above) / 2
 
 
 def _shares(evidence: NDArray, excites: NDArray) -> NDArray:

@@ -10,7 +10,16 @@ from .artefacts import roughness, without_artefacts
 from .correlogram import Correlogram
 from .onset import abrupt_onset
 from .regression import Heights, LogRatios, deviances
-from .shapes import BARS, CANDIDATE_LATENCIES, CANDIDATE_PRIOR, CANDIDATES, GRID, MIMICS, tails
+from .shapes import (
+    BARS,
+    CANDIDATE_LATENCIES,
+    CANDIDATE_PRIOR,
+    CANDIDATES,
+    GRID,
+    MIMICS,
+    USUAL_LATENCY,
+    tails,
+)
 
 _MOST_MIMICS = 4
 _MISFIT = 0.05  # of a candidate's gain: this much may be left over because its shape is not exact
@@ -24,6 +33,7 @@ class Scan(NamedTuple):
 
     p: float  # of "no candidate is there"
     abrupt_onset: float  # NaN, if there is none
+    has_mimics: bool
     heights: NDArray
     variances: NDArray
     evidence: NDArray  # a logarithm, up to a constant
@@ -33,6 +43,7 @@ def scan(seen: Correlogram) -> Scan:
     seen = without_artefacts(seen).scattered(roughness(seen))
     ratios = LogRatios.of(seen)
     background, best = _background(ratios)
+    has_mimics = len(background) > 1
     p = _combined(erfc(np.sqrt(deviances(seen, background, CANDIDATES.reshape(*GRID, -1)) / 2)))
 
     dispersion = ratios.dispersion(seen, background, CANDIDATES[best])
@@ -43,9 +54,8 @@ def scan(seen: Correlogram) -> Scan:
     evidence[np.abs(CANDIDATE_LATENCIES - onset) > _NEAR] = -np.inf
     # Where no candidate has the right shape, its height is less certain than the counts suggest.
     misfit = ratios.misfit(np.vstack([background, CANDIDATES[evidence.argmax()]]))
-    return Scan(
-        p, onset, heights.values, dispersion * max(misfit, 1) / heights.precisions, evidence
-    )
+    variances = dispersion * max(misfit, 1) / heights.precisions
+    return Scan(p, onset, has_mimics, heights.values, variances, evidence)
 
 
 def _background(ratios: LogRatios) -> tuple[NDArray, int]:
@@ -61,7 +71,10 @@ def _background(ratios: LogRatios) -> tuple[NDArray, int]:
         gain = heights.gains[best]
         beside = ratios.heights(np.vstack([background, CANDIDATES[best]]), MIMICS).gains
         alone = ratios.heights(background, MIMICS).gains
-        excess = np.maximum(beside - BARS - _MISFIT * gain, alone - np.maximum(BARS, gain - _DOUBT))
+        lead = _DOUBT
+        if len(background) > 1:  # mimics come together, and then a late PSP is the less likely
+            lead += _MISFIT * gain + 2 * CANDIDATE_LATENCIES[best] / USUAL_LATENCY
+        excess = np.maximum(beside - BARS - _MISFIT * gain, alone - np.maximum(BARS, gain - lead))
         if excess.max() < 0 or len(background) > _MOST_MIMICS:
             return background, best
         background = np.vstack([background, MIMICS[excess.argmax()]])

@@ -10,7 +10,7 @@ from scipy.special import lambertw
 from .correlogram import EDGES, LAGS, LONGEST
 
 SPAN = 10.0  # ms after its latency, over which the size of an effect is averaged
-_LATEST, _USUAL_LATENCY = 20.0, 4.0  # ms
+_LATEST, USUAL_LATENCY = 20.0, 4.0  # ms
 
 # A PSP is `(x * exp(1 - x)) ** order`, where `x` is its age over that of its peak. Most rise
 # smoothly. Those of a lower order rise at once, and decay slowly.
@@ -18,7 +18,7 @@ PEAKS = np.append(np.geomspace(0.15, 13.0, 18), np.geomspace(0.6, 6.0, 6))  # ms
 _ORDERS = np.repeat([1.5, 0.5], [18, 6])
 LEADS = -lambertw(-(0.1 ** (1 / _ORDERS)) / np.e).real * PEAKS  # to a tenth of the peak
 LATENCIES = EDGES[(EDGES >= 0) & (EDGES <= _LATEST)]
-LATENCY_PRIOR = np.gradient(LATENCIES) * np.exp(-LATENCIES / _USUAL_LATENCY)
+LATENCY_PRIOR = np.gradient(LATENCIES) * np.exp(-LATENCIES / USUAL_LATENCY)
 LATENCY_PRIOR /= LATENCY_PRIOR.sum()
 
 

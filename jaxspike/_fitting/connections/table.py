@@ -79,10 +79,9 @@ def tabulate(
 ) -> Connections:
     table = Connections()
     for effects, target, is_allowed in zip(found, targets, allowed):
-        margins = 1.96 * effects.errors
         # The best of many shapes fits noise a little. The p-value allows for that, so it decides.
-        margins = np.where(effects.p < 0.05, margins, np.maximum(margins, np.abs(effects.weights)))
-        ends = effects.weights - margins, effects.weights + margins
+        included = np.where(effects.p < 0.05, effects.weights, 0)
+        ends = np.minimum(effects.lows, included), np.maximum(effects.highs, included)
         rows = np.column_stack([effects.weights, *ends, effects.latencies, effects.p]).tolist()
         table += [Connection(sources[x], target, *rows[x]) for x in np.flatnonzero(is_allowed)]
     return table

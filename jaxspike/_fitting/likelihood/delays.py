@@ -29,9 +29,14 @@ def likely_delays(inputs: Trains, points: Points, log_rate: float) -> Delays:
     """`points` were drawn for the constant `log_rate`."""
     expected = np.where(points.is_spike, 0, np.exp(log_rate - points.log_density))
     seen = (correlogram(x, points.times, points.is_spike, expected, 0 * LAGS) for x in inputs)
-    found = effects([scan(x.fitted_by_smoothing()) for x in seen])
+    scans = [scan(x.fitted_by_smoothing()) for x in seen]
+    found = effects(scans)
     is_clear = found.p < _CLEAR
     usual = np.median(found.onsets[is_clear]) if is_clear.any() else 0.0
+    delays = np.where(is_clear, found.onsets, usual)
+    has_mimics = np.array([x.has_mimics for x in scans])
+    if has_mimics.mean() > 0.5:  # activity that a population shares foretells spikes at once
+        delays[has_mimics & (found.p >= _CERTAIN)] = 0
     rises = found.rises[found.p < _CERTAIN]
     fastest = rises.min(initial=np.inf) / _DETAIL
-    return Delays(np.where(is_clear, found.onsets, usual), fastest, found.p)
+    return Delays(delays, fastest, found.p)

@@ -98,7 +98,8 @@ def measure_effects(fitted: FittedCell, task: Task, rng: np.random.Generator) ->
     """`task` may cover more time than was fitted. The cell is first fitted on to all of it."""
     if not len(task.spikes):
         nothing = np.zeros(len(task.inputs))
-        return Effects(nothing, nothing + np.inf, nothing * np.nan, nothing, nothing, nothing + 1)
+        interval = nothing - np.inf, nothing + np.inf
+        return Effects(nothing, *interval, nothing * np.nan, nothing, nothing, nothing + 1)
     if not len(fitted.used):
         fitted = fit_cell(first_guess(task, rng), task, rng)
     task = task.off_the_ticks(rng)
