@@ -9,8 +9,9 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:no skill", "i
 
 
 @pytest.mark.parametrize(("name", "of_a_glm"), [("noisy20", 0.378), ("quiet20", 0.759)])
-def test_adex_neurons(shared, name, of_a_glm):
-    fit = js.fit(js.read_spikes(shared / f"data/adex/{name}.csv"), target="cell")
+@pytest.mark.parametrize("seed", [0, 1])
+def test_adex_neurons(shared, name, of_a_glm, seed):
+    fit = js.fit(js.read_spikes(shared / f"data/adex/{name}.csv"), target="cell", seed=seed)
     truth = np.loadtxt(shared / f"data/adex/{name}_truth.csv", delimiter=",", skiprows=1)
     rows = [fit.connections[int(source)] for source in truth[:, 0]]
     weights, delays, p = np.array([(x.weight, x.delay_ms, x.p) for x in rows]).T

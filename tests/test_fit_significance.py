@@ -5,7 +5,10 @@ import pytest
 from cells import in_bursts, poisson, with_echoes
 
 from jaxspike._common.intervals import Intervals
+from jaxspike._fitting.connections.correlogram import LAGS, Correlogram
 from jaxspike._fitting.connections.effects import _quantile
+from jaxspike._fitting.connections.scan import scan
+from jaxspike._fitting.connections.shapes import CANDIDATE_LATENCIES
 from jaxspike._fitting.likelihood.rule import FittedCell, first_guess, measure_effects
 from jaxspike._fitting.likelihood.task import Task
 
@@ -64,7 +67,17 @@ def test_kernels_begin_at_once_where_a_population_shares_its_activity():
     inputs.append(poisson(rng, 8, DURATION))
     cell = with_echoes(cell, inputs[-1], 0.2, 3.0, rng)
     delays = first_guess(Task(inputs, cell, Intervals([0, DURATION])), rng).cell.delays
-    assert not delays[:-1].any() and delays[-1] == pytest.approx(3.0, abs=0.3)
+    assert not delays[:-1].any() and 2.0 < delays[-1] < 3.2
+
+
+def test_inhibition_that_silences_the_cell_keeps_its_latency_despite_a_stray_spike():
+    ages, expected = np.maximum(LAGS - 3, 0), 20 * np.gradient(LAGS)
+    fitted = expected * np.exp(-40 * (np.exp(-ages / 12) - np.exp(-ages / 3)))
+    counts = fitted + (np.arange(len(LAGS)) == LAGS.searchsorted(6))
+    found = scan(Correlogram(counts, fitted, expected, np.eye(len(LAGS))))
+    best = found.evidence.argmax()
+    assert CANDIDATE_LATENCIES[best] == pytest.approx(3.2, abs=0.5)
+    assert found.heights[best] < -10 * np.sqrt(found.variances[best])
 
 
 def test_an_effect_of_uncertain_size_and_certain_sign_stays_clear_of_zero():

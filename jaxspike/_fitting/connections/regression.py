@@ -10,6 +10,7 @@ from .correlogram import Correlogram
 
 _RIDGE = 1 / 5.0**2  # a prior on each height, which only keeps empty bins from sending it off
 _MOST_STEPS = 50
+_EMPTY = 0.05  # spikes
 _TINY = 1e-12
 
 
@@ -35,7 +36,10 @@ class LogRatios(NamedTuple):
     def of(cls, seen: Correlogram) -> "LogRatios":
         is_missed = seen.counts > seen.fitted + 5 * np.sqrt(seen.fitted) + 5
         means = np.where(is_missed, seen.counts, seen.fitted) + _TINY
-        return cls(np.log(means / (seen.expected + _TINY)) + seen.counts / means - 1, means)
+        # A bin that inhibition has emptied says little about its depth, but it does rule out none.
+        precisions = np.maximum(means, np.minimum(seen.expected, _EMPTY))
+        ratios = np.log(means / (seen.expected + _TINY))
+        return cls(ratios + (seen.counts - means) / precisions, precisions)
 
     def heights(self, background: NDArray, shapes: NDArray) -> Heights:
         weighted = background * self.means
