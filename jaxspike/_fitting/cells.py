@@ -17,7 +17,7 @@ from .likelihood.stability import safe_to_sample
 from .likelihood.task import Task
 from .problem import Fitted, Problem
 
-# The likelihood forgets nothing, and no calibration of the noisy cell makes up for a tail cut off.
+# Longer than the free run's, whose threshold is calibrated with the tail of the history cut off.
 _NOISY_MEMORY = 1000.0  # ms
 
 

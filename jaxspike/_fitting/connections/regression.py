@@ -27,7 +27,7 @@ class Heights(NamedTuple):
 
 
 class LogRatios(NamedTuple):
-    """The log of the counts over those expected, linearised at `means`: also its precision."""
+    """The log of the counts over those expected, linearised. `means` is also its precision."""
 
     values: NDArray
     means: NDArray
@@ -36,7 +36,7 @@ class LogRatios(NamedTuple):
     def of(cls, seen: Correlogram) -> "LogRatios":
         is_missed = seen.counts > seen.fitted + 5 * np.sqrt(seen.fitted) + 5
         means = np.where(is_missed, seen.counts, seen.fitted) + _TINY
-        # A bin that inhibition has emptied says little about its depth, but it does rule out none.
+        # A bin that inhibition has emptied hides its depth, but still shows that it is there.
         precisions = np.maximum(means, np.minimum(seen.expected, _EMPTY))
         ratios = np.log(means / (seen.expected + _TINY))
         return cls(ratios + (seen.counts - means) / precisions, precisions)
