@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from helpers import flat
 
 import jaxspike as js
 from jaxspike._io.checkpoint import Checkpoint
@@ -24,6 +25,15 @@ RUNS = {
 }
 
 
+def deep_run(**options):
+    """The first hidden neuron fires more than its share of the layer's room."""
+    first = js.Layer([[9.0, 38.0], [8.0, 7.0], [6.0, 9.0]], ahp=js.kernels.ExponentialAHP(4.0, 2.0))
+    feedback = js.Synapses([[0.0, 0.5], [-1.0, 0.0]], 2.0)
+    last = js.Layer([[0.5, 3.0, 1.0], [0.6, 3.0, 4.0]], recurrent=feedback)
+    desired = [DESIRED[0], DESIRED[0] + 31.0]
+    return js.learn(js.Network([first, last]), INPUTS, desired, 4400.0, **options)
+
+
 def copy_of(name, folder):
     return shutil.copy(STORED / f"checkpoint-{name}.npz", folder)
 
@@ -37,11 +47,20 @@ def test_a_run_of_version_1_goes_on(name, tmp_path):
     np.testing.assert_allclose(resumed.layers[0].weights, RUNS[name]().layers[0].weights, 1e-4)
 
 
+@pytest.mark.slow
+def test_a_deep_run_of_version_1_goes_on_as_that_release_did(tmp_path, float64):
+    with pytest.warns(UserWarning, match="version 1"):
+        resumed = deep_run(checkpoint=copy_of("v1-deep", tmp_path))
+    expected = np.load(STORED / "checkpoint-v1-deep-result.npy")
+    np.testing.assert_allclose(flat(resumed.network), expected, rtol=1e-9)
+
+
 @pytest.mark.filterwarnings("error")
-def test_a_run_of_version_2_goes_on(tmp_path):
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_a_run_of_a_later_version_goes_on(version, tmp_path):
     calls = []
     resumed = RUNS["learn"](
-        checkpoint=copy_of("v2", tmp_path), callback=lambda _, updates: calls.append(updates)
+        checkpoint=copy_of(version, tmp_path), callback=lambda _, updates: calls.append(updates)
     )
     assert len(calls) == 2  # of three stretches
     np.testing.assert_allclose(resumed.layers[0].weights, RUNS["learn"]().layers[0].weights, 1e-4)
@@ -54,6 +73,7 @@ def test_a_run_of_version_2_goes_on(tmp_path):
         ({"loss": js.losses.van_rossum}, r"\(loss\)"),
         ({"keep_sign": False}, r"\(keep_sign\)"),
         ({"simplified": True}, r"\(simplified\)"),
+        ({"train": "delays"}, r"\(.*train"),
         ({"lag": 2.0}, r"\(lag\)"),
         ({"max_updates": 5}, "past max_updates"),
         ({"network": js.Network(NETWORK.layers, 200.0)}, r"\(memory"),
@@ -109,7 +129,7 @@ def test_pairs_under_another_rule_are_refused(tmp_path, monkeypatch):
     def train(rule):
         return js.experiments.train_pairs([NETWORK], [LEARNER], 50, rule, checkpoint=path)
 
-    def store_and_stop(self, fresh):
+    def store_and_stop(self, fresh, *_):
         self.store(fresh)
         raise KeyboardInterrupt
 

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._xla.arrays import cut, first_from, get
+from .._xla.arrays import cut, get
+from .._xla.cpu import on_cpu
+from .._xla.lanes import count_leading, width
 from .._xla.sorting import sort_times
 
 PADDING = 128  # the longest chunk; see `potential`
@@ -41,16 +43,17 @@ class Queue(NamedTuple):
         return type(self)(*(jnp.concatenate([x[: self.capacity], y]) for x, y in zip(self, later)))
 
     def count_before(self, time: Array | float, lag: Array | None = None) -> Array:
-        """How many places hold a time that is earlier, even with a `lag`. It bisects."""
-        return first_from(
-            self.times,
-            jnp.int32(0),
-            jnp.int32(self.capacity),
-            lambda held: ~((held if lag is None else held + lag) < time),
-        )
+        """How many places hold a time that is earlier, even with a `lag`."""
+
+        def is_earlier(held: Array) -> Array:
+            return (held if lag is None else held + lag) < time
+
+        return count_leading(self.times, self.capacity, is_earlier)
 
     def skip_to(self, time: Array, place: Array) -> Array:
         """`count_before`, from a `place` that is known to be close before it."""
+        if not on_cpu():
+            return self.count_before(time)
         return lax.while_loop(lambda place: get(self.times, place) < time, lambda x: x + 1, place)
 
     def history(self, capacity: int, now: Array, memory: float) -> tuple["Queue", Array, Array]:
@@ -62,11 +65,11 @@ class Queue(NamedTuple):
 
 
 class OwnQueue(Queue):
-    """The spikes of one neuron. There are many such queues, and they are read one by one."""
+    """The spikes of one neuron. There are many such queues, and a CPU reads them one by one."""
 
     @classmethod
     def padding(cls) -> int:
-        return 1
+        return width(64)
 
 
 def merge(times: Array, rows_ascend: bool = False) -> Queue:

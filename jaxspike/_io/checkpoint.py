@@ -14,7 +14,7 @@ from .archive import pack, unpack
 from .errors import blaming
 from .write import write_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _ROUNDING = 1e-3  # by which a fingerprint may differ between machines
 
@@ -45,8 +45,11 @@ class Checkpoint:
         self.identity = digest.hexdigest()
         self.settings = {} if path is None else settings()
 
-    def restore(self, fresh: Any) -> Any:
-        """The stored state, or `fresh` if there is none."""
+    def restore(self, fresh: Any, upgrade: Callable[[list], Any] | None = None) -> Any:
+        """The stored state, or `fresh` if there is none.
+
+        Where its structure differed before version 3, `upgrade` builds it from those leaves.
+        """
         if self.path is None or not os.path.exists(self.path):
             return fresh
         with blaming(self.path):
@@ -62,6 +65,8 @@ class Checkpoint:
                     stacklevel=3,
                 )
             leaves = [arrays[str(place)][()] for place in range(len(arrays))]
+            if upgrade is not None and header["version"] < 3:
+                return upgrade(leaves)
             return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 
     def store(self, state: Any, every: float = 0.0) -> None:

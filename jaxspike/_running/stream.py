@@ -109,16 +109,21 @@ def with_room(
             return stepped
         refuse_runaway(stepped)
         sizes[full] *= 2
-        state = jax.tree.map(_into_the_end, state, at_rest())
+        state = grown(state, at_rest())
+
+
+def grown(state: State, blank: State) -> State:
+    """The state, with buffers as large as those of `blank`."""
+    return jax.tree.map(_into_the_end, state, blank)
 
 
 def _into_the_end(old: jax.Array, blank: jax.Array) -> jax.Array:
     """Every buffer has its newest entry last, so growing one means blanks in front."""
     if old.shape == blank.shape:
         return old
-    grown = np.array(blank)
-    grown[tuple(slice(-size, None) for size in old.shape)] = old
-    return jax.numpy.asarray(grown)
+    larger = np.array(blank)
+    larger[tuple(slice(-size, None) for size in old.shape)] = old
+    return jax.numpy.asarray(larger)
 
 
 def _next_spike(trains: Trains, earliest: float, end: float) -> float:

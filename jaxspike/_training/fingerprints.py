@@ -12,9 +12,11 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from .._model.network import Network, cast, float_type, weights_of
+from .._model.network import Network, cast, float_type
 from .._model.spikes import Spikes
-from .online.update import Settings, step_of
+from .online.parameters import NamedArrays
+from .online.settings import Settings
+from .online.update import step_of
 
 _STEPS = 96
 
@@ -38,9 +40,11 @@ def of_network(network: Network) -> dict[str, Any]:
 def of_rule(rule: Settings, network: Network) -> dict[str, Any]:
     network = cast(network, float_type(network))
     plain = {name: getattr(rule, name) for name in ("lag", "keep_sign", "simplified")}
+    if isinstance(rule.parameters, NamedArrays):
+        plain["train"] = rule.parameters.chosen
     return plain | {
         "supervise": rule.supervised,
-        "optimizer": _of_optimizer(rule.optimizer, weights_of(network)),
+        "optimizer": _of_optimizer(rule.optimizer, rule.parameters.of(network)),
         "loss": _of_loss(rule, network),
     }
 

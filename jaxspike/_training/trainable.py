@@ -12,10 +12,16 @@ from jax import Array
 
 from .._model.network import Network, tied
 from ..kernels._base import Kernel
-from .online.steps import keep_sign as on_its_side
 
 _SMALLEST = 1e-3  # for delays, time constants, thresholds and the like
+_SMALLEST_SHARE = 0.01  # of its initial size, for a weight that keeps its sign
 _FREE = re.compile(r"\.(weights|bias|mask)$|\.(constants|amplitudes)\b")
+
+
+class Trainable(optax.GradientTransformationExtraArgs):
+    """What `trainable` gives. From its `names`, the online rule knows what to differentiate by."""
+
+    names: tuple[str, ...]
 
 
 def trainable(
@@ -56,7 +62,9 @@ def trainable(
         stepped = constrain(optax.apply_updates(network, step), state[1], keep_sign)
         return jax.tree.map(jnp.subtract, stepped, network), (inner_state, state[1])
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    optimizer = Trainable(init, update)  # type: ignore[arg-type]
+    optimizer.names = tuple(optimizers)
+    return optimizer
 
 
 def _on_its_arrays(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
@@ -90,6 +98,12 @@ def constrain(network: Any, initial: Network, keep_sign: bool) -> Network:
 
     valid = jax.tree.map_with_path(of_leaf, network, initial)
     return jax.tree.map(lambda new, old: new if new.shape == old.shape else old, tied(valid), valid)
+
+
+def on_its_side(weights: Array, initial: Array) -> Array:
+    """Stops each weight just short of zero, on the side where it began."""
+    sign = jnp.sign(initial)
+    return sign * jnp.maximum(sign * weights, _SMALLEST_SHARE * jnp.abs(initial))
 
 
 def _is_copy(part: Any) -> bool:

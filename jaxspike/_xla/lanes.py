@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import add_from, cut, get, put, when
+from .arrays import add_from, cut, first_from, get, put, when
 from .batches import repeat
 from .cpu import on_cpu
 
 _VECTOR = 32  # partial results of a reduction
+_PROBES = 64  # values that an accelerator tests at once, in a search
 _BLOCK = 1024  # values that XLA reduces without calling a library
 
 
@@ -121,9 +122,33 @@ def map_lanes(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.map(lambda x: x[..., None], function(*jax.tree.map(lambda x: x[0], arguments)))
 
 
+def change_where(is_wanted: Array, change: Callable[[Array, Any], Any], rows: Any) -> Any:
+    """`change(index, row)` for the rows that are wanted. For others it must be harmless."""
+    count = len(is_wanted)
+    if count == 1 or not on_cpu():
+        changed = map_lanes(change, jnp.arange(count, dtype=jnp.int32), rows)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), changed)
+
+    def next_from(index: Array) -> Array:
+        return first_where(lambda x: x, is_wanted, index, 1)[0]
+
+    def change_next(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        index, rows = carry
+        return next_from(index + 1), put(rows, index, change(index, get(rows, index)))
+
+    return lax.while_loop(lambda x: x[0] < count, change_next, (next_from(jnp.int32(0)), rows))[1]
+
+
 def if_needed(condition: Array, function: Callable[[Any], Any], carry: Any) -> Any:
     """Skips a `function` that would change nothing, where a branch is cheap."""
     return when(condition, function, carry) if on_cpu() else function(carry)
+
+
+def only_if(condition: Array, function: Callable[[Any, Any], Any], carry: Any) -> Any:
+    """`function(is_wanted, carry)`, which must change nothing unless it is wanted."""
+    return (
+        when(condition, partial(function, True), carry) if on_cpu() else function(condition, carry)
+    )
 
 
 def if_any(condition: Array, function: Callable[[Any], Any], carry: Any) -> Any:
@@ -147,6 +172,23 @@ def first_where(test: Callable[[Array], Array], values: Array, start: Array, cou
     return lax.while_loop(
         lambda place: (place < size) & ~test(get(values, place)), lambda place: place + 1, start
     )[None]
+
+
+def count_leading(values: Array, size: int, test: Callable[[Array], Array]) -> Array:
+    """How many of the first `size` values pass a `test`, which fails for all later ones.
+
+    A CPU bisects. An accelerator looks at many values at once, and needs no loop.
+    """
+    count = jnp.int32(0)
+    if on_cpu():
+        return first_from(values, count, jnp.int32(size), lambda x: ~test(x))
+    strides = [1]
+    while strides[-1] * _PROBES < size:
+        strides.append(strides[-1] * _PROBES)
+    for stride in reversed(strides):
+        places = count + stride * jnp.arange(1, _PROBES + 1, dtype=jnp.int32) - 1
+        count += stride * ((places < size) & test(gather(values, places))).sum(dtype=jnp.int32)
+    return count
 
 
 def total(values: Array) -> Array:

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from ..._model.layer import Layer
 from ..._xla.cpu import on_cpu
-from ..queue import PADDING, SLACK
+from ..queue import PADDING, SLACK, OwnQueue
 from .potential import Neuron, Pathway
 
-TUNED_CHUNK = 32  # the best for streams, which run under `tuned_jit`
+TUNED_CHUNK = 16  # the best for streams, which run under `tuned_jit`
 _FEW = 8  # spikes; a CPU takes this many faster one by one
 
 
@@ -39,11 +39,11 @@ def assemble(
         scale = lax.stop_gradient(4 * layer.threshold.min() / jnp.abs(weights).max())
         lasts = fixed._reach(landmarks, jnp.minimum(scale, 1)).max()
         reach = jnp.minimum(lasts + longest, memory).astype(weights.dtype)
-        if not (on_cpu() or in_lanes or weights.ndim > 2 or (is_own and not together)):
-            chunk = min(8 * chunk, PADDING)
+        if not on_cpu() and weights.ndim == 2:
+            chunk = OwnQueue.padding() if is_own and not together else PADDING
         times = jnp.full(size, reach + SLACK), jnp.full(size, longest + SLACK)
         arrays = weights, delays, rows(kernel), rows(landmarks), *times
-        return Pathway(*arrays, None, is_own, weights.ndim - 1, chunk, in_lanes)
+        return Pathway(*arrays, is_own, weights.ndim - 1, chunk, in_lanes)
 
     pathways = [pathway(layer.weights, layer._each_delay, layer.psp, False, chunk)]
     if (recurrent := layer.recurrent) is not None:

@@ -26,15 +26,17 @@ def has_ceiling(landmarks: Any) -> bool:
     return isinstance(landmarks, Landmarks) and len(landmarks.peaks) == 1
 
 
-def ceiling(spikes: Tuples, start: Array, end: Array, memory: float) -> Array:
-    """The most that each response reaches, for kernels with one peak. It takes one evaluation."""
-    (young,), (old,), (peak,) = spikes.ages(start), spikes.ages(end), spikes.landmarks.peaks
-    excites = spikes.weight * peak.height > 0
-    age = jnp.where(excites, larger(young, peak.age + _just_after(peak.age)), old)
-    highest = spikes.weight * spikes.kernel(jnp.where(age < old, age, old))
-    expiry = spikes.expiry(memory)
-    counts = jnp.where(excites, start < expiry, (young > peak.age) & (end < expiry))
-    return jnp.where(counts, highest, 0)
+def top(spikes: Tuples) -> Array:
+    """The most that each response ever reaches, for kernels with one peak."""
+    (peak,) = spikes.landmarks.peaks
+    return larger(spikes.weight * peak.height, 0)
+
+
+def ceiling(spikes: Tuples, start: Array, memory: float) -> Array:
+    """The most that each response reaches from `start` on. It takes one evaluation."""
+    (age,), (peak,) = spikes.ages(start), spikes.landmarks.peaks
+    highest = spikes.weight * spikes.kernel._shape(larger(age, peak.age + _just_after(peak.age)))
+    return jnp.where(start < spikes.expiry(memory), larger(highest, 0), 0)
 
 
 def line(tuples: Tuples, start: Array, end: Array, memory: float) -> Line:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._xla.arrays import get, put, when
+from ..._xla.arrays import get, put
+from ..._xla.lanes import if_needed
 from ..._xla.native import each, side_by_side
 from ..queue import Queue
 from .perturbation import Totals, pull_back, push_forward
@@ -57,7 +58,7 @@ class WindowForm(NamedTuple):
             def step_back(carry: tuple[Array, Totals]) -> tuple[Array, Totals]:
                 place, totals = carry[0] - 1, carry[1]
                 is_needed = get(totals.own, place) != 0
-                return place, when(is_needed, partial(pull_back_spike, place), totals)
+                return place, if_needed(is_needed, partial(pull_back_spike, place), totals)
 
             by_inputs = None if wanted.incoming.times is None else jnp.zeros_like(incoming.times)
             totals = Totals(jax.tree.map(jnp.zeros_like, wanted_arrays), by_inputs, cotangent)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._model.layer import Layer
+from ..._xla.cpu import on_cpu
 from ..._xla.native import each, side_by_side, varying_like
 from ..implicit import differentiable
 from ..queue import OwnQueue, Queue, split
@@ -47,7 +48,7 @@ def run_layer(
     count = _count_groups(layer)
     size = layer.size // count
     is_small = max(incoming.capacity, max_spikes) <= _FEW and not (history.capacity or layer.terms)
-    in_lanes = is_small and count >= _MANY
+    in_lanes = is_small and count >= _MANY and on_cpu()
     groups = in_groups(layer, memory, 1 if in_lanes else chunk, in_lanes)
     groups, incoming = varying_like((groups, incoming), (groups, incoming))
     logs, overflowed = (side_by_side if in_lanes else each)(

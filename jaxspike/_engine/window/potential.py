@@ -1,6 +1,6 @@
 """The membrane potential (Eq 1, 2) of one neuron, as a sum over the spikes that still act."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -24,11 +24,13 @@ class Seen(NamedTuple):
     own: Queue
 
 
-class Stamps(NamedTuple):
-    """The weights that spikes which arrived before `until` keep."""
+class Constants(NamedTuple):
+    """What shapes the responses of a pathway: the fields of `Pathway` with these names."""
 
-    weights: Array  # [events, ...]
-    until: Array
+    weights: Any
+    delays: Any
+    kernel: Any
+    landmarks: Any
 
 
 class Tuples(NamedTuple):
@@ -66,7 +68,8 @@ class Chunk(NamedTuple):
 class Pathway(eqx.Module):
     """One kind of contribution to a neuron's potential: PSPs, an n-ary term, or the AHP.
 
-    Each constant is one value, or one a source, or after `spread` one for each place in the queue.
+    Each constant is one value, or one a source. `stamps` may hold it for each spike in the queue
+    as well, as `[neurons, places, ...]`, and then that counts.
     """
 
     weights: Array  # one axis for each place in a tuple
@@ -75,37 +78,45 @@ class Pathway(eqx.Module):
     landmarks: Any
     reach: Array  # how long after its emission a spike adds more than rounding error
     latency: Array  # the longest delay
-    stamps: Stamps | None
     is_own: bool = eqx.field(static=True)
     arity: int = eqx.field(static=True)
     chunk: int = eqx.field(static=True)  # spikes that are evaluated together
     in_lanes: bool = eqx.field(static=True)  # see `native.side_by_side`
-    spread_out: tuple[str, ...] = eqx.field(static=True, default=())
+    stamps: Constants | None = None  # a leaf of None is looked up by source
+    row: Array | None = None  # this neuron's, in `stamps`
 
-    def spread(self, events: Queue, *names: str) -> "Pathway":
-        """Looks these constants up for every spike now, and not at every step of the search."""
+    @property
+    def constants(self) -> Constants:
+        return Constants(self.weights, self.delays, self.kernel, self.landmarks)
+
+    def stamps_for(self, events: Queue) -> Constants | None:
+        """Looks the constants up for every spike now, and not at every step of the search."""
         if self.arity > 1 or self.is_own or self.chunk == 1 or not on_cpu():
-            return self
+            return None
 
-        def of_spikes(constant: Array) -> Array:
-            return (
-                constant
-                if constant.shape[-1] == 1
-                else constant.at[..., events.sources].get(mode="promise_in_bounds")
-            )
+        def of_spikes(constant: Array) -> Array | None:
+            if constant.shape[1] == 1:
+                return None
+            return constant.at[:, events.sources].get(mode="promise_in_bounds")
 
-        changes = {name: jax.tree.map(of_spikes, getattr(self, name)) for name in names}
-        return replace(self, spread_out=names, **changes)
+        return jax.tree.map(of_spikes, self.constants)
 
-    def pick(self, name: str, start: Array, indices: Array) -> Any:
-        """Constants for some spikes, given their first place and their `indices` in the table."""
+    def pick(self, name: str, start: Array, sources: tuple[Array, ...]) -> Any:
+        """A constant for some tuples. The spikes in their first place lie from `start` on."""
 
-        def of(constant: Array) -> Array:
-            if name not in self.spread_out or constant.size == 1:
-                return take(constant, indices)
-            return cut(constant, start, indices.size).reshape(indices.shape)
+        def of(constant: Array, stamps: Array | None = None) -> Array:
+            if stamps is None:
+                return take(constant, self._flat(sources))
+            corner: Any = self.row, start, *[jnp.int32(0)] * (stamps.ndim - 2)
+            sizes = 1, sources[0].size, *stamps.shape[2:]
+            stamps = lax.dynamic_slice(stamps, corner, sizes, allow_negative_indices=False)
+            if len(sources) == 1:
+                return stamps.reshape(sources[0].shape)
+            places = jnp.arange(sources[0].size, dtype=jnp.int32).reshape(sources[0].shape)
+            return take(stamps, self._flat((places, *sources[1:])))
 
-        return jax.tree.map(of, getattr(self, name))
+        stamps = () if self.stamps is None else (getattr(self.stamps, name),)
+        return jax.tree.map(of, getattr(self, name), *stamps)
 
     def events(self, seen: Any) -> Any:
         return seen.own if self.is_own else seen.incoming
@@ -117,8 +128,11 @@ class Pathway(eqx.Module):
         )
 
     def oldest(self, seen: Seen, time: Array) -> Array:
-        """The place of the first spike that acts at `time`."""
-        return jnp.int32(0) if self.in_lanes else self.events(seen).count_before(time - self.reach)
+        """The place of the first spike that acts at `time`, or an earlier one."""
+        events = self.events(seen)
+        if self.in_lanes or events.capacity <= self.chunk:
+            return jnp.int32(0)
+        return events.count_before(time - self.reach)
 
     def fold(
         self,
@@ -128,19 +142,31 @@ class Pathway(eqx.Module):
         visit: Callable[[Chunk, Tuples, Carry], Carry],
         carry: Carry,
     ) -> Carry:
-        """Visits all tuples of the spikes from place `first` to time `until`, chunk by chunk."""
+        """Visits all tuples of the spikes from place `first` to time `until`, chunk by chunk.
+
+        It may visit later spikes too, which must change nothing.
+        """
         events = self.events(seen)
 
-        def over(starts: tuple[Array, ...], carry: Carry) -> Carry:
-            if len(starts) == self.arity:
-                return visit(*self.tuples(events, starts), carry)
-            return lax.while_loop(
-                lambda state: self.of_all_lanes(has_come(get(events.times, state[0]), until)),
-                lambda state: (state[0] + self.chunk, over((*starts, state[0]), state[1])),
-                (first, carry),
-            )[1]
+        def is_due(start: Array) -> Array:
+            return self.of_all_lanes(has_come(get(events.times, start), until))
 
-        return over((), carry)
+        def visit_next(state: tuple[tuple, Carry]) -> tuple[tuple, Carry]:
+            starts, carry = state
+            following, step = list(starts), jnp.int32(self.chunk)
+            for axis in range(self.arity - 1, 0, -1):  # as the digits of a counter
+                goes_on = is_due(starts[axis] + step)
+                following[axis] = jnp.where(goes_on, starts[axis] + step, first)
+                step = jnp.where(goes_on, 0, step)
+            following[0] += step
+            return tuple(following), visit(*self.tuples(events, starts), carry)
+
+        state = (first,) * self.arity, carry
+        if not on_cpu():  # one wide chunk mostly holds them all, and the loop then takes no turn
+            state = visit_next(state)
+            if events.capacity <= self.chunk:
+                return state[1]
+        return lax.while_loop(lambda state: is_due(state[0][0]), visit_next, state)[1]
 
     def tuples(self, events: Queue, starts: tuple[Any, ...]) -> tuple[Chunk, Tuples]:
         def along_own_axes(values: Array) -> tuple[Array, ...]:
@@ -148,17 +174,10 @@ class Pathway(eqx.Module):
             return tuple(cut(values, x, self.chunk).reshape(y) for x, y in zip(starts, shapes))
 
         emitted, sources = along_own_axes(events.times), along_own_axes(events.sources)
-        delays = tuple(self.pick("delays", *place) for place in zip(starts, sources))
-        synapses = self._flat(sources)
-        weight = self.pick("weights", starts[0], synapses)
-        if self.stamps is not None:
-            stamped = cut(self.stamps.weights, starts[0], self.chunk)
-            if self.arity > 1:
-                rows = jnp.arange(self.chunk, dtype=jnp.int32).reshape(sources[0].shape)
-                stamped = take(stamped, self._flat((rows, *sources[1:])))
-            weight = jnp.where(emitted[0] + delays[0] < self.stamps.until, stamped, weight)
-        shape = (self.pick(name, starts[0], sources[0]) for name in ("kernel", "landmarks"))
-        return Chunk(starts, sources, synapses), Tuples(emitted, delays, weight, *shape)
+        delays = tuple(self.pick("delays", x, (y,)) for x, y in zip(starts, sources))
+        weight = self.pick("weights", starts[0], sources)
+        shape = (self.pick(name, starts[0], sources[:1]) for name in ("kernel", "landmarks"))
+        return Chunk(starts, sources, self._flat(sources)), Tuples(emitted, delays, weight, *shape)
 
     def _flat(self, indices: tuple[Array, ...]) -> Array:
         flat = indices[0]
@@ -205,8 +224,22 @@ class Neuron(eqx.Module):
     def one_by_one(self) -> "Neuron":
         return replace(self, pathways=tuple(replace(x, in_lanes=False) for x in self.pathways))
 
-    def spread(self, incoming: Queue, *names: str) -> "Neuron":
-        return replace(self, pathways=tuple(x.spread(incoming, *names) for x in self.pathways))
+    def at(self, index: Array) -> "Neuron":
+        """One of many neurons. It keeps the stamps of all, since its row would be a long copy."""
+        one = get(self.without_stamps(), index)
+        pathways = zip(one.pathways, self.pathways)
+        return replace(
+            one, pathways=tuple(replace(x, stamps=y.stamps, row=index) for x, y in pathways)
+        )
+
+    def with_stamps(self, stamps: Iterable[Constants | None]) -> "Neuron":
+        pathways = zip(self.pathways, stamps, strict=True)
+        return replace(self, pathways=tuple(replace(x, stamps=y) for x, y in pathways))
+
+    def without_stamps(self) -> "Neuron":
+        return replace(
+            self, pathways=tuple(replace(x, stamps=None, row=None) for x in self.pathways)
+        )
 
     def potential(self, seen: Seen, time: Array) -> Array:
         extra = jnp.zeros_like(time) if self.extra is None else self.extra.potential(time)

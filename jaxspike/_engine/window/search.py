@@ -1,103 +1,158 @@
 """The spike search: a neuron's clock approaches its next crossing from below.
 
 A step goes only as far as a bound proves that the potential stays under the threshold. Between
-sparse inputs a cheap ceiling mostly clears the way to the next one. Otherwise a line bounds the
-potential. Near a crossing that line tends to the tangent, so the steps become Newton's.
+sparse inputs a cheap ceiling mostly clears the way past the next one or two. Otherwise a line
+bounds the potential. Near a crossing that line tends to the tangent, so the steps become Newton's.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._xla.arrays import get, larger
+from ..._xla.arrays import get, larger, smaller, where
+from ..._xla.cpu import on_cpu
 from ..clock import resolution
-from ..queue import has_come
 from . import bounds
-from .potential import Chunk, Neuron, Seen, Tuples
+from .potential import Chunk, Neuron, Pathway, Seen, Tuples
 
 _FIRST_TRIAL = 3.0  # ms; like every choice of trial, it affects the cost and not the result
+_AHEAD = 3  # inputs that one ceiling may clear
 
 
 class Search(NamedTuple):
     clock: Array  # no spike is due before this time
     found: Array  # whether the neuron fires at its clock
-
-
-class _Walk(NamedTuple):
-    search: Search
     trial: Array  # the length of the interval to try next
     cleared: Array  # whether the last interval held no crossing
 
+    @classmethod
+    def at(cls, clock: Array) -> "Search":
+        yes = jnp.ones(clock.shape, bool)
+        return cls(clock, ~yes, jnp.full_like(clock, _FIRST_TRIAL), yes)
 
-Places = tuple[Array, ...]  # for each pathway, the first spike that acts
+    def is_busy(self, limit: Array) -> Array:
+        return ~self.found & (self.clock < limit)
 
 
-def seek(neuron: Neuron, search: Search, seen: Seen, limit: Array) -> Search:
-    """Runs until the next spike or `limit`, as if no spike were to be added to those `seen`."""
+class _Places(NamedTuple):
+    oldest: tuple[Array, ...]  # for each pathway, the first spike that acts
+    upcoming: Array  # the first input that is emitted after the clock
 
-    def step(carry: tuple[_Walk, Places, Array]) -> tuple[_Walk, Places, Array]:
-        walk, oldest, upcoming = carry
-        clock = walk.search.clock
+
+def seek(neuron: Neuron, latest: Array, search: Search, seen: Seen, limit: Array) -> Search:
+    """Goes toward the next spike or `limit`, as if no spike were to be added to those `seen`.
+
+    A CPU goes all the way. An accelerator takes one step, so that the caller's loop is the only
+    one, and no instance of a batch waits for another. `latest` is the neuron's last spike.
+    """
+    may_skim = not neuron.in_lanes and all(bounds.has_ceiling(x.landmarks) for x in neuron.pathways)
+
+    def places_at(clock: Array, earlier: _Places) -> _Places:
         oldest = tuple(
             place if neuron.in_lanes else pathway.events(seen).skip_to(clock - pathway.reach, place)
-            for pathway, place in zip(neuron.pathways, oldest)
+            for pathway, place in zip(neuron.pathways, earlier.oldest)
         )
-        approach = partial(_approach, neuron, seen, oldest, limit, walk)
-        if neuron.in_lanes or not all(
-            bounds.has_ceiling(pathway.landmarks) for pathway in neuron.pathways
-        ):
-            return approach(), oldest, upcoming
-        upcoming = lax.while_loop(
-            lambda place: has_come(arrival(place), clock), lambda x: x + 1, upcoming
-        )
-        end = jnp.minimum(arrival(upcoming), limit)
-        skim = partial(_skim, neuron, seen, oldest, walk, end)
-        is_quiet = walk.cleared & (arrival(upcoming) - clock > walk.trial)
-        return lax.cond(is_quiet, skim, approach), oldest, upcoming
+        if not may_skim:
+            return earlier._replace(oldest=oldest)
+        return _Places(oldest, seen.incoming.skip_to(clock + resolution(clock), earlier.upcoming))
 
-    def arrival(place: Array) -> Array:
-        time, source = get(seen.incoming, place)
-        return time + neuron.pathways[0].pick("delays", place, source)
+    def step(carry: tuple[Search, _Places]) -> tuple[Search, _Places]:
+        search, places = carry[0], places_at(carry[0].clock, carry[1])
+        approach = partial(_approach, neuron, seen, places.oldest, limit)
+        if not may_skim:
+            return approach(search), places
+        skim = partial(_skim, neuron, latest, seen, places, limit)
+        is_sparse = get(seen.incoming.times, places.upcoming + _AHEAD) > search.clock + search.trial
+        return lax.cond(search.cleared & is_sparse, skim, approach, search), places
 
     oldest = tuple(pathway.oldest(seen, search.clock) for pathway in neuron.pathways)
-    return lax.while_loop(
-        lambda carry: ~carry[0].search.found & (carry[0].search.clock < limit),
-        step,
-        (_Walk(search, jnp.full_like(limit, _FIRST_TRIAL), jnp.array(True)), oldest, oldest[0]),
-    )[0].search
+    upcoming = seen.incoming.count_before(search.clock) if may_skim else oldest[0]
+    places = _Places(oldest, upcoming)
+    if on_cpu():
+        return lax.while_loop(lambda x: x[0].is_busy(limit), step, (search, places))[0]
+
+    stepped = search._replace(clock=smaller(search.clock, limit))  # an idle one may be at `inf`
+    if may_skim:
+        places = places_at(stepped.clock, places)
+        skimmed = _skim(neuron, latest, seen, places, limit, stepped)
+        stepped = where(skimmed.cleared, skimmed, stepped)
+    stepped = where(
+        stepped.is_busy(limit), _approach(neuron, seen, oldest, limit, stepped), stepped
+    )
+    return where(search.is_busy(limit), stepped, search)
 
 
-def _skim(neuron: Neuron, seen: Seen, oldest: Places, walk: _Walk, end: Array) -> _Walk:
-    clock = walk.search.clock
-    cleared = _total(bounds.ceiling, neuron, seen, oldest, clock, end, 0.0) < neuron.threshold
-    search = Search(jnp.where(cleared, end, clock), jnp.array(False))
-    return _Walk(search, jnp.where(cleared, walk.trial, _FIRST_TRIAL), cleared)
+def _skim(
+    neuron: Neuron, latest: Array, seen: Seen, places: _Places, limit: Array, search: Search
+) -> Search:
+    """Passes the inputs whose peaks, on top of all that came before, cannot reach the threshold."""
+    clock, inputs = search.clock, replace(neuron.pathways[0], chunk=_AHEAD + 1)
+    _, later = inputs.tuples(seen.incoming, (places.upcoming,))
+    (emitted,), tops = later.emitted, jnp.broadcast_to(bounds.top(later), _AHEAD + 1)
+
+    def of_earlier(pathway: Pathway, spikes: Tuples) -> Array:
+        highest = bounds.ceiling(spikes, clock, neuron.memory)
+        return jnp.where(
+            spikes.emitted[0] < (jnp.inf if pathway.is_own else emitted[0]), highest, 0
+        )
+
+    # An AHP that is a sum of exponentials only lowers the potential.
+    parts = jax.tree.map(jnp.squeeze, neuron.pathways[-1].kernel)._exponentials()
+    raising = neuron.pathways[: -1 if parts else None]
+    horizon = jnp.full_like(clock, jnp.inf)
+    untils = [horizon if x.is_own else clock + resolution(clock) for x in raising]
+    excess = _total(of_earlier, zip(raising, places.oldest, untils), seen, 0.0) - neuron.threshold
+
+    end = emitted[0]
+    for place, added in enumerate(accumulate(tops[x] for x in range(_AHEAD)), 1):
+        end = jnp.where(excess + added < 0, emitted[place], end)
+    end = jnp.where(
+        excess < 0,
+        end,
+        smaller(end, _held_until(parts, latest, excess + 1e-6 * neuron.threshold, neuron.memory)),
+    )
+    end = larger(smaller(end, limit), clock)
+    return Search.at(end)._replace(cleared=(excess < 0) | (end > clock + _FIRST_TRIAL / 2))
 
 
-def _approach(neuron: Neuron, seen: Seen, oldest: Places, limit: Array, walk: _Walk) -> _Walk:
-    clock, shortest = walk.search.clock, resolution(walk.search.clock)
-    end = jnp.minimum(clock + walk.trial, limit)
+def _held_until(parts: tuple, latest: Array, excess: Array, memory: float) -> Array:
+    """Until when the AHP of the `latest` spike alone outweighs an `excess` over the threshold."""
+    age = jnp.zeros_like(latest)
+    for part in parts:
+        age = larger(0.999 * part.tau * jnp.log(part.amplitude / excess), age)
+    return latest + smaller(age, memory) - resolution(latest)
+
+
+def _approach(neuron: Neuron, seen: Seen, oldest: tuple, limit: Array, search: Search) -> Search:
+    clock, shortest = search.clock, resolution(search.clock)
+    end = smaller(clock + search.trial, limit)
     grids = [
         (x, first) for x, first in zip(neuron.pathways, oldest) if getattr(x.kernel, "_grid", None)
     ]
     for pathway, first in grids:
-        end = jnp.minimum(
-            end, larger(clock + pathway.kernel._grid, get(seen.incoming.times, first))
-        )
+        end = smaller(end, larger(clock + pathway.kernel._grid, get(seen.incoming.times, first)))
     end = larger(end, clock + shortest)
-    line = _total(bounds.line, neuron, seen, oldest, clock, end, bounds.Line(0.0, 0.0))  # type: ignore[arg-type]
+    line = _total(
+        lambda _, tuples: bounds.line(tuples, clock, end, neuron.memory),
+        ((pathway, first, end) for pathway, first in zip(neuron.pathways, oldest)),
+        seen,
+        bounds.Line(0.0, 0.0),  # type: ignore[arg-type]
+    )
     gap, length = neuron.threshold - line.value, end - clock
     cleared, found = line.slope * length < gap, gap <= 0
     safe = larger(gap / line.slope, 0)
     reached = jnp.where(cleared, end, jnp.minimum(clock + (safe + shortest), end))
     if grids:
         reached = _back_to_crossing(neuron, seen, clock, reached)
-    search = Search(jnp.where(found, clock, jnp.minimum(reached, limit)), found)
-    return _Walk(search, jnp.where(cleared, 1.5 * length, larger(safe, length / 4)), cleared)
+    trial = jnp.where(cleared, 1.5 * length, larger(safe, length / 4))
+    trial = jnp.where(cleared & (end >= limit), search.trial, trial)  # the limit says nothing
+    return Search(jnp.where(found, clock, jnp.minimum(reached, limit)), found, trial, cleared)
 
 
 def _back_to_crossing(neuron: Neuron, seen: Seen, start: Array, end: Array) -> Array:
@@ -115,29 +170,23 @@ def _back_to_crossing(neuron: Neuron, seen: Seen, start: Array, end: Array) -> A
     return lax.while_loop(lambda x: x[2] - x[0] > 2 * resolution(end), halve, (start, end, end))[2]
 
 
-def _total(
-    bound: Callable[..., Any],
-    neuron: Neuron,
-    seen: Seen,
-    oldest: Places,
-    start: Array,
-    end: Array,
-    zero: Any,
-) -> Any:
-    def add(_: Chunk, tuples: Tuples, sums: Any) -> Any:
-        return jax.tree.map(jnp.add, sums, bound(tuples, start, end, neuron.memory))
-
+def _total(bound: Callable[[Pathway, Tuples], Any], spans: Any, seen: Seen, zero: Any) -> Any:
+    """The sum of a bound over `spans`, each a pathway, its first place and its last time."""
     total = zero
-    for pathway, first in zip(neuron.pathways, oldest):
-        blank = jnp.zeros((pathway.chunk,) * pathway.arity, start.dtype)
-        sums = pathway.fold(seen, first, end, add, jax.tree.map(lambda _, x=blank: x, zero))
+    for pathway, first, until in spans:
+
+        def add(_: Chunk, tuples: Tuples, sums: Any, pathway: Pathway = pathway) -> Any:
+            return jax.tree.map(jnp.add, sums, bound(pathway, tuples))
+
+        blank = jnp.zeros((pathway.chunk,) * pathway.arity, until.dtype)
+        sums = pathway.fold(seen, first, until, add, jax.tree.map(lambda _, x=blank: x, zero))
         total = jax.tree.map(lambda x, y: x + _sum(y), total, sums)
     return total
 
 
 def _sum(values: Array) -> Array:
     """In halves, which XLA vectorises; it would add a plain sum one by one."""
-    while values.size > 8:
+    while values.size > 8 and on_cpu():
         first, second = values.reshape(2, -1)
         values = first + second
     return values.sum()

@@ -3,23 +3,27 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._engine.queue import PADDING, Queue
-from ..._engine.window.assemble import TUNED_CHUNK, assemble
+from ..._engine.queue import Queue
+from ..._model.network import settled
 from ..._model.precision import latest_time
-from ..._model.status import Status, first_failure
+from ..._model.status import Status, first_failure, network_status
+from ..._xla.batches import repeat
 from ..._xla.native import native
-from .loop import Stretch, run
+from .loop import Progress, Stretch, has_work, run, source_of
+from .parameters import Layers
+from .running import Running
+from .settings import Settings
 from .state import LayerState, OnlineState
-from .update import Settings
 
 
 def advance(
     settings: Settings, state: OnlineState, inputs: Queue, desired: Queue, duration: Array
 ) -> OnlineState:
-    dtype, memory = state.error.dtype, state.network.memory
+    dtype = state.error.dtype
     until = jnp.asarray(duration, dtype)
     inputs, desired = (x._replace(times=x.times.astype(dtype)) for x in (inputs, desired))
 
@@ -32,57 +36,44 @@ def advance(
         (outside(inputs), Status.BAD_INPUTS),
         (outside(desired), Status.BAD_DESIRED),
     )
-    neurons = tuple(
-        assemble(x._settled(), memory, TUNED_CHUNK, together=True) for x in state.network.layers
-    )
     state = replace(state, status=status, error=jnp.zeros_like(state.error))
-    return native(lambda *x: _advance(settings, *x), state, neurons, inputs, desired, until)
+    state = native(lambda *x: _advance(settings, *x), state, inputs, desired, until)
+    if not settings.parameters.changes_neurons:
+        return state
+    status = network_status(settled(state.network))  # a custom kernel may have lost its shape
+    return replace(state, status=jnp.where(state.status == Status.OK, status, state.status))
 
 
 def _advance(
-    settings: Settings,
-    state: OnlineState,
-    neurons: tuple,
-    inputs: Queue,
-    desired: Queue,
-    until: Array,
+    settings: Settings, state: OnlineState, inputs: Queue, desired: Queue, until: Array
 ) -> OnlineState:
     memory, added = state.network.memory, desired.count_before(jnp.inf)
     queues = state._inputs.then(inputs), state._desired.then(desired)
-    neurons = (neurons[0].spread(queues[0], "delays", "kernel", "landmarks"), *neurons[1:])
-    stretch = Stretch(neurons, *queues, state._desired.capacity + added, until)
+    stretch = Stretch(*queues, state._desired.capacity + added, until)
+    neurons = settings.parameters.neurons(state.network)
 
-    def on_inputs(layer: LayerState, change: Callable[[Array], Array]) -> LayerState:
-        stamps = zip(layer.stamps, neurons[0].pathways)
-        return layer._replace(
-            stamps=tuple(x if pathway.is_own else change(x) for x, pathway in stamps)
-        )
+    def on_input_stamps(state: OnlineState, change: Callable[[Array], Array]) -> OnlineState:
+        first, *rest = state._layers
+        parts = zip(first.stamps, neurons[0].pathways)
+        stamps = tuple(x if pathway.is_own else jax.tree.map(change, x) for x, pathway in parts)
+        return replace(state, _layers=(first._replace(stamps=stamps), *rest))
 
     def make_room(stamps: Array) -> Array:
         return jnp.pad(stamps, [(0, inputs.capacity * (axis == 1)) for axis in range(stamps.ndim)])
 
-    first, *rest = state._layers
-    state = replace(
-        state, _layers=(on_inputs(first, make_room), *rest), _waiting=state._waiting + added
+    state = on_input_stamps(replace(state, _waiting=state._waiting + added), make_room)
+    _, state, _ = repeat(
+        lambda carry: carry[0],
+        lambda carry: _fill_the_logs(settings, stretch, *carry[1:]),
+        (jnp.array(True), state, neurons),
     )
-    state = run(settings, stretch, state)
 
     size = state._inputs.capacity
     kept_inputs, start, lost_input = stretch.inputs.history(size, until, memory)
     kept_desired, _, lost_desired = stretch.desired.history(
         state._desired.capacity, until, memory + settings.lag
     )
-    layers = [
-        layer._replace(
-            activity=layer.activity.shift(until),
-            log=layer.log._replace(times=layer.log.times - until),
-            ledger=layer.ledger.restart(state._layers[index - 1].ledger.fired),
-        )
-        for index, layer in enumerate(state._layers)
-    ]
-    layers[0] = on_inputs(
-        layers[0], lambda x: lax.dynamic_slice_in_dim(x, start, size + PADDING, 1)
-    )
+    state = on_input_stamps(state, lambda x: lax.dynamic_slice_in_dim(x, start, size, 1))
     status = first_failure(
         (state.status != Status.OK, state.status),
         (lost_input, Status.MAX_INPUTS),
@@ -91,8 +82,34 @@ def _advance(
     return replace(
         state,
         status=status,
-        _layers=tuple(layers),
+        _layers=tuple(_shifted(layer, until) for layer in state._layers),
         _inputs=kept_inputs,
         _desired=kept_desired,
         _last_update=state._last_update - until,
+    )
+
+
+def _fill_the_logs(
+    settings: Settings, stretch: Stretch, state: OnlineState, neurons: Layers
+) -> tuple[Array, OnlineState, Layers]:
+    """Runs until a log is full, and then drops its older half. Also says if there is more."""
+    opened: list[Running] = []
+    for index, layer in enumerate(state._layers):
+        incoming = source_of(stretch, opened, index).queue
+        opened.append(Running.open(layer, neurons[index], incoming, state._last_update))
+    progress = run(settings, stretch, Progress(replace(state, _layers=()), tuple(opened)))
+    closed = tuple(
+        layer.close(source_of(stretch, progress.layers, index), settings.parameters.stamped)
+        for index, layer in enumerate(progress.layers)
+    )
+    neurons = tuple(x.neurons.without_stamps() for x in progress.layers)
+    return has_work(settings, stretch, progress), replace(progress.state, _layers=closed), neurons
+
+
+def _shifted(layer: LayerState, elapsed: Array) -> LayerState:
+    return layer._replace(
+        activity=layer.activity.shift(elapsed),
+        log=layer.log._replace(times=layer.log.times - elapsed),
+        own=None if layer.own is None else layer.own - elapsed,
+        ledger=layer.ledger.in_order(),
     )

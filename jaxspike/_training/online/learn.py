@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import optax
 from numpy.typing import ArrayLike
@@ -17,13 +18,21 @@ from ..._model.spikes import Inputs, Spikes, as_trains
 from ..._model.status import raise_on_failure
 from ..._model.usable import usable
 from ..._running.runaway import refuse_runaway
-from ..._running.stream import all_forgotten, guess_max_inputs, last_spike, stretches, with_room
+from ..._running.stream import (
+    all_forgotten,
+    grown,
+    guess_max_inputs,
+    last_spike,
+    stretches,
+    with_room,
+)
 from ..._xla.cpu import tuned_jit
 from .. import fingerprints
 from ..result import Curve, LearningResult, SilenceWatch
 from .advance import advance
 from .rule import OnlineRule, at_rest
 from .state import OnlineState
+from .upgrade import stored_layout, upgraded
 
 _advance = tuned_jit(advance, static_argnums=0)
 
@@ -40,7 +49,7 @@ def learn(
     checkpoint: str | os.PathLike | None = None,
     **options: Any,
 ) -> LearningResult:
-    """Trains a network's weights with the paper's online rule, in one pass over a recording.
+    """Trains a network with the paper's online rule, in one pass over a recording.
 
     The recording may have any length and start at any time. Buffers grow as they need to. To
     train a batch under `vmap`, use `OnlineRule`.
@@ -50,12 +59,13 @@ def learn(
         inputs: One train an input channel, in ms.
         desired: One train an output neuron, in ms.
         duration: The time at which to stop; by default just after the last spike's update.
-        optimizer: Any optax optimiser; `capped_step()`, the paper's, by default.
+        optimizer: Any optax optimiser, or one from `trainable`; `capped_step()` by default.
         progress: Whether to show a progress bar in runs that take a while.
         callback: Called with the network and the number of updates, every 4 s of the recording.
         checkpoint: A file that keeps the state. The same call goes on from there, and any other
             is refused.
-        **options: Further arguments of `OnlineRule`, such as `loss` and `keep_sign`.
+        **options: Further arguments of `OnlineRule`, such as `loss`, `keep_sign`, and `train`,
+            which names other arrays than the weights.
     """
     rule = OnlineRule(optimizer, **options)
     trains, wanted = as_trains(inputs, "inputs"), as_trains(desired, "desired")
@@ -82,7 +92,15 @@ def learn(
         settings=lambda: fingerprints.of_network(network) | fingerprints.of_rule(settings, network),
     )
     fresh = -np.inf, state, sizes, Curve(), SilenceWatch(*np.zeros((3, len(wanted))))
-    start, state, sizes, curve, watch = saved.restore(fresh)
+
+    def upgrade(leaves: list) -> tuple:
+        layout = jax.tree.structure((fresh[0], stored_layout(state), *fresh[2:]))
+        start, stored, rooms, *records = jax.tree.unflatten(layout, leaves)
+        stored, max_recent = upgraded(stored, rule.lag, int(rooms["max_recent"]))
+        sizes.update(max_inputs=int(rooms["max_inputs"]), max_recent=max_recent)
+        return start, grown(stored, blank()), sizes, *records
+
+    start, state, sizes, curve, watch = saved.restore(fresh, upgrade)
     if rule.max_updates is not None and state.updates > rule.max_updates:
         raise ValueError(f"{checkpoint} is past max_updates, at {state.updates} updates")
     sizes = {name: int(size) for name, size in sizes.items()}

@@ -1,188 +1,211 @@
-"""The online rule's loop: spikes and updates, one after the other in order of time.
+"""The online rule's loop: each turn searches, fires what is due, and updates if that is due.
 
-As in `locate`, neurons search ahead, and each event turns back the clocks that it affects.
+A layer searches only as far as the layer before it is known. A later layer can affect an earlier
+one only by an update, so it may fall behind by the update's `lag`.
 """
 
 from dataclasses import replace
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..._engine.queue import PADDING, SLACK, Queue
+from ..._engine.queue import Queue
 from ..._engine.window.locate import RUN_AHEAD
-from ..._engine.window.potential import Neuron, Seen
-from ..._model.network import weights_of, with_weights, within_masks
 from ..._model.status import Status, first_failure
-from ..._xla.arrays import get, put, when, where
+from ..._xla.arrays import add_from, get, where
+from ..._xla.batches import repeat
+from ..._xla.lanes import least, only_if
 from ..._xla.native import native
-from .stamps import stamp, stamped
-from .state import LayerState, OnlineState
-from .update import Settings, descend, gradient_at
+from .running import Running, Source
+from .settings import Settings
+from .state import OnlineState
+from .update import descend, gradient_at
+
+_ALONE_AHEAD = 400.0  # ms; in place of `RUN_AHEAD`, where the network is one neuron
 
 
 class Stretch(NamedTuple):
     """What stays fixed while the loop runs. Both queues begin with their history."""
 
-    neurons: tuple[Neuron, ...]
     inputs: Queue
     desired: Queue
     last_desired: Array  # the place after the last desired spike
     until: Array
 
 
-def run(settings: Settings, stretch: Stretch, state: OnlineState) -> OnlineState:
-    def is_running(state: OnlineState) -> Array:
-        now = jnp.minimum(_earliest_clock(state), _next_update(settings, stretch, state))
-        more = settings.max_updates is None or state.updates < settings.max_updates
-        return (state.status == Status.OK) & more & (now < stretch.until)
-
-    def turn(state: OnlineState) -> OnlineState:
-        state = _seek(settings, stretch, state)
-        for index in range(len(state._layers)):
-            first = state._layers[index].activity.spikes_found().min()
-            settled = jnp.minimum(_earliest_clock(state), _next_update(settings, stretch, state))
-            state = when(first <= settled, partial(_fire, settings, stretch, index), state)
-        now = _next_update(settings, stretch, state)
-        is_due = (now <= _earliest_clock(state)) & (now < stretch.until)
-        return when(is_due, partial(_update, settings, stretch, now), state)
-
-    return lax.while_loop(is_running, turn, state)
+class Progress(NamedTuple):
+    state: OnlineState  # without its layers
+    layers: tuple[Running, ...]
 
 
-def _seek(settings: Settings, stretch: Stretch, state: OnlineState) -> OnlineState:
-    limit = jnp.minimum(stretch.until, _next_update(settings, stretch, state))
-    if sum(layer.size for layer in state.network.layers) > 1:
-        limit = jnp.minimum(limit, _earliest_clock(state) + RUN_AHEAD)
-    for index, layer in enumerate(state.network.layers):
-        causes = [index - 1] * (index > 0) + [index] * (layer.recurrent is not None)
-        own_limit = jnp.array([limit, *(state._layers[x].activity.horizon() for x in causes)]).min()
-        activity = state._layers[index].activity.seek(*_view(stretch, state, index), own_limit)
-        state = _with_layer(state, index, activity=activity)
-    return state
+def run(settings: Settings, stretch: Stretch, progress: Progress) -> Progress:
+    """Until the stretch ends, or a log is full."""
+
+    def is_running(progress: Progress) -> Array:
+        return _is_running(settings, stretch, progress)
+
+    def turn(progress: Progress) -> Progress:
+        # Apart, so that it stays one compiled function whatever the loss and the optimiser do.
+        progress = native(partial(_seek_and_fire, settings), stretch, progress)
+        now = _next_update(settings, stretch, progress)
+        is_due = (now <= _settled_until(stretch, progress)) & (now < stretch.until)
+        is_due &= may_go_on(settings, progress.state)
+        return only_if(is_due, partial(_update, settings, stretch, now), progress)
+
+    return repeat(is_running, turn, progress)
 
 
-def _fire(settings: Settings, stretch: Stretch, index: int, state: OnlineState) -> OnlineState:
-    layer, (neurons, seen) = state._layers[index], _view(stretch, state, index)
-    found = layer.activity.spikes_found()
-    time, neuron = found.min(), lax.argmin(found, 0, jnp.int32)
-    ledger = native(
-        lambda ledger, *rest: ledger.record(*rest, settings.simplified),
-        *(layer.ledger, get(neurons, neuron), seen, time, state._layers[index - 1].ledger.fired),
-    )
-    forgot = layer.log.times[0] > time - state.network.memory - settings.lag - SLACK
-    counts = list(state.spike_counts)
-    counts[index] = put(counts[index], neuron, get(counts[index], neuron) + 1)
-    state = _with_layer(
-        replace(
-            state, spike_counts=tuple(counts), status=_failing(state, forgot, Status.MAX_RECENT)
-        ),
-        index,
-        activity=layer.activity.fire(neurons, neuron),
-        log=Queue(_push(layer.log.times, time), _push(layer.log.sources, neuron)),
-        waiting=layer.waiting + ((layer.waiting > 0) | _is_taught(settings, index, layer, neuron)),
-        stamps=_follow(layer, stretch.neurons[index], is_own=True),
-        ledger=ledger,
-    )
-    if index + 1 == len(state._layers):
-        return state
-    above, targets = state._layers[index + 1], stretch.neurons[index + 1]
-    activity = above.activity.rewind(time + get(targets.pathways[0].delays.T, neuron))
-    return _with_layer(
-        state, index + 1, activity=activity, stamps=_follow(above, targets, is_own=False)
-    )
+def may_go_on(settings: Settings, state: OnlineState) -> Array:
+    has_updates_left = settings.max_updates is None or state.updates < settings.max_updates
+    return (state.status == Status.OK) & has_updates_left
 
 
-def _update(settings: Settings, stretch: Stretch, now: Array, state: OnlineState) -> OnlineState:
-    served = jnp.array(False)
-    for index, layer in enumerate(state._layers):
-        neurons, seen = _view(stretch, state, index)
-        stamps, changes = zip(
-            *(native(stamp, x, x.events(seen), now) for x in neurons.pathways[:-1])
+def has_work(settings: Settings, stretch: Stretch, progress: Progress) -> Array:
+    now = jnp.minimum(_earliest_clock(progress.layers), _next_update(settings, stretch, progress))
+    return may_go_on(settings, progress.state) & (now < stretch.until)
+
+
+def source_of(stretch: Stretch, layers: Any, index: int) -> Source:
+    return layers[index - 1].as_source() if index else Source(stretch.inputs, None)
+
+
+def _is_running(settings: Settings, stretch: Stretch, progress: Progress) -> Array:
+    has_room = reduce(jnp.logical_and, (x.fired < x.history for x in progress.layers))
+    return has_room & has_work(settings, stretch, progress)
+
+
+def _seek_and_fire(settings: Settings, stretch: Stretch, progress: Progress) -> Progress:
+    for index, layer in enumerate(progress.layers):
+        end = jnp.minimum(stretch.until, _next_update(settings, stretch, progress))
+        limit = jnp.minimum(end, _horizon(settings, progress.layers, index, end))
+        source, last_update = (
+            source_of(stretch, progress.layers, index),
+            progress.state._last_update,
         )
+        stamp_until = end if index else limit
+        layer = layer.seek(source.queue, limit, stamp_until, last_update)
+        progress = _with_layer(progress, index, layer)
+
+        safe = jnp.minimum(end, layer.activity.earliest_clock())
+        if later := progress.layers[index + 1 :]:
+            safe = jnp.minimum(safe, _earliest_clock(later) + settings.lag)
+        is_due = (layer.activity.earliest_spike() <= safe) & (layer.fired < layer.history)
+        is_due &= may_go_on(settings, progress.state)
+        progress = only_if(is_due, partial(_fire, settings, source, index), progress)
+    return progress
+
+
+def _horizon(settings: Settings, layers: tuple[Running, ...], index: int, end: Array) -> Array:
+    """How far a layer is to search in this turn."""
+    activity, first = layers[index].activity, layers[0].activity.earliest_clock()
+    if index:
+        # To search once for many spikes of a wide layer, it waits until it holds that layer up.
+        is_awaited = (_earliest_clock(layers[1:]) + settings.lag < first) | (first >= end)
+        horizon = jnp.where(is_awaited, layers[index - 1].activity.earliest_clock(), -jnp.inf)
+    else:
+        horizon = first + (RUN_AHEAD if sum(x.size for x in layers) > 1 else _ALONE_AHEAD)
+    is_recurrent = layers[index].own is None
+    return jnp.minimum(horizon, activity.horizon()) if is_recurrent else horizon
+
+
+def _fire(
+    settings: Settings, source: Source, index: int, is_due: Any, progress: Progress
+) -> Progress:
+    state, layer = progress.state, progress.layers[index]
+    neuron = layer.activity.first_to_fire()
+    forgets = is_due & layer.would_forget(neuron, state.network.memory + settings.lag)
+    layer = layer.fire(settings, source, state._last_update, neuron, is_due)
+    if index in settings.taught_layers:
+        waits = (layer.waiting > 0) | get(_is_taught(settings, index, layer), neuron)
+        layer = layer._replace(waiting=layer.waiting + (is_due & waits))
+    counts = list(state.spike_counts)
+    counts[index] = add_from(counts[index], neuron, jnp.full(1, is_due, jnp.int32))
+    status = _failing(state, forgets, Status.MAX_RECENT)
+    state = replace(state, spike_counts=tuple(counts), status=status)
+    return _with_layer(progress._replace(state=state), index, layer)
+
+
+def _update(
+    settings: Settings, stretch: Stretch, now: Array, is_due: Any, progress: Progress
+) -> Progress:
+    state, layers = progress
+    room = state._desired.capacity // len(settings.supervised)
+    found = gradient_at(settings, state.network, layers, stretch.desired, now, room)
+    before = state.network, state.optimizer_state
+    stepped, is_finite = descend(settings, found, state)
+    is_made = is_due & is_finite & ~found.overflowed
+    network, optimizer_state = where(is_made, stepped, before)
+    failure = jnp.where(is_finite, Status.MAX_RECENT, Status.BAD_UPDATE)
+
+    is_served, changed = jnp.array(False), []
+    neurons = settings.parameters.neurons(network, tuple(x.neurons for x in layers))
+    for index, (layer, new) in enumerate(zip(layers, neurons)):
         waiting = layer.waiting
-        if any(at == index for at, _ in settings.supervised):
-            is_next = ~served & (_waiting_spike(layer, waiting).times + settings.lag <= now)
-            waiting = _skip_untaught(settings, index, layer, waiting - is_next)
-            served |= is_next
-        activity = layer.activity.rewind(jnp.stack(changes).min(0))
-        state = _with_layer(state, index, activity=activity, waiting=waiting, stamps=stamps)
+        if index in settings.taught_layers:
+            is_next = ~is_served & (layer.waiting_spike() + settings.lag <= now)
+            waiting = _next_taught(settings, index, layer, waiting - is_next)
+            is_served |= is_next
+        activity = layer.activity.rewind(now, new.refractory)
+        if settings.parameters.changes_neurons:  # a longer refractory period holds at once
+            activity = activity.hold(new.refractory)
+        unstamped = layer.to_restamp(source_of(stretch, layers, index).queue, now).unstamped
+        parts = {"activity": activity, "waiting": waiting, "unstamped": unstamped}
+        parts = where(is_due, parts, {name: getattr(layer, name) for name in parts})
+        new = new.with_stamps(x.stamps for x in layer.neurons.pathways)
+        changed.append(layer._replace(neurons=new, **parts))
 
-    weights, room = weights_of(state.network), state._desired.capacity // len(settings.supervised)
-    memory = state.network.memory
-    gradient = gradient_at(settings, weights, state._layers, stretch.desired, now, memory, room)
-    gradient = gradient._replace(by_weights=within_masks(state.network, gradient.by_weights))
-    before = weights, state.optimizer_state
-    after = descend(settings, gradient, weights, state._initial, state.optimizer_state)
-    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(after[0])]).all()
-    made = finite & ~gradient.overflowed
-    weights, optimizer_state = where(made, after, before)
-    return replace(
+    state = replace(
         state,
-        network=with_weights(state.network, within_masks(state.network, weights)),
+        network=network,
         optimizer_state=optimizer_state,
-        updates=state.updates + made,
-        error=state.error + jnp.where(made, gradient.error, 0),
-        status=_failing(state, ~made, jnp.where(finite, Status.MAX_RECENT, Status.BAD_UPDATE)),
-        _waiting=state._waiting - ~served,
-        _last_update=now,
+        updates=state.updates + is_made,
+        error=state.error + jnp.where(is_made, found.error, 0),
+        status=_failing(state, is_due & ~is_made, failure),
+        _waiting=state._waiting - (is_due & ~is_served),
+        _last_update=jnp.where(is_due, now, state._last_update),
     )
+    return Progress(state, tuple(changed))
 
 
-def _view(stretch: Stretch, state: OnlineState, index: int) -> tuple[Neuron, Seen]:
-    """A layer's neurons as they are now, and the spikes that they see."""
-    layer, weights = state._layers[index], weights_of(state.network)[index]
-    neurons = stamped(stretch.neurons[index], weights, layer.stamps, state._last_update)
-    return neurons, Seen(state._layers[index - 1].log if index else stretch.inputs, layer.log)
-
-
-def _with_layer(state: OnlineState, index: int, **changes: object) -> OnlineState:
-    layers = list(state._layers)
-    layers[index] = layers[index]._replace(**changes)  # type: ignore[arg-type]
-    return replace(state, _layers=tuple(layers))
-
-
-def _push(queue: Array, new: Array) -> Array:
-    return jnp.concatenate([queue[1:-PADDING], new[None], queue[-PADDING:]])
-
-
-def _follow(layer: LayerState, neurons: Neuron, is_own: bool) -> tuple[Array, ...]:
-    """Moves stamps along with a log that has had a spike pushed."""
-    return tuple(
-        jnp.roll(stamps, -1, 1) if pathway.is_own == is_own else stamps
-        for stamps, pathway in zip(layer.stamps, neurons.pathways)
-    )
+def _with_layer(progress: Progress, index: int, layer: Running) -> Progress:
+    layers = progress.layers
+    return progress._replace(layers=(*layers[:index], layer, *layers[index + 1 :]))
 
 
 def _failing(state: OnlineState, failed: Array, status: Status | Array) -> Array:
     return first_failure((state.status != Status.OK, state.status), (failed, status))
 
 
-def _earliest_clock(state: OnlineState) -> Array:
-    return reduce(jnp.minimum, (layer.activity.search.clock.min() for layer in state._layers))
+def _earliest_clock(layers: tuple[Running, ...]) -> Array:
+    return reduce(jnp.minimum, (layer.activity.earliest_clock() for layer in layers))
 
 
-def _next_update(settings: Settings, stretch: Stretch, state: OnlineState) -> Array:
-    taught = {layer for layer, _ in settings.supervised}
-    spikes = (_waiting_spike(state._layers[x], state._layers[x].waiting).times for x in taught)
-    desired = get(stretch.desired.times, stretch.last_desired - state._waiting)
+def _settled_until(stretch: Stretch, progress: Progress) -> Array:
+    """Every spike before this time has been fired and stamped."""
+    layers = progress.layers
+    times = (x.stamped_until(source_of(stretch, layers, i).queue) for i, x in enumerate(layers))
+    return reduce(jnp.minimum, times, _earliest_clock(layers))
+
+
+def _next_update(settings: Settings, stretch: Stretch, progress: Progress) -> Array:
+    spikes = (progress.layers[index].waiting_spike() for index in settings.taught_layers)
+    desired = get(stretch.desired.times, stretch.last_desired - progress.state._waiting)
     return reduce(jnp.minimum, spikes, desired) + settings.lag
 
 
-def _waiting_spike(layer: LayerState, waiting: Array) -> Queue:
-    return get(layer.log, layer.log.capacity - waiting)
+def _is_taught(settings: Settings, index: int, layer: Running) -> Any:
+    return settings.trains_of(index, layer.size) < len(settings.supervised)
 
 
-def _is_taught(settings: Settings, index: int, layer: LayerState, neuron: Array) -> Array:
-    trains = settings.trains_of(index, len(layer.activity.ready))
-    return get(jnp.asarray(trains < len(settings.supervised)), neuron)
-
-
-def _skip_untaught(settings: Settings, index: int, layer: LayerState, waiting: Array) -> Array:
-    def is_untaught(waiting: Array) -> Array:
-        neuron = _waiting_spike(layer, waiting).sources
-        return (waiting > 0) & ~_is_taught(settings, index, layer, neuron)
-
-    return lax.while_loop(is_untaught, lambda waiting: waiting - 1, waiting)
+def _next_taught(settings: Settings, index: int, layer: Running, waiting: Array) -> Array:
+    """`waiting`, past the spikes of neurons that have no desired train."""
+    is_taught, end = _is_taught(settings, index, layer), layer.history + layer.fired
+    if is_taught.all():
+        return waiting
+    places = jnp.arange(len(layer.log.times), dtype=jnp.int32)
+    is_next = (places >= end - waiting) & jnp.asarray(is_taught)[layer.log.sources]
+    return end - least(jnp.where(is_next & (places < end), places, end).astype(float)).astype(
+        jnp.int32
+    )

@@ -12,8 +12,9 @@ from jax import Array
 
 from ..._common.checks import require_count
 from ..._common.times import milliseconds, positive_time
-from ..._engine.queue import PADDING, Queue, in_order, merge
+from ..._engine.queue import Queue, in_order, merge
 from ..._engine.window.locate import Activity
+from ..._engine.window.search import Search
 from ..._model.events import Events
 from ..._model.forgetting import warn_if_forgetful
 from ..._model.network import (
@@ -30,11 +31,14 @@ from ..._model.network import (
 from ..._model.spikes import Spikes, as_events, as_spikes, as_trial_inputs
 from ..._model.status import network_status
 from ..._model.usable import usable
+from ..trainable import Trainable
+from . import stamps
 from .advance import advance
 from .ledger import Ledger
+from .parameters import NamedArrays, OnlyWeights, Parameters
+from .settings import Settings
 from .state import LayerState, OnlineState
 from .steps import capped_step
-from .update import Settings
 
 _PAPERS_STEP = capped_step()
 
@@ -43,12 +47,13 @@ _PAPERS_STEP = capped_step()
 class OnlineRule:
     """The paper's online rule (Eq 14 to 16), for use under `jit`, `vmap` and `scan`.
 
-    One optimiser step follows each output or desired spike. It changes the weights of later
-    arrivals only: a spike keeps the weight that was stamped on it when it arrived. `learn` runs
-    this rule over a whole recording.
+    One optimiser step follows each output or desired spike. It changes later spikes only: a spike
+    keeps the delay with which it was sent, and the weight and the PSP with which it arrived. A
+    neuron's threshold, bias, refractory period and AHP change at once. `learn` runs this rule over
+    a whole recording.
 
     Args:
-        optimizer: Any optax optimiser; `capped_step()` by default.
+        optimizer: Any optax optimiser, or one from `trainable`; `capped_step()` by default.
         loss: `loss(output, desired, now)`, given the `Spikes` within `network.memory` of `now`.
             Times count from the start of the step. `losses.impact_error` by default.
         lag: How long after a spike its update is made, in ms.
@@ -59,6 +64,9 @@ class OnlineRule:
         supervise: The `(layer, neuron)` that each desired train is for; any neurons, hidden ones
             too. Their errors are summed. By default, all of the last layer.
         max_updates: Stop after this many updates.
+        train: The arrays to train, named as for `trainable`, such as `("weights", "delays")`. The
+            optimiser then sees the whole `Network`. By default those that a `trainable` optimiser
+            names, or else the weights, which it sees as a tuple of matrices for each layer.
     """
 
     optimizer: optax.GradientTransformation | None = None
@@ -69,6 +77,7 @@ class OnlineRule:
     simplified: bool = False
     supervise: Sequence[tuple[int, int]] | None = None
     max_updates: int | None = None
+    train: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "lag", positive_time(self.lag, "lag"))
@@ -76,6 +85,9 @@ class OnlineRule:
             if np.ndim(self.supervise) != 2 or np.shape(self.supervise)[1] != 2:
                 raise ValueError("supervise must be a list of (layer, neuron) pairs")
             object.__setattr__(self, "supervise", tuple(map(tuple, self.supervise)))
+        if self.train is not None:
+            names = (self.train,) if isinstance(self.train, str) else tuple(self.train)
+            object.__setattr__(self, "train", names)
         if self.max_updates is not None:
             require_count(self.max_updates, "max_updates")
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
@@ -123,7 +135,14 @@ class OnlineRule:
             self.simplified,
             self.max_updates,
             self._supervised(network),
+            self._parameters(network),
         )
+
+    def _parameters(self, network: Network) -> Parameters:
+        names = self.train
+        if names is None and isinstance(self.optimizer, Trainable):
+            names = self.optimizer.names
+        return OnlyWeights() if names is None else NamedArrays.named(network, names)
 
     def _supervised(self, network: Network) -> tuple[tuple[int, int], ...]:
         sizes = [layer.size for layer in network.layers]
@@ -146,29 +165,34 @@ class OnlineRule:
 def at_rest(settings: Settings, network: Network, max_inputs: int, max_recent: int) -> OnlineState:
     dtype = float_type(network)
     network = cast(network, dtype)
-    weights, incoming = within_masks(network, weights_of(network)), max_inputs
+    network = with_weights(network, within_masks(network, weights_of(network)))
+    parameters, incoming = settings.parameters, max_inputs
     layers: list[LayerState] = []
-    for layer, matrices in zip(network.layers, weights):
+    for layer, neurons in zip(network.layers, jax.eval_shape(parameters.neurons, network)):
         room, never = layer.size * max_recent, jnp.full(layer.size, -jnp.inf, dtype)
-        queues = [room if part is layer.recurrent else incoming for part in layer._projections]
-        shapes = [(layer.size, x + PADDING, *w.shape[2:]) for x, w in zip(queues, matrices)]
+        groups = layer.size if layer.recurrent is None else 1
+        arrays, source_room = parameters.differentiated(neurons), incoming if layers else None
         state = LayerState(
-            Activity.at(jnp.zeros_like(never), never),
-            Queue.none(room, dtype),
-            jnp.int32(0),
-            tuple(jnp.zeros(shape, dtype) for shape in shapes),
-            Ledger.empty(matrices, room, incoming if layers else None),
+            activity=Activity(Search.at(jnp.zeros_like(never)), never),
+            log=Queue.none(room, dtype),
+            own=None if layer.recurrent else jnp.full((layer.size, max_recent), -jnp.inf, dtype),
+            waiting=jnp.int32(0),
+            stamps=tuple(
+                stamps.blank(pathway, parameters.stamped, room if pathway.is_own else incoming)
+                for pathway in neurons.pathways[:-1]
+            ),
+            ledger=Ledger.empty(arrays, groups, room // groups, source_room),
         )
         layers.append(state)
         incoming = room
     return OnlineState(
-        network=with_weights(network, weights),
-        optimizer_state=settings.optimizer.init(weights),
+        network=network,
+        optimizer_state=settings.optimizer.init(parameters.of(network)),
         updates=jnp.int32(0),
         error=jnp.zeros((), dtype),
         spike_counts=tuple(jnp.zeros(layer.size, jnp.int32) for layer in network.layers),
         status=network_status(settled(network)),
-        _initial=weights,
+        _initial=parameters.of(network),
         _layers=tuple(layers),
         _inputs=Queue.none(max_inputs, dtype),
         _desired=Queue.none(len(settings.supervised) * max_recent, dtype),

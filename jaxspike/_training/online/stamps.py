@@ -1,61 +1,111 @@
-"""A weight belongs to a spike: an update changes later arrivals only."""
+"""An update changes later spikes only.
+
+A spike keeps the delay with which it was sent, and the weight and the PSP with which it arrived.
+These are its *stamps*. Spikes are stamped ahead of the search, and again after each update.
+"""
 
 from dataclasses import replace
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._engine.queue import Queue, has_come
-from ..._engine.window.potential import Neuron, Pathway, Stamps
-from ..._xla.arrays import get
+from ..._engine.window.potential import Constants, Pathway
+from ..._xla.arrays import cut, get
+from ..._xla.cpu import on_cpu
+from ..._xla.lanes import width
+
+_AT_ONCE = 64  # spikes that an accelerator stamps in one turn
 
 
-def stamped(
-    neurons: Neuron, weights: tuple[Array, ...], stamps: tuple[Array, ...], last_update: Array
-) -> Neuron:
-    """The neurons with these weights, for the spikes that arrive from `last_update` on."""
-    until = jnp.full_like(neurons.threshold, last_update)
-    pathways = (
-        replace(pathway, weights=matrix, stamps=Stamps(kept, until))
-        for pathway, matrix, kept in zip(neurons.pathways, weights, stamps)
+def blank(pathway: Pathway, names: tuple[str, ...], places: int) -> Constants:
+    """Stamps for the constants with these `names`. It reads only the pathway's shapes."""
+
+    def zeros(constant: Any) -> Array:
+        return jnp.zeros((constant.shape[0], places, *constant.shape[2:]), constant.dtype)
+
+    return only(jax.tree.map(zeros, pathway.constants), names)
+
+
+def only(stamps: Constants, names: tuple[str, ...]) -> Constants:
+    return Constants(*(getattr(stamps, x) if x in names else None for x in Constants._fields))
+
+
+def for_queue(pathway: Pathway, events: Queue, kept: Constants, last_update: Array) -> Constants:
+    """Stamps for all of a queue: those `kept` for its earlier spikes, or the present constants."""
+    was_sent = (events.times > -jnp.inf) & (events.times < last_update)
+
+    def fresh(constant: Array) -> Array | None:
+        return None if constant.shape[1] == 1 else _columns(constant, events.sources)
+
+    def mixed(constant: Array, kept: Array) -> Array:
+        more = [(0, len(events.times) - kept.shape[1])] + [(0, 0)] * (kept.ndim - 2)
+        new = _columns(constant, events.sources)
+        return _choose(was_sent[None], jnp.pad(kept, [(0, 0), *more]), new)
+
+    return Constants(
+        *(
+            jax.tree.map(fresh, constants) if old is None else jax.tree.map(mixed, constants, old)
+            for constants, old in zip(pathway.constants, kept)
+        )
     )
-    return replace(neurons, pathways=(*pathways, neurons.pathways[-1]))
 
 
-def stamp(pathway: Pathway, events: Queue, now: Array) -> tuple[Array, Array]:
-    """Stamps the spikes that arrived since the last update, before the one at `now`.
+def first_under_way(pathway: Pathway, events: Queue, update: Array, clock: Array) -> Array:
+    """The first place whose spike may arrive after an `update`, and still acts at `clock`."""
+    return events.count_before(jnp.maximum(update - pathway.latency[0], clock - pathway.reach[0]))
 
-    Also returns, for each neuron, a time before which no later spike arrives.
-    """
+
+def stamp(
+    pathway: Pathway, events: Queue, place: Array, until: Array, last_update: Array
+) -> tuple[Pathway, Array]:
+    """Stamps spikes from `place` on, toward time `until`. Also returns where it stopped."""
+    size = width(_AT_ONCE)
+
+    def stamp_next(carry: tuple[Constants, Array]) -> tuple[Constants, Array]:
+        stamps, place = carry
+        emitted, sources = (cut(x, place, size) for x in events)
+
+        def old(stamps: Array) -> Array:
+            return lax.dynamic_slice_in_dim(stamps, place, size, 1, allow_negative_indices=False)
+
+        def write(constants: Any, stamps: Any, is_kept: Array) -> Any:
+            def of_leaf(constant: Array, stamps: Array | None) -> Array | None:
+                if stamps is None:
+                    return None
+                new = _choose(is_kept, old(stamps), _columns(constant, sources))
+                return lax.dynamic_update_slice_in_dim(
+                    stamps, new, place, 1, allow_negative_indices=False
+                )
+
+            return jax.tree.map(of_leaf, constants, stamps)
+
+        delays = write(pathway.delays, stamps.delays, emitted[None] < last_update)
+        has_arrived = emitted + (pathway.delays if delays is None else old(delays)) < last_update
+        others = write(
+            pathway.constants._replace(delays=None), stamps._replace(delays=None), has_arrived
+        )
+        return others._replace(delays=delays), place + (emitted < jnp.inf).sum(dtype=jnp.int32)
+
+    def is_due(carry: tuple[Constants, Array]) -> Array:
+        return has_come(get(events.times, carry[1]), until)
+
     assert pathway.stamps is not None
-    last_update = pathway.stamps.until[0]
+    carry = pathway.stamps, place
+    stamps, place = lax.while_loop(is_due, stamp_next, carry) if on_cpu() else stamp_next(carry)
+    return replace(pathway, stamps=stamps), place
 
-    def of_source(array: Array, source: Array) -> Array:
-        return lax.dynamic_index_in_dim(array, source, 1, allow_negative_indices=False)
 
-    def stamp_next(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        place, stamps, upcoming = carry
-        time, source = get(events, place)
-        arrival = time + of_source(
-            pathway.delays, place if "delays" in pathway.spread_out else source
-        )
-        is_old = (arrival < last_update).reshape(-1, *[1] * pathway.arity)
-        weights = jnp.where(is_old, of_source(stamps, place), of_source(pathway.weights, source))
-        stamps = lax.dynamic_update_index_in_dim(
-            stamps, weights, place, 1, allow_negative_indices=False
-        )
-        return (
-            place + 1,
-            stamps,
-            jnp.minimum(upcoming, jnp.where(arrival < now, jnp.inf, arrival)[:, 0]),
-        )
+def _columns(constant: Array, sources: Array) -> Array:
+    """`[neurons, spikes, ...]`, from a constant that is one a source or one for all."""
+    if constant.shape[1] == 1:
+        return jnp.broadcast_to(constant, (len(constant), len(sources), *constant.shape[2:]))
+    if len(sources) == 1:
+        return lax.dynamic_index_in_dim(constant, sources[0], 1, allow_negative_indices=False)
+    return constant.at[:, sources].get(mode="clip", wrap_negative_indices=False)
 
-    first = events.count_before(
-        jnp.maximum(last_update - pathway.latency[0], now - pathway.reach[0])
-    )
-    place, stamps, upcoming = lax.while_loop(
-        lambda carry: has_come(get(events.times, carry[0]), now),
-        stamp_next,
-        (first, pathway.stamps.weights, jnp.full_like(pathway.reach, jnp.inf)),
-    )
-    return stamps, jnp.minimum(upcoming, get(events.times, place))
+
+def _choose(is_kept: Array, old: Array, new: Array) -> Array:
+    return jnp.where(is_kept.reshape(*is_kept.shape, *[1] * (old.ndim - 2)), old, new)

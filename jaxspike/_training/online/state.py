@@ -1,6 +1,9 @@
-"""Everything that the online rule carries from one stretch of time to the next."""
+"""Everything that the online rule carries from one stretch of time to the next.
 
-from typing import NamedTuple
+Every buffer has its newest entry last, so a state grows by blanks in front.
+"""
+
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import optax
@@ -8,15 +11,17 @@ from jax import Array
 
 from ..._engine.queue import Queue
 from ..._engine.window.locate import Activity
-from ..._model.network import Network, Weights
+from ..._engine.window.potential import Constants
+from ..._model.network import Network
 from .ledger import Ledger
 
 
 class LayerState(NamedTuple):
     activity: Activity
-    log: Queue  # the layer's latest spikes, the newest last
+    log: Queue  # the layer's latest spikes
+    own: Array | None  # the same as `[neurons, max_recent]`, unless the layer is recurrent
     waiting: Array  # how far from the end of the log the next spike to get its update is
-    stamps: tuple[Array, ...]  # by projection: [neurons, places in the queue that it reads, ...]
+    stamps: tuple[Constants, ...]  # by projection, for the arrays that are trained
     ledger: Ledger
 
 
@@ -38,7 +43,7 @@ class OnlineState(eqx.Module):
     error: Array
     spike_counts: tuple[Array, ...]
     status: Array
-    _initial: Weights
+    _initial: Any  # as the optimiser saw it
     _layers: tuple[LayerState, ...]
     _inputs: Queue
     _desired: Queue

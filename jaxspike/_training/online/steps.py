@@ -1,4 +1,4 @@
-"""The paper's capped step, and the constraint that weights keep their sign."""
+"""The paper's capped step."""
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +6,6 @@ import optax
 from jax import Array
 
 from ..._common.checks import require_positive
-
-_SMALLEST_SHARE = 0.01
 
 
 def capped_step(
@@ -40,9 +38,3 @@ def capped_step(
 def without_infinities(gradient: Array) -> Array:
     """Limits entries to a size whose square, and whose reciprocal, float32 can hold."""
     return jnp.clip(gradient, -1e18, 1e18)
-
-
-def keep_sign(weights: Array, initial: Array) -> Array:
-    """Stops each weight just short of zero, on the side where it began."""
-    sign = jnp.sign(initial)
-    return sign * jnp.maximum(sign * weights, _SMALLEST_SHARE * jnp.abs(initial))
