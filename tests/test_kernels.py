@@ -51,7 +51,7 @@ def test_the_bounds_of_the_search_hold(name, float64):
         line, values = bounds.line(spikes, start, start + length, 70.0), spikes.shares(times, 70.0)
         over = (values - line.value - line.slope * (times - start)).max()
         if bounds.has_ceiling(spikes.landmarks):
-            highest = jnp.minimum(bounds.ceiling(spikes, start, 70.0), bounds.top(spikes))
+            highest = bounds.ceiling(spikes, start, start + length, 70.0)
             over = jnp.maximum(over, values.max() - highest)
         return over
 

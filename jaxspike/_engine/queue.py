@@ -51,7 +51,7 @@ class Queue(NamedTuple):
         return count_leading(self.times, self.capacity, is_earlier)
 
     def skip_to(self, time: Array, place: Array) -> Array:
-        """`count_before`, from a `place` that is known to be close before it."""
+        """`count_before`, from a `place` that is not after it, and mostly close before it."""
         if not on_cpu():
             return self.count_before(time)
         return lax.while_loop(lambda place: get(self.times, place) < time, lambda x: x + 1, place)

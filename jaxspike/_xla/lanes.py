@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import add_from, cut, first_from, get, put, when
+from .arrays import add_from, cut, get, put, when
 from .batches import repeat
 from .cpu import on_cpu
 
 _VECTOR = 32  # partial results of a reduction
-_PROBES = 64  # values that an accelerator tests at once, in a search
+_PROBES, _RUN = 32, 64  # values that a search tests at once: far apart, and at last side by side
 _BLOCK = 1024  # values that XLA reduces without calling a library
 
 
@@ -177,18 +177,24 @@ def first_where(test: Callable[[Array], Array], values: Array, start: Array, cou
 def count_leading(values: Array, size: int, test: Callable[[Array], Array]) -> Array:
     """How many of the first `size` values pass a `test`, which fails for all later ones.
 
-    A CPU bisects. An accelerator looks at many values at once, and needs no loop.
+    It narrows the answer down in a few rounds, each of which tests many values at once. That needs
+    no loop, and a CPU does it faster than a bisection too.
     """
-    count = jnp.int32(0)
-    if on_cpu():
-        return first_from(values, count, jnp.int32(size), lambda x: ~test(x))
-    strides = [1]
+    if not size:
+        return jnp.int32(0)
+    start, strides = jnp.int32(0), [min(_RUN, size)]
     while strides[-1] * _PROBES < size:
         strides.append(strides[-1] * _PROBES)
-    for stride in reversed(strides):
-        places = count + stride * jnp.arange(1, _PROBES + 1, dtype=jnp.int32) - 1
-        count += stride * ((places < size) & test(gather(values, places))).sum(dtype=jnp.int32)
-    return count
+    for stride in reversed(strides * (size > _RUN)):
+        probes = values[stride - 1 : size : stride]
+        nearby = jnp.minimum(lax.div(start, jnp.int32(stride)), max(len(probes) - _PROBES, 0))
+        start = stride * (nearby + _count(test(cut(probes, nearby, min(_PROBES, len(probes))))))
+    start = jnp.minimum(start, size - strides[0])
+    return start + _count(test(cut(values, start, strides[0])))
+
+
+def _count(flags: Array) -> Array:
+    return flags.sum(dtype=jnp.int32)
 
 
 def total(values: Array) -> Array:

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from .._common.checks import require_broadcast, within
 from .._common.times import milliseconds
 
+_NEVER = 1e30  # the age of padding; a CPU would test for infinity one value at a time
 _JUMP = 1e18  # stands for the infinite slope of a jump; a zero weight must still give zero
 
 
@@ -56,7 +57,7 @@ class Kernel(eqx.Module):
     def __call__(self, age: ArrayLike) -> Array:
         """The response at any ages: zero up to and including age 0."""
         age = jnp.asarray(milliseconds(age, "age"))
-        started = (age > 0) & (age < jnp.inf)
+        started = (age > 0) & (age < _NEVER)
         return jnp.where(started, self._shape(jnp.where(started, age, 1.0)), 0.0)
 
     def _implied(self, is_implied: bool = True) -> Self:

@@ -1,7 +1,10 @@
+from functools import partial
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from numpy.typing import ArrayLike
 
 from .._common.checks import parameter
@@ -32,11 +35,8 @@ class MacGregor(Kernel):
         self.tau = time_parameter(tau, "tau")
 
     def _shape(self, age: Array) -> Array:
-        root = lax.rsqrt(
-            jnp.where(age > 1e-9, age, 1e-9)
-        )  # below this, derivatives overflow float32
-        exponent = -self.beta * self.alpha**2 * root**2 - age * (1 / self.tau)
-        return root * (1 / self.alpha) * jnp.exp(exponent)
+        age = jnp.where(age > 1e-9, age, 1e-9)  # below this, derivatives overflow float32
+        return _response(age, self.alpha, self.beta * self.alpha**2, 1 / self.tau)
 
     def _landmarks(self) -> Landmarks:
         rise = self.beta * self.alpha**2
@@ -50,3 +50,17 @@ class MacGregor(Kernel):
         return Landmarks(
             (self._peak_at(peak),), (self._bend_at(steepest_rise), self._bend_at(steepest_fall))
         )
+
+
+@jax.custom_jvp
+def _response(age: Array, alpha: Array, rise: Array, rate: Array) -> Array:
+    return jnp.exp(-rise / age - age * rate) / (alpha * jnp.sqrt(age))
+
+
+@partial(_response.defjvp, symbolic_zeros=True)
+def _response_and_change(primals: tuple, changes: tuple) -> tuple[Array, Array]:
+    """Autodiff would keep the parts of the response apart, and a CPU take them one by one."""
+    (age, alpha, rise, rate), value = primals, _response(*primals)
+    of_logarithm = (rise / age - 0.5) / age - rate, -1 / alpha, -1 / age, -age
+    pairs = zip(of_logarithm, changes)
+    return value, sum(value * x * y for x, y in pairs if not isinstance(y, SymbolicZero))

@@ -1,3 +1,5 @@
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -6,6 +8,7 @@ from .._common.times import one_time, positive_time
 from .._model.spikes import Spikes, as_pair
 from ._impact_spectrum import NEWBORN, error_after_each_spike, error_of_ages
 
+HORIZON = 150.0  # ms
 _MOST_FOR_PAIRS = 128  # spikes a train; up to here the sum over pairs is the faster way
 
 
@@ -14,7 +17,7 @@ def impact_error(
     desired: Spikes,
     now: float | Array,
     *,
-    horizon: float = 150.0,
+    horizon: float = HORIZON,
     memory: float = 500.0,
 ) -> Array:
     """The paper's error (Eq 7), summed over channels.
@@ -37,13 +40,7 @@ def impact_error(
     if max(output.times.shape[-1], desired.times.shape[-1]) > _MOST_FOR_PAIRS:
         return error_of_ages(now - output.times, now - desired.times, horizon, memory)
 
-    def ages_and_fades(spikes: Spikes) -> tuple[Array, Array]:
-        age = now - spikes.times
-        absent = (age <= NEWBORN) | (age >= memory)
-        age = jnp.where(absent, 1, age)
-        return age, jnp.where(absent, 0, jnp.exp(-age / horizon))
-
-    fired, wanted = ages_and_fades(output), ages_and_fades(desired)
+    fired, wanted = (ages_and_fades(x.times, now, horizon, memory) for x in (output, desired))
     error = (_overlap(fired, fired) + _overlap(wanted, wanted) - 2 * _overlap(fired, wanted)).sum()
     # Rounding can take the sum below zero, where its gradient is still right.
     return error - lax.stop_gradient(jnp.minimum(error, 0))
@@ -54,7 +51,7 @@ def summed_impact_error(
     desired: Spikes,
     *,
     lag: float = 1.0,
-    horizon: float = 150.0,
+    horizon: float = HORIZON,
     memory: float = 500.0,
 ) -> Array:
     """The paper's error over a whole trial, at a cost that is linear in the spikes.
@@ -76,6 +73,14 @@ def summed_impact_error(
     horizon, memory = positive_time(horizon, "horizon"), positive_time(memory, "memory")
     lag = positive_time(lag, "lag")
     return error_after_each_spike(output.times, desired.times, lag, horizon, memory)
+
+
+def ages_and_fades(times: Array, now: Any, horizon: float, memory: float) -> tuple[Array, Array]:
+    """`x` and `exp(-x / horizon)` for each spike. One that does not count has faded to zero."""
+    age = now - times
+    absent = (age <= NEWBORN) | (age >= memory)
+    age = jnp.where(absent, 1, age)
+    return age, jnp.where(absent, 0, jnp.exp(-age / horizon))
 
 
 def _overlap(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:

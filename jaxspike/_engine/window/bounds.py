@@ -26,22 +26,22 @@ def has_ceiling(landmarks: Any) -> bool:
     return isinstance(landmarks, Landmarks) and len(landmarks.peaks) == 1
 
 
-def top(spikes: Tuples) -> Array:
-    """The most that each response ever reaches, for kernels with one peak."""
-    (peak,) = spikes.landmarks.peaks
-    return larger(spikes.weight * peak.height, 0)
+def ceiling(spikes: Tuples, start: Array, end: Array, memory: float) -> Array:
+    """No less than each response on `[start, end]`, for kernels with one peak.
+
+    It takes one evaluation, and gives no credit for inhibition.
+    """
+    (young,), (old,), (peak,) = spikes.ages(start), spikes.ages(end), spikes.landmarks.peaks
+    highest = spikes.weight * spikes.kernel._shape(larger(young, peak.age + _just_after(peak.age)))
+    return jnp.where((old > 0) & (start < spikes.expiry(memory)), larger(highest, 0), 0)
 
 
-def ceiling(spikes: Tuples, start: Array, memory: float) -> Array:
-    """The most that each response reaches from `start` on. It takes one evaluation."""
-    (age,), (peak,) = spikes.ages(start), spikes.landmarks.peaks
-    highest = spikes.weight * spikes.kernel._shape(larger(age, peak.age + _just_after(peak.age)))
-    return jnp.where(start < spikes.expiry(memory), larger(highest, 0), 0)
-
-
-def line(tuples: Tuples, start: Array, end: Array, memory: float) -> Line:
+def line(tuples: Tuples, start: Array, end: Array, memory: float, is_concave: bool = False) -> Line:
+    """`is_concave` says that every response has begun, and lies under its tangents."""
     first, tangent = jax.jvp(lambda t: tuples.shares(t, memory), (start,), (jnp.ones_like(start),))
-    if isinstance(tuples.kernel, Kernel):
+    if is_concave:
+        slope = tangent
+    elif isinstance(tuples.kernel, Kernel):
         slope = _slope_of_response(tuples, start, end, Line(first, tangent))
     elif tuples.kernel._grid is None:
         low, high = tuples.kernel._slopes(tuples.landmarks, tuples.ages(start), tuples.ages(end))

@@ -127,12 +127,16 @@ class Pathway(eqx.Module):
             lax.pmax(value.astype(jnp.int32), LANES).astype(value.dtype) if self.in_lanes else value
         )
 
-    def oldest(self, seen: Seen, time: Array) -> Array:
-        """The place of the first spike that acts at `time`, or an earlier one."""
+    def oldest(self, seen: Seen, time: Array, near: Array | None = None) -> Array:
+        """The place of the first spike that acts at `time`, or an earlier one.
+
+        It is quicker to find from such a place for an earlier time, if that is `near`.
+        """
         events = self.events(seen)
         if self.in_lanes or events.capacity <= self.chunk:
             return jnp.int32(0)
-        return events.count_before(time - self.reach)
+        since = time - self.reach
+        return events.count_before(since) if near is None else events.skip_to(since, near)
 
     def fold(
         self,

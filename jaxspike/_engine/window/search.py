@@ -5,24 +5,23 @@ sparse inputs a cheap ceiling mostly clears the way past the next one or two. Ot
 bounds the potential. Near a crossing that line tends to the tangent, so the steps become Newton's.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._xla.arrays import get, larger, smaller, where
+from ..._xla.arrays import get, larger, smaller, when, where
 from ..._xla.cpu import on_cpu
 from ..clock import resolution
 from . import bounds
 from .potential import Chunk, Neuron, Pathway, Seen, Tuples
 
 _FIRST_TRIAL = 3.0  # ms; like every choice of trial, it affects the cost and not the result
-_AHEAD = 3  # inputs that one ceiling may clear
+_STRETCHES = 4  # between arrivals, whose ceilings are found together
 
 
 class Search(NamedTuple):
@@ -54,76 +53,79 @@ def seek(neuron: Neuron, latest: Array, search: Search, seen: Seen, limit: Array
     may_skim = not neuron.in_lanes and all(bounds.has_ceiling(x.landmarks) for x in neuron.pathways)
 
     def places_at(clock: Array, earlier: _Places) -> _Places:
-        oldest = tuple(
-            place if neuron.in_lanes else pathway.events(seen).skip_to(clock - pathway.reach, place)
-            for pathway, place in zip(neuron.pathways, earlier.oldest)
-        )
+        pathways = zip(neuron.pathways, earlier.oldest)
+        oldest = tuple(pathway.oldest(seen, clock, place) for pathway, place in pathways)
         if not may_skim:
             return earlier._replace(oldest=oldest)
         return _Places(oldest, seen.incoming.skip_to(clock + resolution(clock), earlier.upcoming))
 
     def step(carry: tuple[Search, _Places]) -> tuple[Search, _Places]:
-        search, places = carry[0], places_at(carry[0].clock, carry[1])
+        search, places = carry
+        places = when(search.cleared, partial(places_at, search.clock), places)
         approach = partial(_approach, neuron, seen, places.oldest, limit)
         if not may_skim:
             return approach(search), places
         skim = partial(_skim, neuron, latest, seen, places, limit)
-        is_sparse = get(seen.incoming.times, places.upcoming + _AHEAD) > search.clock + search.trial
+        last_passed = get(seen.incoming.times, places.upcoming + _STRETCHES - 1)
+        is_sparse = last_passed > search.clock + search.trial
         return lax.cond(search.cleared & is_sparse, skim, approach, search), places
 
-    oldest = tuple(pathway.oldest(seen, search.clock) for pathway in neuron.pathways)
-    upcoming = seen.incoming.count_before(search.clock) if may_skim else oldest[0]
-    places = _Places(oldest, upcoming)
+    start = search._replace(clock=smaller(search.clock, limit))  # an idle one may be at `inf`
+    oldest = tuple(pathway.oldest(seen, start.clock) for pathway in neuron.pathways)
+    places = _Places(oldest, oldest[0])
     if on_cpu():
         return lax.while_loop(lambda x: x[0].is_busy(limit), step, (search, places))[0]
 
-    stepped = search._replace(clock=smaller(search.clock, limit))  # an idle one may be at `inf`
     if may_skim:
-        places = places_at(stepped.clock, places)
-        skimmed = _skim(neuron, latest, seen, places, limit, stepped)
-        stepped = where(skimmed.cleared, skimmed, stepped)
-    stepped = where(
-        stepped.is_busy(limit), _approach(neuron, seen, oldest, limit, stepped), stepped
-    )
+        skimmed = _skim(neuron, latest, seen, places_at(start.clock, places), limit, start)
+        start = where(skimmed.clock > start.clock + _FIRST_TRIAL / 8, skimmed, start)
+    stepped = where(start.is_busy(limit), _approach(neuron, seen, oldest, limit, start), start)
     return where(search.is_busy(limit), stepped, search)
 
 
 def _skim(
     neuron: Neuron, latest: Array, seen: Seen, places: _Places, limit: Array, search: Search
 ) -> Search:
-    """Passes the inputs whose peaks, on top of all that came before, cannot reach the threshold."""
-    clock, inputs = search.clock, replace(neuron.pathways[0], chunk=_AHEAD + 1)
-    _, later = inputs.tuples(seen.incoming, (places.upcoming,))
-    (emitted,), tops = later.emitted, jnp.broadcast_to(bounds.top(later), _AHEAD + 1)
+    """Passes the next few stretches between arrivals, as far as their ceilings allow."""
+    clock, inputs = search.clock, neuron.pathways[0]
+    _, upcoming = replace(inputs, chunk=_STRETCHES).tuples(seen.incoming, (places.upcoming,))
+    ends = smaller(upcoming.emitted[0] + upcoming.delays[0], limit)
+    starts = jnp.append(clock, ends[:-1])
 
-    def of_earlier(pathway: Pathway, spikes: Tuples) -> Array:
-        highest = bounds.ceiling(spikes, clock, neuron.memory)
-        return jnp.where(
-            spikes.emitted[0] < (jnp.inf if pathway.is_own else emitted[0]), highest, 0
-        )
+    # The latest inputs get a ceiling for each stretch, and all other spikes one for all.
+    first = jnp.maximum(places.upcoming - _STRETCHES, 0)
+    _, latest_inputs = replace(inputs, chunk=2 * _STRETCHES).tuples(seen.incoming, (first,))
+    of_latest = bounds.ceiling(latest_inputs, starts[:, None], ends[:, None], neuron.memory).sum(1)
+
+    def of_others(pathway: Pathway, chunk: Chunk, spikes: Tuples) -> Array:
+        highest = bounds.ceiling(spikes, clock, ends[-1], neuron.memory)
+        if pathway.is_own:
+            return highest
+        return jnp.where(jnp.arange(pathway.chunk) < first - chunk.starts[0], highest, 0)
 
     # An AHP that is a sum of exponentials only lowers the potential.
     parts = jax.tree.map(jnp.squeeze, neuron.pathways[-1].kernel)._exponentials()
-    raising = neuron.pathways[: -1 if parts else None]
-    horizon = jnp.full_like(clock, jnp.inf)
-    untils = [horizon if x.is_own else clock + resolution(clock) for x in raising]
-    excess = _total(of_earlier, zip(raising, places.oldest, untils), seen, 0.0) - neuron.threshold
-
-    end = emitted[0]
-    for place, added in enumerate(accumulate(tops[x] for x in range(_AHEAD)), 1):
-        end = jnp.where(excess + added < 0, emitted[place], end)
-    end = jnp.where(
-        excess < 0,
-        end,
-        smaller(end, _held_until(parts, latest, excess + 1e-6 * neuron.threshold, neuron.memory)),
+    before = get(seen.incoming.times, jnp.maximum(first - 1, 0))
+    windows = (
+        (pathway, oldest, ends[-1] if pathway.is_own else before)
+        for pathway, oldest in zip(neuron.pathways[: -1 if parts else None], places.oldest)
     )
-    end = larger(smaller(end, limit), clock)
-    return Search.at(end)._replace(cleared=(excess < 0) | (end > clock + _FIRST_TRIAL / 2))
+    excess = of_latest + _total(of_others, windows, seen, jnp.zeros_like(clock)) - neuron.threshold
+
+    # In the first stretch whose ceiling is too high, only the AHP can clear some more of the way.
+    start, end, over = ends[-1], ends[-1], -jnp.ones_like(clock)
+    for index in reversed(range(_STRETCHES)):
+        stretch = starts[index], ends[index], excess[index]
+        start, end, over = where(excess[index] >= 0, stretch, (start, end, over))
+    held = _held_until(parts, latest, over + 1e-6 * neuron.threshold, neuron.memory)
+    reached = larger(smaller(larger(smaller(held, end), start), ends[-1]), clock)
+    is_outdated = (over < 0) | (held >= end) | (held > start + _FIRST_TRIAL / 2)
+    return Search.at(reached)._replace(cleared=is_outdated & (reached > clock))
 
 
 def _held_until(parts: tuple, latest: Array, excess: Array, memory: float) -> Array:
     """Until when the AHP of the `latest` spike alone outweighs an `excess` over the threshold."""
-    age = jnp.zeros_like(latest)
+    age = jnp.zeros_like(excess)
     for part in parts:
         age = larger(0.999 * part.tau * jnp.log(part.amplitude / excess), age)
     return latest + smaller(age, memory) - resolution(latest)
@@ -138,12 +140,13 @@ def _approach(neuron: Neuron, seen: Seen, oldest: tuple, limit: Array, search: S
     for pathway, first in grids:
         end = smaller(end, larger(clock + pathway.kernel._grid, get(seen.incoming.times, first)))
     end = larger(end, clock + shortest)
-    line = _total(
-        lambda _, tuples: bounds.line(tuples, clock, end, neuron.memory),
-        ((pathway, first, end) for pathway, first in zip(neuron.pathways, oldest)),
-        seen,
-        bounds.Line(0.0, 0.0),  # type: ignore[arg-type]
-    )
+
+    def line_over(pathway: Pathway, _: Chunk, tuples: Tuples) -> bounds.Line:
+        is_concave = pathway is neuron.pathways[-1] and bool(pathway.kernel._exponentials())
+        return bounds.line(tuples, clock, end, neuron.memory, is_concave)
+
+    windows = ((pathway, first, end) for pathway, first in zip(neuron.pathways, oldest))
+    line = _total(line_over, windows, seen, bounds.Line(*[jnp.zeros_like(end)] * 2))
     gap, length = neuron.threshold - line.value, end - clock
     cleared, found = line.slope * length < gap, gap <= 0
     safe = larger(gap / line.slope, 0)
@@ -170,23 +173,28 @@ def _back_to_crossing(neuron: Neuron, seen: Seen, start: Array, end: Array) -> A
     return lax.while_loop(lambda x: x[2] - x[0] > 2 * resolution(end), halve, (start, end, end))[2]
 
 
-def _total(bound: Callable[[Pathway, Tuples], Any], spans: Any, seen: Seen, zero: Any) -> Any:
-    """The sum of a bound over `spans`, each a pathway, its first place and its last time."""
+def _total(
+    bound: Callable[[Pathway, Chunk, Tuples], Any],
+    windows: Iterable[tuple[Pathway, Array, Array]],
+    seen: Seen,
+    zero: Any,
+) -> Any:
+    """The sum of a bound over the tuples of some pathways, each from a place to a time."""
     total = zero
-    for pathway, first, until in spans:
+    for pathway, first, until in windows:
 
-        def add(_: Chunk, tuples: Tuples, sums: Any, pathway: Pathway = pathway) -> Any:
-            return jax.tree.map(jnp.add, sums, bound(pathway, tuples))
+        def add(chunk: Chunk, tuples: Tuples, sums: Any, pathway: Pathway = pathway) -> Any:
+            return jax.tree.map(jnp.add, sums, bound(pathway, chunk, tuples))
 
         blank = jnp.zeros((pathway.chunk,) * pathway.arity, until.dtype)
         sums = pathway.fold(seen, first, until, add, jax.tree.map(lambda _, x=blank: x, zero))
-        total = jax.tree.map(lambda x, y: x + _sum(y), total, sums)
+        total = jax.tree.map(lambda x, y: x + _sum(y.ravel()), total, sums)
     return total
 
 
 def _sum(values: Array) -> Array:
     """In halves, which XLA vectorises; it would add a plain sum one by one."""
-    while values.size > 8 and on_cpu():
+    while len(values) > 8 and on_cpu():
         first, second = values.reshape(2, -1)
         values = first + second
     return values.sum()

@@ -21,6 +21,7 @@ from ..._xla.native import each
 from .steps import without_infinities
 
 FORGOTTEN = -(2**30)  # the serial of a blank row
+_SHORT_ROW = 64  # a CPU adds this many values in less time than a branch takes
 
 
 class Row(NamedTuple):
@@ -39,6 +40,22 @@ class Sums(NamedTuple):
 
     by_arrays: tuple[Array, ...]
     by_sources: Array | None
+
+
+class ByLog(NamedTuple):
+    """Derivatives of the error by the spikes of a log, with their layer's later spikes fixed."""
+
+    through_next_layer: Array | None
+    by_trains: Array  # the spikes that the loss saw
+    places: Array | None  # of the log's spikes among those
+
+    def at(self, place: Array) -> Array:
+        total = jnp.zeros((), self.by_trains.dtype)
+        if self.places is not None:
+            total += get(self.by_trains, get(self.places, place))
+        if self.through_next_layer is not None:
+            total += get(self.through_next_layer, place)
+        return total
 
 
 class Ledger(NamedTuple):
@@ -77,7 +94,7 @@ class Ledger(NamedTuple):
         following = lax.rem(oldest + is_real, jnp.int32(self.room))
         return Ledger(jax.tree.map(write, self.rows, row), put(self.oldest, group, following))
 
-    def chain(self, by_log: Array, history: int, first: Array, size: int) -> Sums:
+    def chain(self, by_log: ByLog, history: int, first: Array, size: int) -> Sums:
         """From derivatives by the spikes of a log from place `first` on, those by their causes.
 
         The log has room for `history` earlier spikes, and the layer has `size` neurons.
@@ -85,7 +102,7 @@ class Ledger(NamedTuple):
         groups = len(self.oldest)
         solve = _one_by_one if on_cpu() else _all_at_once
 
-        def of_group(group: Array, ledger: Ledger, by_log: Array, first: Array) -> Sums:
+        def of_group(group: Array, ledger: Ledger, by_log: ByLog, first: Array) -> Sums:
             return solve(
                 _Chain(ledger, group, by_log, history, first), ledger._zeros(size // groups)
             )
@@ -135,7 +152,7 @@ class _Chain(NamedTuple):
 
     ledger: Ledger
     group: Array
-    by_log: Array
+    by_log: ByLog
     history: int
     first: Array
 
@@ -148,7 +165,7 @@ class _Chain(NamedTuple):
         return self.history + row.serial >= self.first
 
     def direct(self, row: Row) -> Array:
-        return get(self.by_log, self.history + row.serial)
+        return self.by_log.at(self.history + row.serial)
 
 
 def _source_start(row: Row) -> Array:
@@ -171,21 +188,23 @@ def _one_by_one(chain: _Chain, zeros: Sums) -> Sums:
             by_sources = add_from(by_sources, _source_start(row), total * row.by_source)
         return Sums(by_arrays, by_sources), add_from(through_later, index, total * row.by_own)
 
-    def step_back(carry: tuple[Array, tuple[Sums, Array]]) -> tuple[Array, tuple[Sums, Array]]:
-        index, (sums, through_later) = carry
-        total = chain.direct(chain.row(index)) + get(through_later, room + index)
-        add = partial(add_row, index, without_infinities(total))
-        return index - 1, add(
-            (sums, through_later)
-        ) if room <= 64 and zeros.by_sources is None else when(
-            total != 0, add, (sums, through_later)
-        )
+    def step_back(carry: tuple[Array, Array, tuple]) -> tuple[Array, Array, tuple]:
+        index, total, sums = carry
+        add = partial(add_row, index, total)
+        sums = add(sums) if is_short else when(total != 0, add, sums)
+        return index - 1, total_of(index - 1, sums[1]), sums
 
-    return lax.while_loop(
+    def total_of(index: Array, through_later: Array) -> Array:
+        return without_infinities(chain.direct(chain.row(index)) + get(through_later, room + index))
+
+    last, blank = jnp.int32(room - 1), jnp.zeros(2 * room, chain.by_log.by_trains.dtype)
+    is_short = room <= _SHORT_ROW and zeros.by_sources is None
+    _, _, (sums, _) = lax.while_loop(
         lambda carry: (carry[0] >= 0) & chain.counts(chain.row(carry[0])),
         step_back,
-        (jnp.int32(room - 1), (zeros, jnp.zeros(2 * room, chain.by_log.dtype))),
-    )[1][0]
+        (last, total_of(last, blank), (zeros, blank)),
+    )
+    return sums
 
 
 def _all_at_once(chain: _Chain, zeros: Sums) -> Sums:

@@ -1,5 +1,6 @@
 """One update: the gradient over the remembered spikes (Eq 14 to 16), and the optimiser's step."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,10 @@ from jax import Array
 
 from ..._engine.queue import Queue
 from ..._model.network import Network
-from ..._xla.arrays import take
+from ..._xla.cpu import on_cpu
 from ..._xla.native import native
+from .impact import impact_of_trains
+from .ledger import ByLog
 from .parameters import ByArrays
 from .running import Running
 from .settings import Settings
@@ -43,14 +46,15 @@ def gradient_at(
     lookup, first = jnp.arange(trains, dtype=jnp.int32), desired.count_before(since)
     wanted = native(lambda *x: Trains.add(*x)[0], blank, desired, lookup, first, now)
     longest = jnp.maximum(output.counts, wanted.counts)[:trains].max()
-    loss = settings.loss_for(network.memory)
-    error, by_trains = error_and_gradient(loss, output, wanted, longest, now)
+    if settings.loss is None and on_cpu():
+        error, by_trains = native(partial(impact_of_trains, network.memory), output, wanted, now)
+    else:
+        loss = settings.loss_for(network.memory)
+        error, by_trains = error_and_gradient(loss, output, wanted, longest, now)
 
     by_arrays, from_above = [], None
     for index, layer in reversed(list(enumerate(layers))):
-        by_log = jnp.zeros(layer.log.capacity, now.dtype) if from_above is None else from_above
-        if index in places:
-            by_log += take(by_trains, places[index])
+        by_log = ByLog(from_above, by_trains.ravel(), places.get(index))
         by_layer, from_above = layer.ledger.chain(by_log, layer.history, firsts[index], layer.size)
         by_arrays.append(by_layer)
     return Gradient(error, tuple(reversed(by_arrays)), longest > room)
