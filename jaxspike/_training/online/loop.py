@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._engine.queue import Queue
+from ..._engine.queue import SLACK, Queue
 from ..._engine.window.locate import RUN_AHEAD
 from ..._model.status import Status, first_failure
 from ..._xla.arrays import add_from, get, where
@@ -115,8 +115,8 @@ def _fire(
 ) -> Progress:
     state, layer = progress.state, progress.layers[index]
     neuron = layer.activity.first_to_fire()
-    forgets = is_due & layer.would_forget(neuron, state.network.memory + settings.lag)
-    layer = layer.fire(settings, source, state._last_update, neuron, is_due)
+    layer, dropped_age = layer.fire(settings, source, state._last_update, neuron, is_due)
+    forgets = is_due & (dropped_age < state.network.memory + settings.lag + SLACK)
     if index in settings.taught_layers:
         waits = (layer.waiting > 0) | get(_is_taught(settings, index, layer), neuron)
         layer = layer._replace(waiting=layer.waiting + (is_due & waits))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._engine.clock import after
-from ..._engine.queue import SLACK, OwnQueue, Queue
+from ..._engine.queue import OwnQueue, Queue
 from ..._engine.window.locate import Activity
 from ..._engine.window.perturbation import Totals, pull_back
 from ..._engine.window.potential import Neuron, Seen
@@ -32,7 +32,7 @@ class Running(NamedTuple):
     activity: Activity
     log: Queue  # a history, and then room for as many new spikes
     fired: Array  # how many new spikes it holds
-    own: Array | None  # see `LayerState`
+    own: OwnQueue | None  # see `LayerState`
     waiting: Array
     unstamped: tuple[Array, ...]  # for each projection, the next place to stamp
     ledger: Ledger
@@ -48,8 +48,12 @@ class Running(NamedTuple):
             for pathway, kept in zip(neurons.pathways, state.stamps)
         ]
         neurons = neurons.with_stamps([*marks, None])
+        own = state.own
+        queues = (
+            None if own is None else jax.vmap(OwnQueue.of)(own, jnp.zeros(own.shape, jnp.int32))
+        )
         layer = cls(
-            neurons, state.activity, log, jnp.int32(0), state.own, state.waiting, (), state.ledger
+            neurons, state.activity, log, jnp.int32(0), queues, state.waiting, (), state.ledger
         )
         return layer.to_restamp(incoming, last_update)
 
@@ -65,7 +69,7 @@ class Running(NamedTuple):
         return LayerState(
             self.activity,
             Queue.of(*(cut(x, self.fired, self.history) for x in self.log)),
-            self.own,
+            None if self.own is None else self.own.times[:, : self.own.capacity],
             self.waiting,
             tuple(map(kept, self.neurons.pathways[:-1])),
             self.ledger.renumbered(
@@ -85,9 +89,7 @@ class Running(NamedTuple):
         return Source(self.log, self.fired)
 
     def seen(self, incoming: Queue) -> Seen:
-        if self.own is None:
-            return Seen(incoming, self.log)
-        return Seen(incoming, jax.vmap(OwnQueue.of)(self.own, jnp.zeros(self.own.shape, jnp.int32)))
+        return Seen(incoming, self.log if self.own is None else self.own)
 
     def waiting_spike(self) -> Array:
         """The time of the next spike to get its update."""
@@ -126,35 +128,43 @@ class Running(NamedTuple):
 
     def fire(
         self, settings: Settings, source: Source, last_update: Array, neuron: Array, is_due: Any
-    ) -> "Running":
-        """Logs the spike that a `neuron` has found, and records its derivatives."""
+    ) -> tuple["Running", Array]:
+        """Logs the spike that a `neuron` has found, and records its derivatives.
+
+        Also returns the age of the spike that had to make room for it.
+        """
         time = jnp.where(is_due, get(self.activity.search.clock, neuron), 0)
-        group = jnp.int32(0) if self.own is None else neuron
-        row = self._row(settings, source, last_update, neuron, time)._replace(member=neuron - group)
-        own = self.own
-        if own is not None:
-            earlier = get(own, neuron)
-            own = put(own, neuron, jnp.where(is_due, jnp.append(earlier[1:], time), earlier))
+        if self.own is None:
+            group, earlier, own = jnp.int32(0), self.log, None
+            dropped = get(earlier.times, self.fired)
+        else:  # without the barrier, XLA would copy the queues of all neurons
+            group, earlier = neuron, lax.optimization_barrier(get(self.own, neuron))
+            dropped, times, room = earlier.times[0], earlier.times, earlier.capacity
+            pushed = jnp.concatenate([times[1:room], time[None], times[room:]])
+            own = self.own._replace(
+                times=put(self.own.times, neuron, jnp.where(is_due, pushed, times))
+            )
+        row = self._row(settings, source, earlier, last_update, neuron, time)
         spike = Queue(jnp.where(is_due, time, jnp.inf), neuron)
-        return self._replace(
+        layer = self._replace(
             activity=where(is_due, self.activity.fire(self.neurons, neuron), self.activity),
             log=put(self.log, self.history + self.fired, spike),
             fired=self.fired + is_due,
             own=own,
-            ledger=self.ledger.record(group, row, is_due),
+            ledger=self.ledger.record(group, row._replace(member=neuron - group), is_due),
         )
-
-    def would_forget(self, neuron: Array, span: float) -> Array:
-        """Whether this neuron's next spike would push out one that is less than `span` older."""
-        own = self.own
-        oldest = get(self.log.times, self.fired) if own is None else get(own[:, 0], neuron)
-        return oldest > get(self.activity.search.clock, neuron) - span - SLACK
+        return layer, time - dropped
 
     def _row(
-        self, settings: Settings, source: Source, last_update: Array, index: Array, time: Array
+        self,
+        settings: Settings,
+        source: Source,
+        own: Queue,
+        last_update: Array,
+        index: Array,
+        time: Array,
     ) -> Row:
-        neuron, seen = self.neurons.at(index), self.seen(source.queue)
-        seen = seen if self.own is None else seen._replace(own=get(seen.own, index))
+        neuron, seen = self.neurons.at(index), Seen(source.queue, own)
         totals = Totals(
             jax.tree.map(jnp.zeros_like, settings.parameters.differentiated(neuron)),
             None if source.fired is None else jnp.zeros_like(seen.incoming.times),

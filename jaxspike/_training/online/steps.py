@@ -1,5 +1,7 @@
 """The paper's capped step."""
 
+from functools import lru_cache
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -22,7 +24,16 @@ def capped_step(
         schedule: A further factor on the step, as a function of the number of updates.
     """
     cap, rate = require_positive(cap, "cap"), require_positive(rate, "rate")
+    return _steady_step(cap, rate) if schedule is None else _step(cap, lambda x: rate * schedule(x))
 
+
+@lru_cache
+def _steady_step(cap: float, rate: float) -> optax.GradientTransformation:
+    """The same object for the same numbers, so that a second call of `learn` compiles nothing."""
+    return _step(cap, rate)
+
+
+def _step(cap: float, size: optax.ScalarOrSchedule) -> optax.GradientTransformation:
     def clip(gradient: optax.Updates, _params: optax.Params | None) -> optax.Updates:
         gradient = jax.tree.map(without_infinities, gradient)
         leaves = jax.tree.leaves(gradient)
@@ -31,7 +42,6 @@ def capped_step(
         length = jnp.sqrt(sum(((leaf / scale) ** 2).sum() for leaf in leaves))
         return jax.tree.map(lambda leaf: leaf / scale * jnp.minimum(scale, cap / length), gradient)
 
-    size = rate if schedule is None else lambda count: rate * schedule(count)
     return optax.chain(optax.stateless(clip), optax.scale_by_learning_rate(size))
 
 
