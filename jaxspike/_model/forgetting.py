@@ -21,7 +21,7 @@ _TERM_AGES = 12  # at which each argument of a term is tried
 def warn_if_forgetful(network: Network, elapsed: float = jnp.inf) -> None:
     """For a run that lasts `elapsed` ms from its first spike. It cannot see traced networks."""
     if has_default_memory(network) and elapsed > network.memory and not is_traced(network):
-        with jax.ensure_compile_time_eval():
+        with jax.core.eval_context():
             raise_on_failure(Status.SHORT_MEMORY * _is_forgetful(network))
 
 

@@ -27,6 +27,14 @@ _UNREACHABLE = (  # beginnings of the names of operations that need XLA's runtim
 )
 # At its highest level LLVM unrolls the loop over a chunk, and then fails to vectorise it.
 _TUNING = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
+_LOOP_PASSES = (
+    "simplify-while-loops",
+    "small-while-loop-hoisting",
+    "while-loop-constant-sinking",
+    "while-loop-invariant-code-motion",
+    "while-loop-trip-count-annotator",
+)
+_NO_LOOP_PASSES = {"xla_disable_hlo_passes": ",".join(_LOOP_PASSES)}
 _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 # Unless it is told not to, XLA hands larger ones to a library.
@@ -69,14 +77,20 @@ def marking(function: Callable[..., Any], body: Jaxpr, operands: list) -> Iterat
         yield marked
 
 
-def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit`, with compiler options that suit the engine. Only an outermost call sets them."""
+def tuned_jit(
+    function: Callable[..., Any], compile_sooner: bool = False, **options: Any
+) -> Callable[..., Any]:
+    """`jax.jit`, with compiler options that suit the engine. Only an outermost call sets them.
+
+    To `compile_sooner`, XLA leaves nested loops as they are, and the program runs a tenth slower.
+    """
     plain = jax.jit(function, **options)
 
     @cache
     def tuned() -> Callable[..., Any]:
         flags = os.environ.get("XLA_FLAGS", "")
-        tuning = {name: value for name, value in _TUNING.items() if name not in flags}
+        wanted = _TUNING | (_NO_LOOP_PASSES if compile_sooner else {})
+        tuning = {name: value for name, value in wanted.items() if name not in flags}
         return jax.jit(function, compiler_options={**tuning, **_NO_LIBRARY}, **options)
 
     def call(*arguments: Any) -> Any:

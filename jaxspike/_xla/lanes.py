@@ -17,7 +17,7 @@ from .batches import repeat
 from .cpu import on_cpu
 
 _VECTOR = 32  # partial results of a reduction
-_PROBES, _RUN = 32, 64  # values that a search tests at once: far apart, and at last side by side
+_PROBES, _RUN = 32, 32  # values that a search tests at once: far apart, and at last side by side
 _BLOCK = 1024  # values that XLA reduces without calling a library
 
 

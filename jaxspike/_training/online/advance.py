@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +38,7 @@ def advance(
         (outside(desired), Status.BAD_DESIRED),
     )
     state = replace(state, status=status, error=jnp.zeros_like(state.error))
-    state = native(lambda *x: _advance(settings, *x), state, inputs, desired, until)
+    state = _advance(settings, state, inputs, desired, until)
     if not settings.parameters.changes_neurons:
         return state
     status = network_status(settled(state.network))  # a custom kernel may have lost its shape
@@ -47,33 +48,40 @@ def advance(
 def _advance(
     settings: Settings, state: OnlineState, inputs: Queue, desired: Queue, until: Array
 ) -> OnlineState:
-    memory, added = state.network.memory, desired.count_before(jnp.inf)
-    queues = state._inputs.then(inputs), state._desired.then(desired)
-    stretch = Stretch(*queues, state._desired.capacity + added, until)
-    neurons = settings.parameters.neurons(state.network)
+    # Three functions, which a CPU compiles sooner than one that is as long as all.
+    stretch, state, neurons = native(partial(_begin, settings), state, inputs, desired, until)
+    state = native(partial(_run, settings), stretch, state, neurons)
+    return native(partial(_end, settings), stretch, state)
 
-    def on_input_stamps(state: OnlineState, change: Callable[[Array], Array]) -> OnlineState:
-        first, *rest = state._layers
-        parts = zip(first.stamps, neurons[0].pathways)
-        stamps = tuple(x if pathway.is_own else jax.tree.map(change, x) for x, pathway in parts)
-        return replace(state, _layers=(first._replace(stamps=stamps), *rest))
 
+def _begin(
+    settings: Settings, state: OnlineState, inputs: Queue, desired: Queue, until: Array
+) -> tuple[Stretch, OnlineState, Layers]:
     def make_room(stamps: Array) -> Array:
         return jnp.pad(stamps, [(0, inputs.capacity * (axis == 1)) for axis in range(stamps.ndim)])
 
-    state = on_input_stamps(replace(state, _waiting=state._waiting + added), make_room)
-    _, state, _ = repeat(
+    added = desired.count_before(jnp.inf)
+    queues = state._inputs.then(inputs), state._desired.then(desired)
+    stretch = Stretch(*queues, state._desired.capacity + added, until)
+    state = _on_input_stamps(replace(state, _waiting=state._waiting + added), make_room)
+    return stretch, state, settings.parameters.neurons(state.network)
+
+
+def _run(settings: Settings, stretch: Stretch, state: OnlineState, neurons: Layers) -> OnlineState:
+    return repeat(
         lambda carry: carry[0],
         lambda carry: _fill_the_logs(settings, stretch, *carry[1:]),
         (jnp.array(True), state, neurons),
-    )
+    )[1]
 
-    size = state._inputs.capacity
+
+def _end(settings: Settings, stretch: Stretch, state: OnlineState) -> OnlineState:
+    size, memory, until = state._inputs.capacity, state.network.memory, stretch.until
     kept_inputs, start, lost_input = stretch.inputs.history(size, until, memory)
     kept_desired, _, lost_desired = stretch.desired.history(
         state._desired.capacity, until, memory + settings.lag
     )
-    state = on_input_stamps(state, lambda x: lax.dynamic_slice_in_dim(x, start, size, 1))
+    state = _on_input_stamps(state, lambda x: lax.dynamic_slice_in_dim(x, start, size, 1))
     status = first_failure(
         (state.status != Status.OK, state.status),
         (lost_input, Status.MAX_INPUTS),
@@ -87,6 +95,13 @@ def _advance(
         _desired=kept_desired,
         _last_update=state._last_update - until,
     )
+
+
+def _on_input_stamps(state: OnlineState, change: Callable[[Array], Array]) -> OnlineState:
+    (first, *rest), layer = state._layers, state.network.layers[0]
+    parts = zip(first.stamps, layer._projections)
+    stamps = tuple(x if part is layer.recurrent else jax.tree.map(change, x) for x, part in parts)
+    return replace(state, _layers=(first._replace(stamps=stamps), *rest))
 
 
 def _fill_the_logs(

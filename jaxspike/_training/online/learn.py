@@ -34,7 +34,7 @@ from .rule import OnlineRule, at_rest
 from .state import OnlineState
 from .upgrade import stored_layout, upgraded
 
-_advance = tuned_jit(advance, static_argnums=0)
+_advance = tuned_jit(advance, compile_sooner=True, static_argnums=0)
 
 
 def learn(

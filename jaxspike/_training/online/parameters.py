@@ -6,6 +6,7 @@ arrays of the engine's neurons, by which each spike is differentiated.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -140,6 +141,7 @@ class NamedArrays:
 Parameters = OnlyWeights | NamedArrays
 
 
+@partial(jax.jit, inline=True)  # traced once, for the shapes of a state and for its steps
 def _assembled(network: Network) -> Layers:
     return tuple(
         assemble(x._settled(), network.memory, TUNED_CHUNK, together=x.recurrent is not None)
