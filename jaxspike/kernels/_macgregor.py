@@ -61,6 +61,6 @@ def _response(age: Array, alpha: Array, rise: Array, rate: Array) -> Array:
 def _response_and_change(primals: tuple, changes: tuple) -> tuple[Array, Array]:
     """Autodiff would keep the parts of the response apart, and a CPU take them one by one."""
     (age, alpha, rise, rate), value = primals, _response(*primals)
-    of_logarithm = (rise / age - 0.5) / age - rate, -1 / alpha, -1 / age, -age
+    of_logarithm = (rise - 0.5 * age) / age**2 - rate, -1 / alpha, -1 / age, -age
     pairs = zip(of_logarithm, changes)
     return value, sum(value * x * y for x, y in pairs if not isinstance(y, SymbolicZero))

@@ -72,7 +72,7 @@ def seek(neuron: Neuron, latest: Array, search: Search, seen: Seen, limit: Array
 
     start = search._replace(clock=smaller(search.clock, limit))  # an idle one may be at `inf`
     oldest = tuple(pathway.oldest(seen, start.clock) for pathway in neuron.pathways)
-    places = _Places(oldest, oldest[0])
+    places = _Places(oldest, seen.incoming.count_before(start.clock) if may_skim else oldest[0])
     if on_cpu():
         return lax.while_loop(lambda x: x[0].is_busy(limit), step, (search, places))[0]
 
