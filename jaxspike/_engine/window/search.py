@@ -20,7 +20,7 @@ from ..clock import resolution
 from . import bounds
 from .potential import Chunk, Neuron, Pathway, Seen, Tuples
 
-_FIRST_TRIAL = 3.0  # ms; like every choice of trial, it affects the cost and not the result
+_FIRST_TRIAL = 2.0  # ms; like every choice of trial, it affects the cost and not the result
 _STRETCHES = 4  # between arrivals, whose ceilings are found together
 
 
@@ -112,15 +112,18 @@ def _skim(
     )
     excess = of_latest + _total(of_others, windows, seen, jnp.zeros_like(clock)) - neuron.threshold
 
-    # In the first stretch whose ceiling is too high, only the AHP can clear some more of the way.
-    start, end, over = ends[-1], ends[-1], -jnp.ones_like(clock)
-    for index in reversed(range(_STRETCHES)):
-        stretch = starts[index], ends[index], excess[index]
-        start, end, over = where(excess[index] >= 0, stretch, (start, end, over))
-    held = _held_until(parts, latest, over + 1e-6 * neuron.threshold, neuron.memory)
-    reached = larger(smaller(larger(smaller(held, end), start), ends[-1]), clock)
-    is_outdated = (over < 0) | (held >= end) | (held > start + _FIRST_TRIAL / 2)
-    return Search.at(reached)._replace(cleared=is_outdated & (reached > clock))
+    def stop_early() -> Search:
+        """In the first stretch whose ceiling is too high, only the AHP clears more of the way."""
+        first = ends[-1], ends[-1], excess[-1]
+        for index in reversed(range(_STRETCHES)):
+            first = where(excess[index] >= 0, (starts[index], ends[index], excess[index]), first)
+        start, end, over = first
+        held = _held_until(parts, latest, over + 1e-6 * neuron.threshold, neuron.memory)
+        reached = larger(smaller(larger(smaller(held, end), start), ends[-1]), clock)
+        is_outdated = (held >= end) | (held > start + _FIRST_TRIAL / 2)
+        return Search.at(reached)._replace(cleared=is_outdated & (reached > clock))
+
+    return lax.cond((excess < 0).all(), lambda: Search.at(ends[-1]), stop_early)
 
 
 def _held_until(parts: tuple, latest: Array, excess: Array, memory: float) -> Array:
@@ -194,7 +197,7 @@ def _total(
 
 def _sum(values: Array) -> Array:
     """In halves, which XLA vectorises; it would add a plain sum one by one."""
-    while len(values) > 8 and on_cpu():
+    while len(values) > 4 and not len(values) % 2 and on_cpu():
         first, second = values.reshape(2, -1)
         values = first + second
     return values.sum()

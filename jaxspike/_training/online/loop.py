@@ -9,14 +9,15 @@ from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..._engine.queue import SLACK, Queue
 from ..._engine.window.locate import RUN_AHEAD
 from ..._model.status import Status, first_failure
 from ..._xla.arrays import add_from, get, where
 from ..._xla.batches import repeat
-from ..._xla.lanes import least, only_if
+from ..._xla.cpu import on_cpu
+from ..._xla.lanes import gather, only_if
 from ..._xla.native import native
 from .running import Running, Source
 from .settings import Settings
@@ -205,7 +206,11 @@ def _next_taught(settings: Settings, index: int, layer: Running, waiting: Array)
     if is_taught.all():
         return waiting
     places = jnp.arange(len(layer.log.times), dtype=jnp.int32)
-    is_next = (places >= end - waiting) & jnp.asarray(is_taught)[layer.log.sources]
-    return end - least(jnp.where(is_next & (places < end), places, end).astype(float)).astype(
-        jnp.int32
-    )
+
+    def is_next(place: Array) -> Array:
+        counts = gather(jnp.asarray(is_taught), gather(layer.log.sources, place))
+        return (place >= end - waiting) & (counts | (place >= end))
+
+    if on_cpu():
+        return end - lax.while_loop(lambda x: ~is_next(x), lambda x: x + 1, end - waiting)
+    return end - jnp.where(is_next(places), places, end).min()

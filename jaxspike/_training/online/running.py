@@ -13,7 +13,6 @@ from ..._engine.window.locate import Activity
 from ..._engine.window.perturbation import Totals, pull_back
 from ..._engine.window.potential import Neuron, Seen
 from ..._xla.arrays import cut, get, put, where
-from ..._xla.cpu import on_cpu
 from . import stamps
 from .ledger import Ledger, Row
 from .settings import Settings
@@ -121,7 +120,7 @@ class Running(NamedTuple):
         layer = self._replace(
             neurons=replace(self.neurons, pathways=(*pathways, ahp)), unstamped=places
         )
-        limit = limit if on_cpu() else jnp.minimum(limit, layer.stamped_until(incoming))
+        limit = jnp.minimum(limit, layer.stamped_until(incoming))
         return layer._replace(
             activity=self.activity.seek(layer.neurons, self.seen(incoming), limit)
         )

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._engine.queue import Queue
+from ..._engine.queue import PADDING, Queue
 from ..._model.spikes import Spikes
-from ..._xla.arrays import add_from, get, put
+from ..._xla.arrays import add_from, cut, get, paste, put
 from ..._xla.cpu import on_cpu
 
-_SIZES = (8, 16, 32)
+_SIZES = (8, 16, 32, 64, 128)
 
 
 class Trains(NamedTuple):
@@ -33,33 +33,47 @@ class Trains(NamedTuple):
     def add(self, events: Queue, lookup: Array, first: Array, now: Array) -> tuple["Trains", Array]:
         """Adds the events from `first` until `now` to their trains, and says where each went."""
         nowhere = jnp.full(events.capacity, len(self.times) - 1, jnp.int32)
+        if len(lookup) == 1 and len(self.counts) == 2 and self.room < PADDING:
+            return self._add_only_train(events, first, now, nowhere)
+        add = self._add_one_by_one if on_cpu() else self._add_at_once
+        return add(events, lookup, first, now, nowhere)
 
-        def target(train: Array, rank: Array) -> Array:
-            return train * self.room + jnp.minimum(rank, self.room - 1)
+    def _add_only_train(self, events: Queue, first: Array, now: Array, nowhere: Array) -> tuple:
+        times = cut(events.times, first, self.room + 1)
+        count = (times < now).sum(dtype=jnp.int32)
+        times = paste(self.times, 0, jnp.where(times < now, times, jnp.inf)[:-1])
+        ranks = jnp.arange(events.capacity, dtype=jnp.int32) - first
+        places = jnp.where(ranks < count, self._place(0, ranks), nowhere)
+        return Trains(times, put(self.counts, 0, count)), places
 
-        def add_next(carry: tuple[Array, Trains, Array]) -> tuple[Array, Trains, Array]:
-            place, trains, places = carry
-            time, source = get(events, place)
+    def _add_one_by_one(
+        self, events: Queue, lookup: Array, first: Array, now: Array, nowhere: Array
+    ) -> tuple:
+        def add(carry: tuple[Array, Trains, Array]) -> tuple[Array, Trains, Array]:
+            index, trains, places = carry
+            time, source = get(events, index)
             train = get(lookup, source)
-            goal = target(train, get(trains.counts, train))
+            place = self._place(train, get(trains.counts, train))
             counts = add_from(trains.counts, train, jnp.ones(1, jnp.int32))
-            return (
-                place + 1,
-                Trains(put(trains.times, goal, time), counts),
-                put(places, place, goal),
-            )
+            trains = Trains(put(trains.times, place, time), counts)
+            return index + 1, trains, put(places, index, place)
 
-        if on_cpu():
-            carry = first, self, nowhere
-            return lax.while_loop(lambda x: get(events.times, x[0]) < now, add_next, carry)[1:]
+        carry = first, self, nowhere
+        return lax.while_loop(lambda carry: get(events.times, carry[0]) < now, add, carry)[1:]
 
+    def _add_at_once(
+        self, events: Queue, lookup: Array, first: Array, now: Array, nowhere: Array
+    ) -> tuple:
         times, trains = events.times[: events.capacity], lookup[events.sources[: events.capacity]]
-        counts = (jnp.arange(events.capacity) >= first) & (times < now)
-        is_in = counts[:, None] & (trains[:, None] == jnp.arange(len(self.counts)))
-        ranks = jnp.cumsum(is_in, 0, dtype=jnp.int32)
-        rank = jnp.take_along_axis(ranks, trains[:, None], 1)[:, 0] - 1
-        places = jnp.where(counts, target(trains, rank), nowhere)
-        return Trains(self.times.at[places].set(times), self.counts + ranks[-1]), places
+        is_recent = (jnp.arange(events.capacity) >= first) & (times < now)
+        belongs = is_recent[:, None] & (trains[:, None] == jnp.arange(len(self.counts)))
+        counts = jnp.cumsum(belongs, 0, dtype=jnp.int32)
+        ranks = jnp.take_along_axis(counts, trains[:, None], 1)[:, 0] - 1
+        places = jnp.where(is_recent, self._place(trains, ranks), nowhere)
+        return Trains(self.times.at[places].set(times), self.counts + counts[-1]), places
+
+    def _place(self, train: Array | int, rank: Array) -> Array:
+        return train * self.room + jnp.minimum(rank, self.room - 1)
 
 
 def error_and_gradient(
@@ -80,6 +94,6 @@ def error_and_gradient(
         error, by_times = jax.value_and_grad(of)(ours[:-1, :size])
         return error, jnp.pad(by_times, ((0, 1), (0, room - size)))
 
-    sizes = [size for size in (*_SIZES, 64, 128) if size < room and on_cpu()]
+    sizes = [size for size in _SIZES if size < room and on_cpu()]
     branches = [partial(within, size) for size in (*sizes, room)]
     return lax.switch(sum(((longest > size).astype(jnp.int32) for size in sizes), 0), branches)
