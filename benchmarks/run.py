@@ -8,6 +8,7 @@ Every ratio is the median over rounds in which both sides ran in turn on the sam
 import argparse
 import json
 import os
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from sides import Side, Timing, time_in_turn
 from workers import reference
 
 import jaxspike as js
+from jaxspike._bench.table import LABELS
 
 Rows = Iterator[dict[str, Any]]
 ONLINE = {"pairs": 32, "updates": 10_000}
@@ -56,6 +58,16 @@ def online() -> Rows:
     mine, theirs = time_in_turn(ours("online", ONLINE), Side("c", "online", ONLINE))
     rates = [ONLINE["pairs"] * ONLINE["updates"] / np.median(x.seconds) for x in (theirs, mine)]
     yield ratio("online rule, speed over the C baseline's", theirs, mine, updates_per_second=rates)
+
+
+def papers_rule() -> Rows:
+    """The table of `jaxspike bench`, in a fresh process on one core."""
+    command = [sys.executable, "-m", "jaxspike", "bench", "--json"]
+    core = {min(os.sched_getaffinity(0))}
+    printed = subprocess.check_output(command, preexec_fn=lambda: os.sched_setaffinity(0, core))
+    numbers = json.loads(printed)
+    for name, label in LABELS.items():
+        yield {"name": label, "value": numbers[name]}
 
 
 def beside_the_grid(name: str, mine: Timing, grid: Timing) -> dict[str, Any]:
@@ -214,7 +226,7 @@ def compilation() -> Rows:
         }
 
 
-_ENGINE = trials, online, classifier, population, cores, scaling
+_ENGINE = trials, online, papers_rule, classifier, population, cores, scaling
 PARTS = {x.__name__: x for x in (*_ENGINE, errors, fitting, memory, reading, compilation)}
 
 
@@ -226,12 +238,12 @@ def main() -> None:
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()}")
     options.out.parent.mkdir(parents=True, exist_ok=True)
-    print(f"{'':56}{'value':>9}  {'range':14}first calls (s)")
+    print(f"{'':62}{'value':>9}  {'range':14}first calls (s)")
     for part in options.parts or PARTS:
         for row in PARTS[part]():
             spread = "{:.2f} to {:.2f}".format(*row["range"]) if "range" in row else ""
             first = ", ".join(f"{x:.1f}" for x in row.get("first_call_seconds", ()))
-            print(f"{row['name']:56}{row['value']:9.2f}  {spread:14}{first}", flush=True)
+            print(f"{row['name']:62}{row['value']:9.2f}  {spread:14}{first}", flush=True)
             rows.append(row)
             options.out.write_text(json.dumps({"jaxspike": js.__version__, "rows": rows}, indent=1))
 

@@ -21,10 +21,11 @@ def slope(function, x):
 
 
 class Neuron:
-    def __init__(self, network, depth, index, weights, places):
+    def __init__(self, network, depth, index, weights, places, delays_from):
         layer = network.layers[depth]
         self.layer, self.depth, self.index, self.memory = layer, depth, index, network.memory
         self.weights, self.places = weights, places  # the network's flat vector, and our part
+        self.delays_from = delays_from  # where that vector goes on with the delays, if it does
         self.arrivals, self.spikes, self.moves = [], [], []
         self.threshold, self.refractory, self.amplitude, self.tau = (
             float(np.broadcast_to(x, layer.size)[index])
@@ -38,12 +39,16 @@ class Neuron:
             for x in (synapses.delays, synapses.psp.alpha, synapses.psp.beta, synapses.psp.tau)
         )
         place = self.places[source + (synapses is not self.layer) * self.layer.weights.shape[1]]
+        if self.delays_from:
+            delay = self.weights[self.delays_from + place]
         spike = SimpleNamespace(emitted=time, time=time + delay, kernel=kernel, place=place)
         spike.move, spike.weight = move, self.weights[place]
         self.arrivals.append(spike)
 
     def restamp(self, now):
         for spike in self.arrivals:
+            if self.delays_from and spike.emitted >= now:
+                spike.time = spike.emitted + self.weights[self.delays_from + spike.place]
             if spike.time >= now:
                 spike.weight = self.weights[spike.place]
 
@@ -74,7 +79,10 @@ class Neuron:
         move = np.zeros_like(self.weights)
         for x in self.arrivals:
             move[x.place] -= self.psp(x, np.asarray(t))
-            move += x.weight * slope(lambda t, x=x: self.psp(x, t), np.asarray(t)) * x.move
+            by_arrival = x.weight * slope(lambda t, x=x: self.psp(x, t), np.asarray(t))
+            move += by_arrival * x.move
+            if self.delays_from:
+                move[self.delays_from + x.place] += by_arrival
         for own, earlier in zip(self.spikes, self.moves):
             move += slope(lambda t, own=own: self.ahp(own, t), t) * earlier
         held = self.spikes and t == self.spikes[-1] + self.refractory
@@ -92,14 +100,22 @@ def error_by_times(output, desired, now):
     return [(overlap(x, x) - 2 * overlap(x, desired)).imag / 1e-30 for x in nudged]
 
 
-def run(network, inputs, duration, desired=None, step=None, supervise=None):
-    """Returns the spikes by layer, the final flat weights, and the gradient of each update."""
+def run(network, inputs, duration, desired=None, step=None, supervise=None, with_delays=False):
+    """Returns the spikes by layer, the final flat weights, and the gradient of each update.
+
+    `with_delays`, the delays of a feedforward network are trained too, and follow the weights.
+    """
     matrices = [[np.asarray(x.weights) for x in layer._projections] for layer in network.layers]
     weights = np.concatenate([matrix.ravel() for layer in matrices for matrix in layer])
+    delays_from = len(weights) * with_delays
+    if with_delays:
+        weights = np.concatenate([weights, *(np.ravel(x.delays) for x in network.layers)])
     counter, layers = iter(range(len(weights))), []
     for depth, layer in enumerate(matrices):
         places = np.hstack([[[next(counter) for _ in row] for row in matrix] for matrix in layer])
-        layers.append([Neuron(network, depth, i, weights, row) for i, row in enumerate(places)])
+        layers.append(
+            [Neuron(network, depth, i, weights, x, delays_from) for i, x in enumerate(places)]
+        )
     neurons = [neuron for layer in layers for neuron in layer]
     for neuron in layers[0]:
         for source, train in enumerate(inputs):

@@ -167,3 +167,23 @@ def test_a_witness_driven_by_a_retinal_cell_is_recovered(shared):
     assert mape(network, target) > 0.3
     result = js.learn(network, inputs, js.predict(target, inputs), None, js.capped_step(0.005))
     assert mape(result.network, target) < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("room", [24, 64])
+def test_the_papers_error_is_the_same_by_its_loop_and_as_a_loss(room, float64):
+    network, inputs = mixed_network(0, (4, 2)), spikes(0, 4, 700.0, 12.0)
+    desired, states = spikes(1, 2, 700.0, 30.0, 40), []
+    for rule in js.OnlineRule(), js.OnlineRule(loss=js.losses.impact_error):
+        states.append(rule.step(rule.init(network, max_recent=room), inputs, desired, 700.0))
+    assert states[0].status == js.Status.OK
+    assert float(states[0].error) == pytest.approx(float(states[1].error), rel=1e-9)
+    assert_close(*(flat(x.network) - flat(network) for x in states), 1e-9)
+
+
+def test_a_wide_layers_state_grows_with_its_width():
+    def size(width):
+        state = jax.eval_shape(js.OnlineRule().init, witness((10, width, 1)))
+        return sum(leaf.size for leaf in jax.tree.leaves(state))
+
+    assert size(100) < 10 * size(10)

@@ -10,7 +10,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from .. import experiments
+from .._bench import table
 from .._fitting.fit import fit as fit_recording
 from .._fitting.result import FILES
 from .._io.model import Model
@@ -135,6 +138,18 @@ def reproduce(options: Namespace) -> Result:
     if len(results) == 1:
         return results[0]
     return {name: x for name, (x, _) in zip(names, results)}, "\n".join(x for _, x in results)
+
+
+def bench(options: Namespace) -> Result:
+    """Measure the paper's rule on this machine's GPU or CPU. It takes a few minutes."""
+    jax.config.update("jax_enable_compilation_cache", False)  # it times a first call
+    numbers = table.measure(options.seed)
+    device = f"{jax.device_count()} x {jax.devices()[0].device_kind}, JAX {jax.__version__}"
+    lines = [
+        f"{label:62}{numbers[name]:>12,.{0 if numbers[name] >= 100 else 2}f}"
+        for name, label in table.LABELS.items()
+    ]
+    return numbers | {"device": device, "seed": options.seed}, "\n".join([device, *lines])
 
 
 def _read(options: Namespace, source: str) -> Recording:

@@ -82,6 +82,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--updates", type=int, metavar="N", help="for each pair")
     add("--full", action="store_true", help="as many pairs as in the paper")
     add("--out", type=Path, metavar="DIR", help="by default a new folder under out/")
+
+    command(commands.bench, _seeded)
     return parser
 
 

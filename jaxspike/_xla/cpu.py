@@ -40,10 +40,22 @@ _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # Unless it is told not to, XLA hands larger ones to a library.
 _largest_reduction: ContextVar[float] = ContextVar("largest_reduction", default=4095)
 _in_marked_call = ContextVar("in_marked_call", default=False)
+_as_on_an_accelerator = ContextVar("as_on_an_accelerator", default=False)
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return jax.default_backend() == "cpu" and not _as_on_an_accelerator.get()
+
+
+@contextmanager
+def as_on_an_accelerator() -> Iterator[None]:
+    """What is traced within this has the loops of an accelerator's program."""
+    jax.clear_caches()
+    try:
+        with _setting(_as_on_an_accelerator, True):
+            yield
+    finally:
+        jax.clear_caches()
 
 
 def is_tested_release() -> bool:

@@ -58,7 +58,7 @@ def _response(age: Array, alpha: Array, rise: Array, rate: Array) -> Array:
 
 
 @partial(_response.defjvp, symbolic_zeros=True)
-def _response_and_change(primals: tuple, changes: tuple) -> tuple[Array, Array]:
+def _response_and_change(primals: tuple, changes: tuple) -> tuple:
     """Autodiff would keep the parts of the response apart, and a CPU take them one by one."""
     (age, alpha, rise, rate), value = primals, _response(*primals)
     of_logarithm = (rise - 0.5 * age) / age**2 - rate, -1 / alpha, -1 / age, -age

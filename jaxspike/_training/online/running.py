@@ -31,7 +31,7 @@ class Running(NamedTuple):
     activity: Activity
     log: Queue  # a history, and then room for as many new spikes
     fired: Array  # how many new spikes it holds
-    own: OwnQueue | None  # see `LayerState`
+    own: Queue | None  # see `LayerState`
     waiting: Array
     unstamped: tuple[Array, ...]  # for each projection, the next place to stamp
     ledger: Ledger

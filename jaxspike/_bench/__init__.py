@@ -1,0 +1,1 @@
+"""Measures the paper's rule on the device at hand."""
