@@ -182,3 +182,12 @@ def test_values_that_an_optimiser_spoilt_are_named():
         js.simulate(negated, [[1.0]], 9.0)
     with pytest.raises(ValueError, match="weights"):
         js.predict(jax.tree.map(lambda leaf: leaf * np.nan, neuron()), [[1.0]])
+
+
+@pytest.mark.parametrize("slow_inputs", range(1, 10))
+def test_a_spike_that_overtakes_earlier_ones_is_not_missed(slow_inputs):
+    network = js.Network([js.Layer([[0.01, 9.0]], [[200.0, 0.5]])])
+    slow = np.arange(10.0)[:slow_inputs] * 10
+    inputs = js.Spikes.from_trains([slow, [95.0]], 16)
+    (train,) = js.simulate(network, inputs, 400.0).output.to_trains()
+    assert len(train) == 1 and 95.5 < train[0] < 99

@@ -89,6 +89,8 @@ def _skim(
     """Passes the next few stretches between arrivals, as far as their ceilings allow."""
     clock, inputs = search.clock, neuron.pathways[0]
     _, upcoming = replace(inputs, chunk=_STRETCHES).tuples(seen.incoming, (places.upcoming,))
+    # The inputs after those are left out, and one with a short delay may arrive before them.
+    limit = smaller(get(seen.incoming.times, places.upcoming + _STRETCHES), limit)
     ends = smaller(upcoming.emitted[0] + upcoming.delays[0], limit)
     starts = jnp.append(clock, ends[:-1])
 
