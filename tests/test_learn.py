@@ -187,3 +187,13 @@ def test_a_wide_layers_state_grows_with_its_width():
         return sum(leaf.size for leaf in jax.tree.leaves(state))
 
     assert size(100) < 10 * size(10)
+
+
+def test_a_refractory_period_that_spans_two_steps_still_sets_the_next_spike(float64):
+    rule, nothing = js.OnlineRule(js.capped_step(1e9), lag=30.0), js.Spikes([[np.inf]])
+    for refractory in 3.1, 3.3, 3.7, 4.3:
+        network = neuron(60.0, ahp=js.kernels.ExponentialAHP(0.1, 1.0), refractory=refractory)
+        start, inputs = rule.init(network), js.Spikes([[4090.0]])
+        whole = rule.step(start, inputs, nothing, 4200.0)
+        parts = rule.step(rule.step(start, inputs, nothing, 4096.0), nothing, nothing, 104.0)
+        assert_close(flat(parts.network) - 60, flat(whole.network) - 60, 1e-3)

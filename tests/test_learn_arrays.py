@@ -65,8 +65,9 @@ def test_small_steps_add_up_to_the_gradient_by_every_array(make, more, float64):
     result = js.learn(network, inputs, desired, 150.0, optimizer, keep_sign=False)
     moved = jax.tree.map(np.subtract, result.network, network)
     assert sum(np.abs(x).max() > 0 for x in jax.tree.leaves(step)) >= 8
-    for (path, ours), theirs in zip(jax.tree.leaves_with_path(moved), jax.tree.leaves(step)):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-4 * rate, err_msg=str(path))
+    for ours, theirs, start in zip(*map(jax.tree.leaves, (moved, step, network))):
+        rounding = len(times) * np.spacing(np.abs(start).max())
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=rounding)
 
 
 @pytest.mark.slow

@@ -64,7 +64,13 @@ def _begin(
     queues = state._inputs.then(inputs), state._desired.then(desired)
     stretch = Stretch(*queues, state._desired.capacity + added, until)
     state = _on_input_stamps(replace(state, _waiting=state._waiting + added), make_room)
-    return stretch, state, settings.parameters.neurons(state.network)
+    neurons = settings.parameters.neurons(state.network)
+    # A refractory period must end where it does from this origin, or its spike is not recognised.
+    layers = tuple(
+        layer._replace(activity=layer.activity.rewind(jnp.zeros_like(until), own.refractory))
+        for layer, own in zip(state._layers, neurons)
+    )
+    return stretch, replace(state, _layers=layers), neurons
 
 
 def _run(settings: Settings, stretch: Stretch, state: OnlineState, neurons: Layers) -> OnlineState:
