@@ -99,7 +99,8 @@ class OnlineRule:
         Args:
             network: The network to train.
             max_inputs: Room for the input spikes within one `network.memory`, on all channels.
-            max_recent: Room for the spikes of one neuron or desired train within that time.
+            max_recent: Room for the spikes of one neuron or desired train within that time. It
+                holds for each hidden neuron too.
         """
         network = usable(network)
         require_finite_memory(network)
