@@ -6,8 +6,10 @@ from scipy.integrate import dblquad
 
 import jaxspike as js
 from jaxspike import experiments
+from jaxspike._cli.main import main
 from jaxspike._io.checkpoint import Checkpoint
-from jaxspike.experiments import _pair, _pairs
+from jaxspike.experiments import _inhibition, _pair, _pairs, _trainer, _two_layers
+from jaxspike.experiments._setup import firing_rates
 
 
 def test_the_closed_form_is_the_integral_of_eq_5(float64):
@@ -117,6 +119,9 @@ def test_experiment_4_reruns_the_failures_of_3(tmp_path):
     third, fourth = (experiments.reproduce(x, pairs=4, updates=300) for x in "34")
     assert 0 < fourth.numbers["pairs"] == 4 - third.numbers["converged"] < 4
     assert list(fourth.numbers["failures"]) == list(third.numbers["failures"])
+    fast, slow = (fourth.numbers["strong"][x] for x in ("10 Hz", "2 Hz"))
+    assert 0.05 < fast["initial_mape"] == slow["initial_mape"] < 0.1
+    assert fast["output_rate_hz"] > 2 * slow["output_rate_hz"] > 2
     assert [path.name for path in fourth.save(tmp_path)] == ["4.json", "4.png"]
 
 
@@ -124,3 +129,36 @@ def test_the_gradient_falls_with_age():
     medians = experiments.reproduce("1d", pairs=2000).numbers["median_gradient"]
     assert (np.diff(medians) < 0).all()
     assert medians[0] > 100 * medians[-1]
+
+
+@pytest.mark.slow
+def test_the_remedy_keeps_the_outputs_rate():
+    (plain, _), (remedied, _) = (_inhibition._pair(x, np.random.default_rng(0), 0) for x in (1, 4))
+    factors = np.ravel(remedied.layers[1].weights / plain.layers[1].weights)
+    assert factors / factors[0] == pytest.approx([1, 1, 1, 4, 4], rel=1e-5)
+    assert firing_rates(remedied) == pytest.approx(firing_rates(plain), rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_later_command_reuses_what_an_earlier_one_trained(tmp_path, monkeypatch):
+    def reproduce(name, *options):
+        _two_layers.first_attempt.cache_clear()
+        rates.clear()
+        sizes = ["--pairs", "4", "--updates", "300", "--out", str(tmp_path)]
+        assert main(["reproduce", name, *sizes, *options]) == 0
+        return sorted(rates)
+
+    def train(self, *arguments):
+        rates.append(self.protocol.rate)
+        return untouched(self, *arguments)
+
+    rates, untouched = [], _trainer.Trainer.train
+    monkeypatch.setattr(_trainer.Trainer, "train", train)
+    monkeypatch.setenv("XDG_CACHE_HOME", "/dev/null")
+    assert reproduce("3") == [10.0] * 6
+    assert reproduce("4").count(10.0) == 1  # the strong pair
+    assert reproduce("4", "--force") == []
+    for file in (tmp_path / "trained").glob("4-strong-2*"):
+        file.write_bytes(b"damaged")
+    assert reproduce("4", "--force") == [2.0]
+    assert reproduce("3", "--force", "--seed", "1") == [10.0] * 6

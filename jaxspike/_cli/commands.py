@@ -29,6 +29,7 @@ from .._running.predict import predict
 from .._running.stream import first_spike, last_spike
 from .._training.gradcheck import check_gradient
 from ..experiments._reproduce import EXPERIMENTS
+from ..experiments._reproduce import run as run_experiment
 
 Result = tuple[dict[str, Any], str]
 
@@ -133,7 +134,8 @@ def reproduce(options: Namespace) -> Result:
     _require_free(options, *(folder / f"{x}.{kind}" for x in names for kind in ("json", "png")))
     settings = {name: getattr(options, name) for name in ("pairs", "updates", "seed", "full")}
     with _checkpoints(options, folder / f"{options.name}.checkpoints") as checkpoints:
-        reports = [experiments.reproduce(x, checkpoints=checkpoints, **settings) for x in names]
+        folders: dict[str, Any] = {"checkpoints": checkpoints, "finished": folder / "trained"}
+        reports = [run_experiment(x, **settings, **folders) for x in names]
         results = [_saved(report, folder) for report in reports]
     if len(results) == 1:
         return results[0]

@@ -2,6 +2,8 @@
 
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 from itertools import permutations
 from typing import Any
 
@@ -17,9 +19,10 @@ from .._running.predict import predict
 from .._training.kalman import kalman
 from .._training.online.rule import OnlineRule
 from .._training.result import SilenceWarning
+from .._xla.workers import Worker, results_of, workers
 from ._pairs import CONVERGED
 from ._protocol import mape, poisson
-from ._setup import Request, disturbed
+from ._setup import Pair, Request, disturbed
 from ._single_neuron import independent_pair
 from ._two_layers import two_layer_pair
 
@@ -38,30 +41,9 @@ def single_neurons(request: Request) -> Report:
     needed = (
         np.median(np.minimum(is_close.argmax(1) / (paper.mape.shape[1] - 1), 1)) * request.updates
     )
-    updates, errors, start = max(int(needed / 20), 1), [], time.perf_counter()
-    for index, (witness, learner) in enumerate(pairs):
-        inputs, desired = _recording(witness, max(updates, 1000), [request.seed, index])
-        silent = with_weights(learner, jax.tree.map(lambda x: x / 50, weights_of(learner)))
-        results = [
-            kalman(x, inputs, desired, max_updates=updates, progress=False)
-            for x in (learner, silent)
-        ]
-        layer = learner.layers[0]
-        blind = Network([Layer(layer.weights, 0.65)])
-        (both,) = kalman(
-            blind, inputs, desired, train=("weights", "delays"), progress=False
-        ).network.layers
-        delay_error = np.abs(both.delays - layer.delays).max()
-        fires = len(predict(silent, inputs)[0])
-        errors.append(
-            [
-                *(mape(x.network, witness) for x in results),
-                mape(Network([both]), witness),
-                delay_error,
-                fires,
-            ]
-        )
-    plain, woken, with_delays, delay_errors, fires = np.array(errors).T
+    updates, start = max(int(needed / 20), 1), time.perf_counter()
+    figures = request.measure(lambda: _of_each(request, partial(_three_ways, updates), pairs))
+    plain, woken, with_delays, delay_errors, fires = figures.T
 
     figure = new_figure(5.5, 4.2)
     ax = figure.subplots()
@@ -92,23 +74,53 @@ def single_neurons(request: Request) -> Report:
     return request.describe(summary.format(**numbers), "not in the paper", figure, **numbers)
 
 
-def two_layers(request: Request) -> Report:
-    errors = []
-    with progress_bar("training" if request.progress else None, request.pairs, "pairs") as bar:
-        for index, (witness, learner) in enumerate(request.draw(two_layer_pair)):
-            trained, updates = _with_restarts(
-                witness, learner, request.updates, [request.seed, index]
-            )
-            errors.append(
-                [
-                    mape(learner, witness),
-                    mape(trained, witness),
-                    _matched_mape(trained, witness),
-                    updates,
-                ]
-            )
+def _three_ways(updates: int, witness: Network, learner: Network, seed: list[int]) -> list:
+    """The MAPE from the learner, from silence and with unknown delays; the worst delay's error;
+    and the spikes that the silent start fires."""
+    inputs, desired = _recording(witness, max(updates, 1000), seed)
+    silent = with_weights(learner, jax.tree.map(lambda x: x / 50, weights_of(learner)))
+    found = [
+        kalman(x, inputs, desired, max_updates=updates, progress=False).network
+        for x in (learner, silent)
+    ]
+    (layer,) = learner.layers
+    blind = Network([Layer(layer.weights, 0.65)])
+    both = kalman(blind, inputs, desired, train=("weights", "delays"), progress=False).network
+    delay_error = np.abs(both.layers[0].delays - layer.delays).max()
+    return [
+        *(mape(x, witness) for x in (*found, both)),
+        delay_error,
+        len(predict(silent, inputs)[0]),
+    ]
+
+
+def _of_each(request: Request, measure: Callable[..., list], pairs: list[Pair]) -> np.ndarray:
+    """A row of figures for each pair, measured on all devices."""
+
+    def on_worker(worker: Worker, index: int) -> list:
+        with jax.default_device(worker.devices[0] if len(workers()) > 1 else None):
+            return measure(*pairs[index], [request.seed, index])
+
+    rows = []
+    with (
+        warnings.catch_warnings(action="ignore", category=SilenceWarning),  # the figures show it
+        progress_bar("filtering" if request.progress else None, len(pairs), "pairs") as bar,
+        results_of(on_worker, range(len(pairs))) as results,
+    ):
+        for row in results:
+            rows.append(row)
             bar.update()
-    initial, final, matched, updates = np.array(errors).T
+    return np.array(rows, float)
+
+
+def two_layers(request: Request) -> Report:
+    def of_pair(witness: Network, learner: Network, seed: list[int]) -> list:
+        trained, updates = _with_restarts(witness, learner, request.updates, seed)
+        errors = mape(learner, witness), mape(trained, witness), _matched_mape(trained, witness)
+        return [*errors, updates]
+
+    figures = request.measure(lambda: _of_each(request, of_pair, request.draw(two_layer_pair)))
+    initial, final, matched, updates = figures.T
     figure = new_figure(5.5, 4.2)
     ax = figure.subplots()
     ax.scatter(initial, np.maximum(final, 1e-6), s=14)
@@ -145,10 +157,9 @@ def _with_restarts(
         search = _SEARCHES[turn // _ROUNDS % len(_SEARCHES)]
         noise: Any = dict(zip(("process_noise", "measurement_noise", "outliers"), search))
         recording = _recording(witness, _ROUND, [*seed, turn])
-        with warnings.catch_warnings(action="ignore", category=SilenceWarning):  # others follow
-            result = kalman(
-                network, *recording, prior_variance=1.0, max_updates=_ROUND, progress=False, **noise
-            )
+        result = kalman(
+            network, *recording, prior_variance=1.0, max_updates=_ROUND, progress=False, **noise
+        )
         network, updates = result.network, updates + result.updates
         miss = np.median(result.curve[len(result.curve) // 2 :, 1]) if result.updates else np.inf
         best = min(best, (miss, network), key=lambda x: x[0])

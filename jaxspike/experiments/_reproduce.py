@@ -7,7 +7,15 @@ from typing import NamedTuple
 
 from .._common.checks import require_count
 from .._io.report import Report
-from . import _error_shapes, _kalman, _single_neuron, _sketches, _two_layers
+from . import (
+    _error_shapes,
+    _inhibition,
+    _kalman,
+    _single_neuron,
+    _sketches,
+    _slow_input,
+    _two_layers,
+)
 from ._setup import Request
 
 
@@ -26,8 +34,8 @@ EXPERIMENTS = {
     "2c": _Experiment(_single_neuron.excitatory_to_the_end, 50, 50, 20_000),
     "2d": _Experiment(_single_neuron.mixed_to_the_end, 50, 50, 150_000),
     "3": _Experiment(_two_layers.excitatory, 50, 50, 100_000),
-    "4": _Experiment(_two_layers.failures_at_a_low_rate, 50, 50, 100_000),
-    "5": _Experiment(_two_layers.with_inhibition, 12, 50, 40_000),
+    "4": _Experiment(_slow_input.rescues, 50, 50, 100_000),
+    "5": _Experiment(_inhibition.hidden_neurons, 12, 50, 40_000),
     "recurrent": _Experiment(_sketches.recurrent_learners, 10, 50, 30_000),
     "shunting": _Experiment(_sketches.shunting_learners, 10, 50, 20_000),
     "chaos": _Experiment(_sketches.chaos, 3, 25, 1),
@@ -51,13 +59,28 @@ def reproduce(
     Args:
         name: A figure, `1b`, `1d`, `2a` to `2d`, `3`, `4` or `5`; a sketch of the paper's,
             `recurrent`, `shunting` or `chaos`; or the Kalman step, `kalman` or `kalman-3`.
-        pairs: How many witness-learner pairs; for `4`, how many of `3` to take the failures of.
+        pairs: How many witness-learner pairs; for `4`, how many of `3` to take the failures of,
+            and four times as many as its strong pairs.
         updates: For each pair.
         seed: For the networks and their inputs.
         full: Whether to take as many pairs as the paper does, and not a few minutes' worth.
         checkpoints: A folder that keeps finished pairs. The same call goes on from there.
         progress: Whether to show a progress bar.
     """
+    return run(name, pairs, updates, seed, full, checkpoints, progress)
+
+
+def run(
+    name: str,
+    pairs: int | None,
+    updates: int | None,
+    seed: int,
+    full: bool,
+    checkpoints: str | os.PathLike | None,
+    progress: bool = True,
+    finished: Path | None = None,
+) -> Report:
+    """`reproduce`, with a folder for `finished` work; see `Request`."""
     if name not in EXPERIMENTS:
         raise ValueError(f"name must be one of {', '.join(EXPERIMENTS)}, but got {name!r}")
     experiment = EXPERIMENTS[name]
@@ -67,4 +90,4 @@ def reproduce(
         require_count(experiment.updates if updates is None else updates, "updates"),
     )
     folder = None if checkpoints is None else Path(checkpoints)
-    return experiment.run(Request(name, *sizes, seed, folder, progress))
+    return experiment.run(Request(name, *sizes, seed, folder, progress, finished))

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,23 @@ import jax
 import numpy as np
 import optax
 
+from .._io.checkpoint import Checkpoint
 from .._io.report import Report
+from .._io.write import write_atomically
 from .._model.network import Network, weights_of, with_weights
+from .._running.predict import predict
 from .._training.online.rule import OnlineRule
 from .._training.online.steps import capped_step
+from .._version import __version__
 from ..kernels import MacGregor
 from ._pairs import CONVERGED, Pairs, train_pairs
+from ._protocol import poisson
 
 # alpha, beta, tau, and the sign of the weight
 EXCITATORY, NMDA = (1.5, 1.0, 20.0, 1), (1.5, 5.0, 80.0, 1)
 INHIBITORY, GABA_B = (1.2, 1.0, 10.0, -1), (1.2, 50.0, 100.0, -1)
+
+_SAMPLE = 100_000.0  # ms of input, on which a rate is measured
 
 Pair = tuple[Network, Network]  # a witness and its learner
 
@@ -33,6 +41,7 @@ class Request:
     seed: int
     checkpoints: Path | None
     progress: bool
+    finished: Path | None  # keeps whole trainings for later runs, whatever their settings
 
     def draw(
         self, make: Callable[[np.random.Generator, float], Pair], count: int = 0
@@ -47,14 +56,33 @@ class Request:
         self, pairs: Sequence[Pair], rule: OnlineRule, part: str = "", **inputs: Any
     ) -> Pairs:
         file = None if self.checkpoints is None else self.checkpoints / f"{self.name}{part}.npz"
-        options: dict[str, Any] = {
-            "seed": self.seed,
-            "checkpoint": file,
-            "progress": self.progress,
-        } | inputs
-        return train_pairs(
-            [x for x, _ in pairs], [x for _, x in pairs], self.updates, rule, **options
-        )
+
+        def train(checkpoint: Path | None) -> Pairs:
+            options: Any = {"seed": self.seed, "checkpoint": checkpoint, "progress": self.progress}
+            witnesses, learners = zip(*pairs)
+            return train_pairs(witnesses, learners, self.updates, rule, **options | inputs)
+
+        kept = self._kept(part, len(pairs))
+        if kept is not None and kept.exists():
+            with suppress(ValueError):  # it is damaged, or from a release with other settings
+                return train(kept)
+        result = train(file)
+        if kept is not None and file is not None and not jax.process_index():
+            write_atomically(kept, file.read_bytes())
+        return result
+
+    def measure(self, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """The figures of an experiment that does not `train`, unless an earlier run left them."""
+        saved = Checkpoint(self._kept("-figures", self.pairs), np.array(__version__))
+        with suppress(ValueError):
+            if (earlier := saved.restore(np.empty(0))).size:
+                return earlier
+        saved.store(figures := compute())
+        return figures
+
+    def _kept(self, part: str, pairs: int) -> Path | None:
+        name = f"{self.name}{part}_seed{self.seed}_{pairs}x{self.updates}.npz"
+        return None if self.finished is None else self.finished / name
 
     def report(
         self, result: Pairs, paper: str, figure: Any, more: str = "", **numbers: Any
@@ -98,6 +126,13 @@ def disturbed(witness: Network, rng: np.random.Generator, disparity: float) -> N
         return (np.asarray(weights) * np.maximum(factors, 0.05)).astype(weights.dtype)
 
     return with_weights(witness, jax.tree.map(disturb, weights_of(witness)))
+
+
+def firing_rates(network: Network, peak: float = 10.0) -> np.ndarray:
+    """Each layer's mean rate in Hz, on sinusoidal input with this `peak`."""
+    inputs = poisson(network.layers[0].weights.shape[1], _SAMPLE, peak, sinusoidal=True)
+    layers = (predict(network, inputs, layer=x) for x in range(len(network.layers)))
+    return np.array([np.mean([len(x) for x in trains]) for trains in layers]) * 1000 / _SAMPLE
 
 
 def draw_curves(ax: Any, curves: np.ndarray, updates: int, title: str, **style: Any) -> None:
