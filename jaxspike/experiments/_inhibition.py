@@ -32,7 +32,7 @@ _SAMPLE = 60_000.0  # ms of input, on which the output's rate is levelled
 def hidden_neurons(request: Request) -> Report:
     figure, rule, results, more = new_figure(9, 4), OnlineRule(capped_step(0.015)), [], ""
     hidden: dict[str, dict] = {}
-    output_rates = {}
+    output_rates, highest = {}, 0.0
     for ax, scale, part in zip(
         figure.subplots(1, 2, sharey=True), (1.0, _REMEDY), ("-1", "-level")
     ):
@@ -45,11 +45,11 @@ def hidden_neurons(request: Request) -> Report:
             typical = np.median(results[-1].mape_by_neuron[:, :, neurons], (0, 2))
             heading, label = f"{title}; output at {rate:.1f} Hz", f"{kind} hidden neurons"
             draw_curves(ax, typical[None], request.updates, heading, label=label)
-            halving = _halving(typical) * request.updates
+            halving, highest = _halving(typical) * request.updates, max(highest, typical.max())
             hidden[title][kind] = {"updates_to_halve": halving, "final_mape": typical[-1]}
             when = "never halves" if np.isnan(halving) else f"halves in {halving:,.0f} updates"
             more += f"\n    the {kind} hidden MAPE {when}, and ends at {typical[-1]:.3f}"
-        ax.set(ylabel="median MAPE", ylim=(0, 0.2))
+        ax.set(ylabel="median MAPE", ylim=(0, 1.1 * highest))
         ax.legend()
     paper = "inhibitory hidden neurons converge slower"
     return request.report(
