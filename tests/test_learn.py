@@ -181,6 +181,26 @@ def test_the_papers_error_is_the_same_by_its_loop_and_as_a_loss(room, float64):
     assert_close(*(flat(x.network) - flat(network) for x in states), 1e-9)
 
 
+@pytest.mark.slow
+def test_a_hidden_neuron_may_use_room_that_its_layer_leaves(float64):
+    hidden = js.Layer([[9.0, 0.0], [0.0, 9.0], [0.5, 0.5]])
+    network = js.Network([hidden, js.Layer([[0.5, 9.0, 1.0]])])
+    rule = js.OnlineRule()
+    inputs = js.Spikes.from_trains([np.arange(0, 480.0, 15), [190.0, 470.0]])
+
+    def learnt(max_recent):
+        return rule.step(
+            rule.init(network, max_recent=max_recent), inputs, js.Spikes([[200.0, 490.0]]), 500.0
+        )
+
+    roomy = learnt(128)
+    fired = int(roomy.spike_counts[0][0])
+    enough, too_little = learnt(fired // 2 + 1), learnt(fired // 2 - 1)
+    assert (enough.status, too_little.status) == (js.Status.OK, js.Status.MAX_RECENT)
+    assert (flat(roomy.network) != flat(network)).sum() >= 4
+    assert_close(*(flat(x.network) - flat(network) for x in (enough, roomy)), 1e-9)
+
+
 def test_a_wide_layers_state_grows_with_its_width():
     def size(width):
         state = jax.eval_shape(js.OnlineRule().init, witness((10, width, 1)))

@@ -45,11 +45,13 @@ def test_a_larger_batch_takes_hardly_more_turns():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("work", [lambda x: workloads.online_step(x).network, workloads.gradient])
-def test_the_count_is_that_of_the_program_lowered_for_cuda(work, shared):
+def test_the_count_is_that_of_the_program_lowered_for_cuda(shared):
+    # It registers a counter with XLA, which a process can do only once.
+    independent_count = runpy.run_path(str(shared / "tools" / "loop_turns.py"))["loop_turns"]
     batch = workloads.Batch.draw(8)
-    _, expected = runpy.run_path(str(shared / "tools" / "loop_turns.py"))["loop_turns"](work, batch)
-    assert loop_turns(work, batch)[1] == pytest.approx(expected, rel=0.05)
+    for work in lambda x: workloads.online_step(x).network, workloads.gradient:
+        _, expected = independent_count(work, batch)
+        assert loop_turns(work, batch)[1] == pytest.approx(expected, rel=0.05)
 
 
 def deep():
@@ -60,19 +62,19 @@ def deep():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("options", "channels", "rate"),
+    ("options", "rate"),
     [
-        ({}, 2, 40.0),
-        ({"supervise": [(0, 1), (1, 0)], "max_updates": 60}, 2, 40.0),
-        ({"train": ["weights", "delays", "tau", "threshold"]}, 2, 40.0),
-        ({}, 2, 900.0),  # more spikes act than one chunk holds
+        ({}, 40.0),
+        ({"supervise": [(0, 1), (1, 0)], "max_updates": 60}, 40.0),
+        ({"train": ["weights", "delays", "tau", "threshold"]}, 40.0),
+        ({}, 900.0),  # more spikes act than one chunk holds
     ],
 )
-def test_an_accelerator_learns_as_a_cpu_does(options, channels, rate, float64):
+def test_an_accelerator_learns_as_a_cpu_does(options, rate, float64):
     """The logs fill several times, and at other times in each instance."""
     rule, network = js.OnlineRule(js.capped_step(0.02), **options), deep()
     inputs = stack([spikes(x, 4, 900.0, rate / (1 + x), 1024) for x in range(3)])
-    desired = spikes(9, channels, 900.0, 30.0, 64)
+    desired = spikes(9, 2, 900.0, 30.0, 64)
 
     def learnt():
         def of_one(inputs):

@@ -31,10 +31,10 @@ LABELS = {
 }
 
 
-def measure(seed: int = 0, progress: bool = True) -> dict[str, float]:
+def measure(seed: int = 0) -> dict[str, float]:
     """A number for each of the `LABELS`."""
     numbers = {}
-    with progress_bar("measuring" if progress else None, len(LABELS), "rows") as bar:
+    with progress_bar("measuring", len(LABELS), "rows") as bar:
         for name, value in _rows(seed):
             numbers[name] = float(value)
             bar.update()

@@ -24,6 +24,7 @@ from ..experiments._single_neuron import independent_pair
 DURATION = 2000.0  # ms
 _INPUTS, _OUTPUTS = 64, 256  # room for the spikes of a channel, and of a neuron
 _RATE = 10.0  # Hz
+_RECORDING = 60_000.0  # ms, for `learn`
 
 
 class Batch(NamedTuple):
@@ -60,9 +61,9 @@ def gradient(batch: Batch) -> Array:
     return jax.vmap(jax.grad(error))(*batch).layers[0].weights
 
 
-def wide_learning(hidden: int, duration: float = 60_000.0) -> Callable[[], Any]:
+def wide_learning(hidden: int) -> Callable[[], Any]:
     """`learn` for 10 inputs, `hidden` neurons and one output, which all fire at 10 Hz."""
-    inputs, desired = poisson(10, duration, _RATE), poisson(1, duration, _RATE, seed=1)
+    inputs, desired = poisson(10, _RECORDING, _RATE), poisson(1, _RECORDING, _RATE, seed=1)
     first, last = witness((10, hidden, 1)).layers
     network = Network([first, Layer(last.weights * 10 / hidden, last.delays)])
     network = scale_to_rate(network, between(inputs, 0.0, 5000.0), 5000.0, _RATE)

@@ -42,6 +42,11 @@ class Queue(NamedTuple):
         """This history, followed by later events."""
         return type(self)(*(jnp.concatenate([x[: self.capacity], y]) for x, y in zip(self, later)))
 
+    def with_room(self, room: int) -> "Queue":
+        """This history, followed by blank places."""
+        blank = jnp.full(room, jnp.inf, self.times.dtype), jnp.zeros(room, jnp.int32)
+        return self.then(self.of(*blank))
+
     def count_before(self, time: Array | float, lag: Array | None = None) -> Array:
         """How many places hold a time that is earlier, even with a `lag`."""
 

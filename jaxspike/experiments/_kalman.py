@@ -41,9 +41,14 @@ def single_neurons(request: Request) -> Report:
     needed = (
         np.median(np.minimum(is_close.argmax(1) / (paper.mape.shape[1] - 1), 1)) * request.updates
     )
-    updates, start = max(int(needed / 20), 1), time.perf_counter()
-    figures = request.measure(lambda: _of_each(request, partial(_three_ways, updates), pairs))
-    plain, woken, with_delays, delay_errors, fires = figures.T
+    updates = max(int(needed / 20), 1)
+
+    def with_seconds() -> np.ndarray:
+        start = time.perf_counter()
+        figures = _of_each(request, partial(_three_ways, updates), pairs)
+        return np.column_stack([figures, np.full(len(pairs), time.perf_counter() - start)])
+
+    plain, woken, with_delays, delay_errors, fires, seconds = request.measure(with_seconds).T
 
     figure = new_figure(5.5, 4.2)
     ax = figure.subplots()
@@ -57,7 +62,7 @@ def single_neurons(request: Request) -> Report:
         "pairs": request.pairs,
         "improved": (plain < paper.mape[:, 0]).sum(),
         "converged": (plain < CONVERGED).sum(),
-        "seconds": time.perf_counter() - start,
+        "seconds": seconds[0],
         "paper_updates": needed,
         "updates": updates,
         "under_one_percent": (plain < _CLOSE).sum(),

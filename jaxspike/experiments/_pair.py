@@ -49,7 +49,7 @@ def _train(
     settings = protocol.rule._settings(learner)._replace(max_updates=protocol.updates)
     channels = witness.layers[0].weights.shape[1]
     max_inputs = power_of_two(room + 1.2 * channels * protocol.rate * witness.memory / 1000)
-    state = protocol.rule.init(learner, max_inputs=max_inputs, max_recent=room)
+    state = protocol.rule._init(learner, max_inputs, room)
     playback = at_rest(witness, max_inputs, room, 8 * room)
     key, duration = jax.random.wrap_key_data(seed), jnp.asarray(_STRETCH, state.error.dtype)
 

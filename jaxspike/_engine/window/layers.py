@@ -27,7 +27,7 @@ class Fired(NamedTuple):
 
 def no_history(layer: Layer, capacity: int) -> Queue:
     """Room for `capacity` earlier spikes a neuron."""
-    groups = _count_groups(layer)
+    groups = count_groups(layer)
     kind = OwnQueue if groups == layer.size else Queue
     blank = kind.none(capacity * layer.size // groups, layer.weights.dtype)
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (groups, len(x))), blank)
@@ -45,7 +45,7 @@ def run_layer(
     forward_mode: bool = False,
 ) -> Fired:
     """Finds the spikes within a `span` of time. Without a history, they have gradients."""
-    count = _count_groups(layer)
+    count = count_groups(layer)
     size = layer.size // count
     is_small = max(incoming.capacity, max_spikes) <= _FEW and not (history.capacity or layer.terms)
     in_lanes = is_small and count >= _MANY and on_cpu()
@@ -68,10 +68,10 @@ def run_layer(
 
 def in_groups(layer: Layer, memory: float, chunk: int, in_lanes: bool = False) -> Neuron:
     """The layer's neurons, `[groups, neurons of a group]`."""
-    count = _count_groups(layer)
+    count = count_groups(layer)
     neurons = assemble(layer, memory, chunk, count < layer.size, in_lanes)
     return jax.tree.map(lambda x: x.reshape(count, layer.size // count, *x.shape[1:]), neurons)
 
 
-def _count_groups(layer: Layer) -> int:
+def count_groups(layer: Layer) -> int:
     return layer.size if layer.recurrent is None else 1

@@ -94,7 +94,7 @@ def locate(
     """The group's `history` followed by its spikes up to `until`, and whether they overflowed."""
     size, dtype, kind = len(neurons.threshold), until.dtype, type(history)
     neurons = neurons.with_stamps(x.stamps_for(incoming) for x in neurons.pathways)
-    log = history.then(history.of(jnp.full(room, jnp.inf, dtype), jnp.zeros(room, jnp.int32)))
+    log = history.with_room(room)
     nothing = kind(jnp.array(jnp.inf, dtype), jnp.int32(0))
 
     def is_running(progress: _Progress) -> Array:

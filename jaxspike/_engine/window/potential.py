@@ -65,6 +65,15 @@ class Chunk(NamedTuple):
     synapses: Array  # places in the flat weights
 
 
+def by_spike(constant: Array, sources: Array) -> Array | None:
+    """`[neurons, spikes, ...]` from `[neurons, sources, ...]`; None if all sources share it."""
+    if constant.shape[1] == 1:
+        return None
+    if len(sources) == 1:
+        return lax.dynamic_index_in_dim(constant, sources[0], 1, allow_negative_indices=False)
+    return constant.at[:, sources].get(mode="clip", wrap_negative_indices=False)
+
+
 class Pathway(eqx.Module):
     """One kind of contribution to a neuron's potential: PSPs, an n-ary term, or the AHP.
 
@@ -93,13 +102,7 @@ class Pathway(eqx.Module):
         """Looks the constants up for every spike now, and not at every step of the search."""
         if self.arity > 1 or self.is_own or self.chunk == 1 or not on_cpu():
             return None
-
-        def of_spikes(constant: Array) -> Array | None:
-            if constant.shape[1] == 1:
-                return None
-            return constant.at[:, events.sources].get(mode="promise_in_bounds")
-
-        return jax.tree.map(of_spikes, self.constants)
+        return jax.tree.map(lambda x: by_spike(x, events.sources), self.constants)
 
     def pick(self, name: str, start: Array, sources: tuple[Array, ...]) -> Any:
         """A constant for some tuples. The spikes in their first place lie from `start` on."""

@@ -1,7 +1,7 @@
 """The spike search: a neuron's clock approaches its next crossing from below.
 
 A step goes only as far as a bound proves that the potential stays under the threshold. Between
-sparse inputs a cheap ceiling mostly clears the way past the next one or two. Otherwise a line
+sparse inputs a cheap ceiling mostly clears the way past the next few. Otherwise a line
 bounds the potential. Near a crossing that line tends to the tangent, so the steps become Newton's.
 """
 

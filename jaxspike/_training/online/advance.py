@@ -14,7 +14,7 @@ from ..._model.precision import latest_time
 from ..._model.status import Status, first_failure, network_status
 from ..._xla.batches import repeat
 from ..._xla.native import native
-from .loop import Progress, Stretch, has_work, run, source_of
+from .loop import Progress, Stretch, failing, has_work, run, source_of
 from .parameters import Layers
 from .running import Running
 from .settings import Settings
@@ -38,20 +38,15 @@ def advance(
         (outside(desired), Status.BAD_DESIRED),
     )
     state = replace(state, status=status, error=jnp.zeros_like(state.error))
-    state = _advance(settings, state, inputs, desired, until)
-    if not settings.parameters.changes_neurons:
-        return state
-    status = network_status(settled(state.network))  # a custom kernel may have lost its shape
-    return replace(state, status=jnp.where(state.status == Status.OK, status, state.status))
 
-
-def _advance(
-    settings: Settings, state: OnlineState, inputs: Queue, desired: Queue, until: Array
-) -> OnlineState:
     # Three functions, which a CPU compiles sooner than one that is as long as all.
     stretch, state, neurons = native(partial(_begin, settings), state, inputs, desired, until)
     state = native(partial(_run, settings), stretch, state, neurons)
-    return native(partial(_end, settings), stretch, state)
+    state = native(partial(_end, settings), stretch, state)
+    if not settings.parameters.changes_neurons:
+        return state
+    status = network_status(settled(state.network))  # a custom kernel may have lost its shape
+    return replace(state, status=failing(state, status != Status.OK, status))
 
 
 def _begin(

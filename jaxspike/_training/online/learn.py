@@ -76,7 +76,7 @@ def learn(
     after_all = last_spike(trains + wanted) + 2 * rule.lag
     end = after_all if duration is None else one_time(duration, "duration")
     sizes = {"max_inputs": guess_max_inputs(trains, network.memory), "max_recent": 64}
-    state = rule.init(network, **sizes)
+    state = rule._init(network, **sizes)
     raise_on_failure(state.status)
 
     def is_at_rest() -> bool:
@@ -84,7 +84,7 @@ def learn(
         return all_forgotten(queues, network, rule.lag)
 
     def blank() -> OnlineState:
-        return at_rest(settings, network, sizes["max_inputs"], sizes["max_recent"])
+        return at_rest(settings, network, sizes["max_inputs"], sizes["max_recent"], 1)
 
     saved = Checkpoint(
         checkpoint,

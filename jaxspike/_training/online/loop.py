@@ -45,7 +45,8 @@ def run(settings: Settings, stretch: Stretch, progress: Progress) -> Progress:
     """Until the stretch ends, or a log is full."""
 
     def is_running(progress: Progress) -> Array:
-        return _is_running(settings, stretch, progress)
+        has_room = reduce(jnp.logical_and, (x.fired < x.history for x in progress.layers))
+        return has_room & has_work(settings, stretch, progress)
 
     def turn(progress: Progress) -> Progress:
         # Apart, so that it stays one compiled function whatever the loss and the optimiser do.
@@ -70,11 +71,6 @@ def has_work(settings: Settings, stretch: Stretch, progress: Progress) -> Array:
 
 def source_of(stretch: Stretch, layers: Any, index: int) -> Source:
     return layers[index - 1].as_source() if index else Source(stretch.inputs, None)
-
-
-def _is_running(settings: Settings, stretch: Stretch, progress: Progress) -> Array:
-    has_room = reduce(jnp.logical_and, (x.fired < x.history for x in progress.layers))
-    return has_room & has_work(settings, stretch, progress)
 
 
 def _seek_and_fire(settings: Settings, stretch: Stretch, progress: Progress) -> Progress:
@@ -123,7 +119,7 @@ def _fire(
         layer = layer._replace(waiting=layer.waiting + (is_due & waits))
     counts = list(state.spike_counts)
     counts[index] = add_from(counts[index], neuron, jnp.full(1, is_due, jnp.int32))
-    status = _failing(state, forgets, Status.MAX_RECENT)
+    status = failing(state, forgets, Status.MAX_RECENT)
     state = replace(state, spike_counts=tuple(counts), status=status)
     return _with_layer(progress._replace(state=state), index, layer)
 
@@ -163,7 +159,7 @@ def _update(
         optimizer_state=optimizer_state,
         updates=state.updates + is_made,
         error=state.error + jnp.where(is_made, found.error, 0),
-        status=_failing(state, is_due & ~is_made, failure),
+        status=failing(state, is_due & ~is_made, failure),
         _waiting=state._waiting - (is_due & ~is_served),
         _last_update=jnp.where(is_due, now, state._last_update),
     )
@@ -175,7 +171,7 @@ def _with_layer(progress: Progress, index: int, layer: Running) -> Progress:
     return progress._replace(layers=(*layers[:index], layer, *layers[index + 1 :]))
 
 
-def _failing(state: OnlineState, failed: Array, status: Status | Array) -> Array:
+def failing(state: OnlineState, failed: Array, status: Status | Array) -> Array:
     return first_failure((state.status != Status.OK, state.status), (failed, status))
 
 

@@ -13,6 +13,7 @@ from jax import Array
 from ..._common.checks import require_count
 from ..._common.times import milliseconds, positive_time
 from ..._engine.queue import Queue, in_order, merge
+from ..._engine.window.layers import count_groups
 from ..._engine.window.locate import Activity
 from ..._engine.window.search import Search
 from ..._model.events import Events
@@ -41,6 +42,7 @@ from .state import LayerState, OnlineState
 from .steps import capped_step
 
 _PAPERS_STEP = capped_step()
+_LEEWAY = 2  # where the buffers cannot grow, a hidden neuron has this many times `max_recent`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,15 +101,10 @@ class OnlineRule:
         Args:
             network: The network to train.
             max_inputs: Room for the input spikes within one `network.memory`, on all channels.
-            max_recent: Room for the spikes of one neuron or desired train within that time. It
-                holds for each hidden neuron too.
+            max_recent: Room for the spikes of one neuron or desired train within that time. A
+                hidden neuron may take twice as much, if the mean of its layer keeps to it.
         """
-        network = usable(network)
-        require_finite_memory(network)
-        require_rest(network)
-        warn_if_forgetful(network)
-        sizes = require_count(max_inputs, "max_inputs"), require_count(max_recent, "max_recent")
-        return at_rest(self._settings(network), network, *sizes)
+        return self._init(network, max_inputs, max_recent, _LEEWAY)
 
     def step(
         self, state: OnlineState, inputs: Spikes | Events, desired: Spikes, duration: float | Array
@@ -126,6 +123,16 @@ class OnlineRule:
         self._require_desired(state.network, len(desired))
         duration = milliseconds(duration, "duration")
         return _step(self._settings(state.network), state, inputs, desired, duration)
+
+    def _init(
+        self, network: Network, max_inputs: int, max_recent: int, leeway: int = 1
+    ) -> OnlineState:
+        network = usable(network)
+        require_finite_memory(network)
+        require_rest(network)
+        warn_if_forgetful(network)
+        sizes = require_count(max_inputs, "max_inputs"), require_count(max_recent, "max_recent")
+        return at_rest(self._settings(network), network, *sizes, leeway)
 
     def _settings(self, network: Network) -> Settings:
         return Settings(
@@ -162,8 +169,10 @@ class OnlineRule:
             raise ValueError(f"desired has {channels} trains for {expected} supervised neurons")
 
 
-@partial(jax.jit, static_argnums=(0, 2, 3))
-def at_rest(settings: Settings, network: Network, max_inputs: int, max_recent: int) -> OnlineState:
+@partial(jax.jit, static_argnums=(0, 2, 3, 4))
+def at_rest(
+    settings: Settings, network: Network, max_inputs: int, max_recent: int, leeway: int
+) -> OnlineState:
     dtype = float_type(network)
     network = cast(network, dtype)
     network = with_weights(network, within_masks(network, weights_of(network)))
@@ -171,18 +180,20 @@ def at_rest(settings: Settings, network: Network, max_inputs: int, max_recent: i
     layers: list[LayerState] = []
     for layer, neurons in zip(network.layers, jax.eval_shape(parameters.neurons, network)):
         room, never = layer.size * max_recent, jnp.full(layer.size, -jnp.inf, dtype)
-        groups = layer.size if layer.recurrent is None else 1
+        groups = count_groups(layer)
+        is_all_taught = sum(x == len(layers) for x, _ in settings.supervised) == layer.size
+        of_group = room // groups * (1 if is_all_taught else min(leeway, groups))
         arrays, source_room = parameters.differentiated(neurons), incoming if layers else None
         state = LayerState(
             activity=Activity(Search.at(jnp.zeros_like(never)), never),
             log=Queue.none(room, dtype),
-            own=None if layer.recurrent else jnp.full((layer.size, max_recent), -jnp.inf, dtype),
+            own=None if layer.recurrent else jnp.full((layer.size, of_group), -jnp.inf, dtype),
             waiting=jnp.int32(0),
             stamps=tuple(
                 stamps.blank(pathway, parameters.stamped, room if pathway.is_own else incoming)
                 for pathway in neurons.pathways[:-1]
             ),
-            ledger=Ledger.empty(arrays, groups, room // groups, source_room),
+            ledger=Ledger.empty(arrays, groups, of_group, source_room),
         )
         layers.append(state)
         incoming = room

@@ -40,8 +40,7 @@ class Running(NamedTuple):
     def open(
         cls, state: LayerState, neurons: Neuron, incoming: Queue, last_update: Array
     ) -> "Running":
-        room, dtype = state.log.capacity, last_update.dtype
-        log = state.log.then(Queue.of(jnp.full(room, jnp.inf, dtype), jnp.zeros(room, jnp.int32)))
+        log = state.log.with_room(state.log.capacity)
         marks = [
             stamps.for_queue(pathway, pathway.events(Seen(incoming, log)), kept, last_update)
             for pathway, kept in zip(neurons.pathways, state.stamps)

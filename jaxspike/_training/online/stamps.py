@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._engine.queue import Queue, has_come
-from ..._engine.window.potential import Constants, Pathway
+from ..._engine.window.potential import Constants, Pathway, by_spike
 from ..._xla.arrays import cut, get
 from ..._xla.cpu import on_cpu
 from ..._xla.lanes import width
@@ -38,7 +38,7 @@ def for_queue(pathway: Pathway, events: Queue, kept: Constants, last_update: Arr
     was_sent = (events.times > -jnp.inf) & (events.times < last_update)
 
     def fresh(constant: Array) -> Array | None:
-        return None if constant.shape[1] == 1 else _columns(constant, events.sources)
+        return by_spike(constant, events.sources)
 
     def mixed(constant: Array, kept: Array) -> Array:
         more = [(0, len(events.times) - kept.shape[1])] + [(0, 0)] * (kept.ndim - 2)
@@ -99,12 +99,10 @@ def stamp(
 
 
 def _columns(constant: Array, sources: Array) -> Array:
-    """`[neurons, spikes, ...]`, from a constant that is one a source or one for all."""
-    if constant.shape[1] == 1:
-        return jnp.broadcast_to(constant, (len(constant), len(sources), *constant.shape[2:]))
-    if len(sources) == 1:
-        return lax.dynamic_index_in_dim(constant, sources[0], 1, allow_negative_indices=False)
-    return constant.at[:, sources].get(mode="clip", wrap_negative_indices=False)
+    """`by_spike`, even for a constant that all sources share."""
+    if (columns := by_spike(constant, sources)) is not None:
+        return columns
+    return jnp.broadcast_to(constant, (len(constant), len(sources), *constant.shape[2:]))
 
 
 def _choose(is_kept: Array, old: Array, new: Array) -> Array:
