@@ -120,7 +120,7 @@ def test_experiment_4_reruns_the_failures_of_3(tmp_path):
     assert 0 < fourth.numbers["pairs"] == 4 - third.numbers["converged"] < 4
     assert list(fourth.numbers["failures"]) == list(third.numbers["failures"])
     fast, slow = (fourth.numbers["strong"][x] for x in ("10 Hz", "2 Hz"))
-    assert 0.05 < fast["initial_mape"] == slow["initial_mape"] < 0.1
+    assert fast["initial_mape"] == slow["initial_mape"] == pytest.approx([0.05], rel=1e-4)
     assert fast["output_rate_hz"] > 2 * slow["output_rate_hz"] > 2
     assert [path.name for path in fourth.save(tmp_path)] == ["4.json", "4.png"]
 

@@ -40,7 +40,7 @@ EXPERIMENTS = {
     "shunting": _Experiment(_sketches.shunting_learners, 10, 50, 20_000),
     "chaos": _Experiment(_sketches.chaos, 3, 25, 1),
     "kalman": _Experiment(_kalman.single_neurons, 100, 100, 20_000),
-    "kalman-3": _Experiment(_kalman.two_layers, 50, 50, 80_000),
+    "kalman-3": _Experiment(_kalman.two_layers, 16, 50, 80_000),
 }
 
 

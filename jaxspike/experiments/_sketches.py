@@ -19,6 +19,7 @@ from ._protocol import poisson
 from ._setup import Pair, Request, decaying, disturbed, draw_curves
 
 _TRIAL, _WINDOW = 800.0, 50.0  # ms
+_FEEDBACK = {"weak": 2.0, "strong": 100.0}
 _NEURONS = 80
 
 
@@ -55,13 +56,17 @@ def chaos(request: Request) -> Report:
     """How far the spikes of a recurrent layer move with its earliest inputs."""
     figure, starts, growth = new_figure(5.5, 4.2), np.arange(0, _TRIAL, _WINDOW), {}
     ax = figure.subplots()
-    with jax.enable_x64():
-        for name, feedback in (("weak", 2.0), ("strong", 100.0)):
-            rngs = [np.random.default_rng([request.seed, i]) for i in range(request.pairs)]
-            curves = np.array([_sensitivity(rng, feedback, starts) for rng in rngs])
-            growth[name] = np.maximum(np.median(curves, 0), 1e-12)
-            (line,) = ax.semilogy(starts, growth[name], label=f"{name} feedback")
-            ax.semilogy(starts, np.maximum(curves.T, 1e-12), color=line.get_color(), alpha=0.2)
+
+    def of_networks(feedback: float) -> list:
+        rngs = [np.random.default_rng([request.seed, i]) for i in range(request.pairs)]
+        with jax.enable_x64():
+            return [_sensitivity(rng, feedback, starts) for rng in rngs]
+
+    both = request.measure(lambda: np.array([of_networks(x) for x in _FEEDBACK.values()]))
+    for name, curves in zip(_FEEDBACK, both):
+        growth[name] = np.maximum(np.median(curves, 0), 1e-12)
+        (line,) = ax.semilogy(starts, growth[name], label=f"{name} feedback")
+        ax.semilogy(starts, np.maximum(curves.T, 1e-12), color=line.get_color(), alpha=0.2)
     ax.set(xlabel="time of the spikes (ms)", ylabel="|∂ spike time / ∂ input times|")
     ax.set(title="Sensitivity to the inputs of the first 50 ms", ylim=(1e-11, None))
     ax.legend()

@@ -3,15 +3,18 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._io.report import Report, new_figure
+from .._model.network import weights_of, with_weights
+from ._protocol import mape
 from ._setup import Pair, Request, disturbed, draw_curves, firing_rates
 from ._two_layers import first_attempt, two_layer_pair, two_layer_rule, two_layer_witness
 
 _FAST, _SLOW = 10.0, 2.0  # Hz, at the peak of the input
 _HIDDEN_WEIGHTS, _OUTPUT_WEIGHTS = (4.0, 12.0), (2.0, 8.0)
-_DISPARITIES = 0.06, 0.09  # so that no learner has converged before it starts
+_WIDEST = 0.1  # initial MAPE
 
 
 def rescues(request: Request) -> Report:
@@ -45,6 +48,7 @@ def _strong_witnesses(request: Request, axes: Any) -> tuple[str, dict[str, Any]]
         rates = np.array([firing_rates(witness, peak) for witness, _ in pairs])
         hidden, output = np.median(rates, 0)
         numbers[f"{peak:g} Hz"] = {
+            "improved": result.improved.sum(),
             "converged": result.converged.sum(),
             "initial_mape": result.mape[:, 0],
             "final_mape": result.mape[:, -1],
@@ -54,7 +58,8 @@ def _strong_witnesses(request: Request, axes: Any) -> tuple[str, dict[str, Any]]
         }
         curves.append(result.mape)
         titles.append(
-            f"strong witnesses at {peak:g} Hz: {result.converged.sum()} of {len(pairs)} converge\n"
+            f"strong witnesses at {peak:g} Hz: {result.converged.sum()} of {len(pairs)} "
+            "end under 5%\n"
             f"hidden neurons fire at {hidden:.1f} Hz, the output at {output:.1f} Hz"
         )
         words += "\n  " + titles[-1].replace("\n", "; ")
@@ -64,7 +69,13 @@ def _strong_witnesses(request: Request, axes: Any) -> tuple[str, dict[str, Any]]
 
 def _strong_pair(rng: np.random.Generator, share: float) -> Pair:
     witness = two_layer_witness(rng, _HIDDEN_WEIGHTS, _OUTPUT_WEIGHTS)
-    return witness, disturbed(witness, rng, float(np.interp(share, (0, 1), _DISPARITIES)))
+    other = disturbed(witness, rng, _WIDEST)
+    way = share * _WIDEST / mape(other, witness)
+
+    def between(true: Any, wrong: Any) -> np.ndarray:
+        return np.asarray(true + way * (wrong - true), true.dtype)
+
+    return witness, with_weights(witness, jax.tree.map(between, *map(weights_of, (witness, other))))
 
 
 def _draw_pair(axes: Any, curves: Any, updates: int, titles: Any) -> None:

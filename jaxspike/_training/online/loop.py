@@ -76,7 +76,7 @@ def source_of(stretch: Stretch, layers: Any, index: int) -> Source:
 def _seek_and_fire(settings: Settings, stretch: Stretch, progress: Progress) -> Progress:
     for index, layer in enumerate(progress.layers):
         end = jnp.minimum(stretch.until, _next_update(settings, stretch, progress))
-        limit = jnp.minimum(end, _horizon(settings, progress.layers, index, end))
+        limit = jnp.minimum(end, _horizon(settings, stretch, progress.layers, index, end))
         source, last_update = (
             source_of(stretch, progress.layers, index),
             progress.state._last_update,
@@ -94,15 +94,19 @@ def _seek_and_fire(settings: Settings, stretch: Stretch, progress: Progress) -> 
     return progress
 
 
-def _horizon(settings: Settings, layers: tuple[Running, ...], index: int, end: Array) -> Array:
+def _horizon(
+    settings: Settings, stretch: Stretch, layers: tuple[Running, ...], index: int, end: Array
+) -> Array:
     """How far a layer is to search in this turn."""
     activity, first = layers[index].activity, layers[0].activity.earliest_clock()
     if index:
         # To search once for many spikes of a wide layer, it waits until it holds that layer up.
         is_awaited = (_earliest_clock(layers[1:]) + settings.lag < first) | (first >= end)
         horizon = jnp.where(is_awaited, layers[index - 1].activity.earliest_clock(), -jnp.inf)
-    else:
-        horizon = first + (RUN_AHEAD if sum(x.size for x in layers) > 1 else _ALONE_AHEAD)
+    elif sum(x.size for x in layers) == 1:
+        horizon = first + _ALONE_AHEAD
+    else:  # from the next input on, so that a long silence takes one turn
+        horizon = get(stretch.inputs.times, stretch.inputs.count_before(first)) + RUN_AHEAD
     is_recurrent = layers[index].own is None
     return jnp.minimum(horizon, activity.horizon()) if is_recurrent else horizon
 
