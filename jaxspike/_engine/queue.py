@@ -77,11 +77,11 @@ class OwnQueue(Queue):
         return width(64)
 
 
-def merge(times: Array, rows_ascend: bool = False) -> Queue:
-    """The queue of `[channels, capacity]` times."""
+def merge(times: Array, rows_ascend: bool = False, quickly: bool = False) -> Queue:
+    """The queue of `[channels, capacity]` times; see `in_order`."""
     if rows_ascend and len(times) == 1:
         return Queue.of(times[0], jnp.zeros(times.size, jnp.int32))
-    return in_order(*flatten(times), quickly=False)
+    return in_order(*flatten(times), quickly)
 
 
 def flatten(times: Array) -> tuple[Array, Array]:

@@ -159,7 +159,7 @@ def play(
             (lost_own.any(), Status.MAX_RECENT),
         ]
         layers.append((earlier, own, fired.times))
-        inputs = merge(fired.times, rows_ascend=True)
+        inputs = merge(fired.times, rows_ascend=True, quickly=True)
     queues, logs, fresh = zip(*layers)
     return Playback(queues, logs, fresh, first_failure(*checks))
 
