@@ -54,6 +54,7 @@ def test_the_held_out_part_does_not_reach_the_fit(pair):
     np.testing.assert_array_equal(*(x.model.network.layers[0].weights for x in fits))
 
 
+@pytest.mark.slow
 def test_fit_a_real_pair(run, shared):
     file = next((shared / "data" / "retina_lgn").glob("*_214_*"))
     sources = f"{file}:retina", f"{file}:lgn"

@@ -160,22 +160,19 @@ def results(form, change, simplified):
     return found
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "change", "simplified"),
     [
         (nullcontext, unchanged, False),
-        slow(accelerator, unchanged, False),
-        slow(nullcontext, feedforward, False),
-        slow(accelerator, feedforward, False),
-        slow(nullcontext, three_traces, False),
-        slow(accelerator, three_traces, False),
-        slow(nullcontext, adaptive, False),
-        slow(nullcontext, unchanged, True),
-        slow(accelerator, unchanged, True),
+        (accelerator, unchanged, False),
+        (nullcontext, feedforward, False),
+        (accelerator, feedforward, False),
+        (nullcontext, three_traces, False),
+        (accelerator, three_traces, False),
+        (nullcontext, adaptive, False),
+        (nullcontext, unchanged, True),
+        (accelerator, unchanged, True),
     ],
 )
 def test_the_two_forms_agree(form, change, simplified, float64):

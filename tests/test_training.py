@@ -169,6 +169,7 @@ def test_a_recurrent_layer_is_scaled_without_a_search(monkeypatch):
     assert network.readout is not None
 
 
+@pytest.mark.slow
 def test_the_rate_penalty_brings_rates_to_their_range():
     network, trials = recurrent_lif(), noisy_trials()
     optimizer = js.trainable({"layers[0].weights": optax.adam(0.01)})
