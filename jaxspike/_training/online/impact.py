@@ -11,7 +11,7 @@ from ..._xla.arrays import cut, get, paste, where
 from ...losses._impact import HORIZON, ages_and_fades
 from .trains import Trains
 
-_BLOCK = 16  # spikes that are set against one other at once
+_BLOCK = 8  # spikes that are set against one other at once
 
 
 def impact_of_trains(memory: float, output: Trains, wanted: Trains, now: Array) -> tuple:
