@@ -1,5 +1,6 @@
 import gc
 import os
+import runpy
 from pathlib import Path
 
 # Most tests spend their time compiling small programs, not running them.
@@ -43,3 +44,9 @@ def shared():
     if not folder:
         pytest.skip("JAXSPIKE_SHARED is not set")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def cuda_loop_turns(shared):
+    """An independent count. It registers itself with XLA, which a process can do only once."""
+    return runpy.run_path(str(shared / "tools" / "loop_turns.py"))["loop_turns"]

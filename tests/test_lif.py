@@ -260,7 +260,7 @@ def test_it_lowers_for_cuda_without_callbacks():
 
 
 @pytest.mark.slow
-def test_a_gpu_takes_few_loop_turns(shared):
+def test_a_gpu_takes_few_loop_turns(shared, cuda_loop_turns):
     trials, (inward, feedback, _) = runpy.run_path(shared / "reference/dense_lif.py")["workload"](
         batch=4
     )
@@ -270,6 +270,6 @@ def test_a_gpu_takes_few_loop_turns(shared):
         run = jax.vmap(lambda x: js.simulate(network, x, 1000.0, max_spikes=128))(batch)
         return jnp.minimum(run.output.times, 1000).sum()
 
-    count = runpy.run_path(shared / "tools/loop_turns.py")["loop_turns"]
-    _, turns = count(jax.grad(loss), js.Network([layer]), js.Events.from_trials(trials, 700))
+    batch = js.Events.from_trials(trials, 700)
+    _, turns = cuda_loop_turns(jax.grad(loss), js.Network([layer]), batch)
     assert 500 < turns < 3000

@@ -1,7 +1,5 @@
 """The serial steps of a GPU's program. They are counts, so a test can hold them."""
 
-import runpy
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -45,12 +43,10 @@ def test_a_larger_batch_takes_hardly_more_turns():
 
 
 @pytest.mark.slow
-def test_the_count_is_that_of_the_program_lowered_for_cuda(shared):
-    # It registers a counter with XLA, which a process can do only once.
-    independent_count = runpy.run_path(str(shared / "tools" / "loop_turns.py"))["loop_turns"]
+def test_the_count_is_that_of_the_program_lowered_for_cuda(cuda_loop_turns):
     batch = workloads.Batch.draw(8)
     for work in lambda x: workloads.online_step(x).network, workloads.gradient:
-        _, expected = independent_count(work, batch)
+        _, expected = cuda_loop_turns(work, batch)
         assert loop_turns(work, batch)[1] == pytest.approx(expected, rel=0.05)
 
 
