@@ -198,7 +198,6 @@ def test_fields_of_a_struct_or_of_an_array():
     check("a.npy", {"0": [1.5]}, unit=None)
 
 
-@pytest.mark.filterwarnings("ignore:.*spmatrix")
 def test_matlab_files_say_what_they_are():
     save_v73("a.mat", {"x": np.array([1.5])})
     with open("a.mat", "r+b") as file:

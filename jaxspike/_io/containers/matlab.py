@@ -3,6 +3,7 @@
 A variable is a vector, a matrix or a cell array of vectors. `a.b` names a field of a struct.
 """
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -41,7 +42,10 @@ def _variables_v5(path: Path, wanted: str | None) -> dict[str, Variable]:
     names = [name for name, _ in shapes]
     asked = [x for x in names if wanted is not None and x == wanted.split(".")[0]] or names
     require_few_spikes(count_values(path, [name in asked for name in names]))
-    loaded = scipy.io.loadmat(path, variable_names=asked)
+    with warnings.catch_warnings():
+        # SciPy is changing the type of sparse variables, and either type is refused.
+        warnings.filterwarnings("ignore", ".*spmatrix", DeprecationWarning)
+        loaded = scipy.io.loadmat(path, variable_names=asked)
     others = {x: Variable(shape, partial(load_later, x)) for x, shape in shapes if x not in asked}
     return others | dict(pair for name in asked for pair in _flatten(name, loaded.get(name)))
 
