@@ -86,7 +86,6 @@ def trials() -> Rows:
         "700-256-20 gradient": ours("trials", load),
         "by every array": ours("trials_by_all", load),
         "with a delay on each synapse": ours("trials", workloads.speech(longest_delay=30.0)),
-        "with JAXSPIKE_NATIVE=0": Side("jaxspike", "trials", load, 1, {"JAXSPIKE_NATIVE": "0"}),
         "the GPU's program on the CPU": ours("trials_as_on_a_gpu", load),
     }
     grid, *mine = time_in_turn(Side("grid", "trials", load), *sides.values())
@@ -98,6 +97,39 @@ def trials() -> Rows:
     load = workloads.images()
     timings = time_in_turn(ours("trials", load), Side("grid", "trials", load))
     yield beside_the_grid("784-350-10 gradient", *timings)
+
+
+def crossover() -> Rows:
+    """Changes one size at a time, to find where the grid is faster."""
+    if not reference.is_there():
+        print("no grid baseline: JAXSPIKE_SHARED is not set", file=sys.stderr)
+        return
+    loads = {
+        "32 hidden neurons": workloads.speech(hidden=32),
+        "1,024 hidden neurons": workloads.speech(hidden=1024),
+        "4 times the input spikes": workloads.more_inputs(4),
+        "16 times the input spikes": workloads.more_inputs(16),
+        "4 times the weights": workloads.more_output(4),
+        "16 times the weights": workloads.more_output(16),
+        "a custom kernel, 10-4-20": workloads.custom_kernel(10, 4),
+        "a custom kernel, 30-16-20": workloads.custom_kernel(30, 16),
+        "a custom kernel, 100-64-20": workloads.custom_kernel(100, 64),
+    }
+    for name, load in loads.items():
+        timings = time_in_turn(ours("trials", load), Side("grid", "trials", load), rounds=3)
+        yield beside_the_grid(name, *timings)
+
+
+def untested_jax() -> Rows:
+    """What a release of JAX costs with which the XLA mark is off."""
+    works = {"LIF 5-120-3 gradient": ("classifier", workloads.classifier())}
+    works["online rule"] = "online", ONLINE | {"pairs": 4}
+    if reference.is_there():
+        works["700-256-20 gradient"] = "trials", workloads.speech()
+    for name, (task, load) in works.items():
+        untested = Side("jaxspike", task, load, environment={"AS_WITH_AN_UNTESTED_JAX": "1"})
+        timings = time_in_turn(untested, ours(task, load), rounds=3)
+        yield ratio(f"{name}, time with an untested JAX over a tested one", *timings)
 
 
 def classifier() -> Rows:
@@ -226,8 +258,10 @@ def compilation() -> Rows:
         }
 
 
-_ENGINE = trials, online, papers_rule, classifier, population, cores, scaling
-PARTS = {x.__name__: x for x in (*_ENGINE, errors, fitting, memory, reading, compilation)}
+_ENGINE = trials, crossover, online, papers_rule, classifier, population, cores, scaling
+PARTS = {
+    x.__name__: x for x in (*_ENGINE, untested_jax, errors, fitting, memory, reading, compilation)
+}
 
 
 def main() -> None:
@@ -241,9 +275,9 @@ def main() -> None:
     print(f"{'':62}{'value':>9}  {'range':14}first calls (s)")
     for part in options.parts or PARTS:
         for row in PARTS[part]():
-            spread = "{:.2f} to {:.2f}".format(*row["range"]) if "range" in row else ""
+            limits = "{:.2f} to {:.2f}".format(*row["range"]) if "range" in row else ""
             first = ", ".join(f"{x:.1f}" for x in row.get("first_call_seconds", ()))
-            print(f"{row['name']:62}{row['value']:9.2f}  {spread:14}{first}", flush=True)
+            print(f"{row['name']:62}{row['value']:9.2f}  {limits:14}{first}", flush=True)
             rows.append(row)
             options.out.write_text(json.dumps({"jaxspike": js.__version__, "rows": rows}, indent=1))
 

@@ -44,8 +44,8 @@ def time_in_turn(*sides: Side, rounds: int = ROUNDS) -> list[Timing]:
         workers = [stack.enter_context(worker(side)) for side in sides]
         replies = [[ask() for ask, _, _ in workers] for _ in range(rounds)]
     timings = []
-    for place, (_, first, spikes) in enumerate(workers):
-        seconds, peaks = ([x[place][key] for x in replies] for key in ("seconds", "peak_mb"))
+    for index, (_, first, spikes) in enumerate(workers):
+        seconds, peaks = ([x[index][key] for x in replies] for key in ("seconds", "peak_mb"))
         timings.append(Timing(np.array(seconds), max(peaks, default=np.nan), spikes, **first))
     return timings
 

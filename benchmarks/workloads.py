@@ -24,17 +24,41 @@ def classifier(sizes: tuple[int, int, int] = (5, 120, 3), batch: int = 64) -> di
     return {name: array.astype(np.float32) for name, array in arrays.items()} | constants
 
 
-def speech(longest_delay: float = 0.0) -> dict[str, Any]:
-    """700-256-20 recurrent, on 32 trials of about 8,000 spikes in a second."""
-    trials, matrices = reference.load("reference/dense_lif.py")["workload"]()
+def speech(longest_delay: float = 0.0, **sizes: int) -> dict[str, Any]:
+    """700-256-20 recurrent, on 32 trials of about 8,000 spikes in a second.
+
+    `sizes` may give other numbers of `channels`, `hidden` neurons and input `spikes`.
+    """
+    trials, matrices = reference.load("reference/dense_lif.py")["workload"](**sizes)
+    capacity = 1 << max(len(times) for times, _ in trials).bit_length()
     times, sources = (  # to the capacity that `Events.from_trials` would choose
-        np.stack([np.pad(x, (0, 2**14 - len(x)), constant_values=fill) for x in arrays])
+        np.stack([np.pad(x, (0, capacity - len(x)), constant_values=fill) for x in arrays])
         for arrays, fill in zip(zip(*trials), (np.inf, 0))
     )
     delays = np.random.default_rng(0).uniform(0, longest_delay, matrices[0].shape)
     arrays = {"times": times, "sources": sources, "delays": np.float32(delays)}
     weights = dict(zip(("inward", "feedback", "outward"), matrices))
     return arrays | weights | {"duration": 1000.0, "max_spikes": 128}
+
+
+def more_inputs(factor: int) -> dict[str, Any]:
+    """`speech` with more input spikes, and weaker weights that keep the layer's drive."""
+    load = speech(spikes=8000 * factor)
+    return load | {"inward": load["inward"] / factor}
+
+
+def more_output(factor: int) -> dict[str, Any]:
+    """`speech` with stronger weights, so that the layer fires more."""
+    load = speech()
+    return load | {"inward": load["inward"] * factor, "max_spikes": 128 * factor}
+
+
+def custom_kernel(channels: int, hidden: int) -> dict[str, Any]:
+    """A feedforward `speech` whose PSP is written as a `Custom` kernel, on inputs at 10 Hz."""
+    load = speech(channels=channels, hidden=hidden, spikes=10 * channels)
+    del load["feedback"]
+    inward = load["inward"] * (700 / channels) ** 0.5
+    return load | {"inward": np.float32(inward), "is_custom": True}
 
 
 def images() -> dict[str, Any]:
@@ -60,11 +84,13 @@ def table(path: Path, rows: int = 10**7) -> dict[str, Any]:
 def population(inputs: int = 100, neurons: int = 100, duration: float = 10_000.0) -> dict[str, Any]:
     """LIF neurons that share Poisson inputs at 10 Hz, and fire at about that rate."""
     rng, trains = np.random.default_rng(0), poisson(inputs, duration - 1)
-    room = max(map(len, trains))
-    times = [np.pad(train + 1, (0, room - len(train)), constant_values=np.inf) for train in trains]
-    # Each neuron gets the same mean and spread of its current, whatever the fan-in.
-    spread = rng.normal(0, 3 / inputs**0.5, (neurons, inputs))
-    weights = 10 / inputs + spread - spread.mean(1, keepdims=True)
+    capacity = max(map(len, trains))
+    times = [
+        np.pad(train + 1, (0, capacity - len(train)), constant_values=np.inf) for train in trains
+    ]
+    # Each neuron gets the same mean and variance of its current, whatever the fan-in.
+    noise = rng.normal(0, 3 / inputs**0.5, (neurons, inputs))
+    weights = 10 / inputs + noise - noise.mean(1, keepdims=True)
     arrays = {"inputs": np.float32(times), "weights": np.float32(weights), "duration": duration}
     return arrays | {"tau_mem": 10.0, "tau_syn": 5.0, "delays": 1.0, "refractory": 0.1}
 

@@ -5,7 +5,7 @@ The same file runs on the cores of a laptop, on the GPUs of one machine, and on 
     python examples/data_parallel.py
     srun --nodes 4 --ntasks-per-node 1 python examples/data_parallel.py
 
-Without Slurm, start it once a host with --coordinator HOST:PORT --processes N --process I.
+Without Slurm, start it on each host with --coordinator HOST:PORT --processes N --process I.
 """
 
 import argparse

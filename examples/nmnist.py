@@ -2,7 +2,8 @@
 
     python examples/nmnist.py TRAIN TEST --seed 0
 
-TRAIN and TEST are folders or zip files in the data set's own layout. The last line printed is JSON.
+TRAIN and TEST are folders or zip files in the data set's own layout. The last line of the output
+gives the accuracy as JSON.
 """
 
 import argparse
@@ -20,7 +21,7 @@ from scipy.ndimage import gaussian_filter
 import jaxspike as js
 
 SIDE, BATCH, DURATION, REFRACTORY = 34, 32, 310.0, 10.0
-THINNING = 4  # training sees one event in so many, which is faster and acts as dropout
+THINNING = 4  # training keeps one event in THINNING, which is faster and acts as dropout
 
 
 def thin(events: js.Events, offset: int | jax.Array) -> js.Events:
@@ -29,36 +30,36 @@ def thin(events: js.Events, offset: int | jax.Array) -> js.Events:
 
 def build(train: js.Trials, hidden: int, rng: np.random.Generator) -> js.Network:
     sample = thin(next(train.batches(2 * BATCH, shuffle=rng))[0], 0)
-    # Neighbouring pixels are alike, so a neuron sees patches of them.
+    # Neighbouring pixels are alike, so the initial weights are smooth across pixels.
     noise = rng.normal(0, 1, (hidden, 2, SIDE, SIDE))
     weights = gaussian_filter(noise, (0, 0, 1.5, 1.5)).reshape(hidden, -1)
     weights -= weights.mean(1, keepdims=True)
-    is_inhibited = weights @ np.sum(sample.counts, 0) < 0  # and so might never fire
+    is_inhibited = weights @ np.sum(sample.counts, 0) < 0  # such a neuron might never fire
     weights[is_inhibited] *= -1
     layer = js.Layer.lif(weights, 100.0, 20.0, delays=0.0, refractory=REFRACTORY)
-    # This readout hardly leaks, so the earlier a spike is, the more it adds to the mean.
+    # The readout hardly leaks, so an earlier spike adds more to its mean potential.
     readout = js.Readout(rng.normal(0, 0.1, (train.labels.max() + 1, hidden)), 1000.0, 5.0)
     network = js.Network([layer], math.inf, readout=readout)
     return js.scale_to_rate(network, sample, DURATION, rate=10.0)
 
 
 def distort(trial: js.Events, key: jax.Array) -> js.Events:
-    """Shifts, turns, stretches and bends the picture, by moving each event to another pixel."""
+    """Shifts, rotates, scales and warps the picture, by moving each event to another pixel."""
     for_shape, for_bends, for_rounding = jax.random.split(key, 3)
     noise, centre = jax.random.uniform(for_shape, (2, 3), minval=-1), (SIDE - 1) / 2
     turned = jnp.tensordot(jnp.eye(2) + 0.18 * noise[:, :2], jnp.indices((SIDE, SIDE)) - centre, 1)
     bends = jax.image.resize(jax.random.normal(for_bends, (2, 5, 5)), turned.shape, "cubic")
-    places = (turned + centre + 2 * noise[:, 2, None, None] + bends).reshape(2, -1)
+    positions = (turned + centre + 2 * noise[:, 2, None, None] + bends).reshape(2, -1)
     polarity, pixel = jnp.divmod(trial.sources, SIDE * SIDE)
-    y, x = jnp.floor(places[:, pixel] + jax.random.uniform(for_rounding, (2, len(pixel))))
+    y, x = jnp.floor(positions[:, pixel] + jax.random.uniform(for_rounding, (2, len(pixel))))
     is_inside = (jnp.minimum(x, y) >= 0) & (jnp.maximum(x, y) < SIDE)
     sources = ((polarity * SIDE + y) * SIDE + x).astype(int)
     return js.Events(jnp.where(is_inside, trial.times, jnp.inf), sources, trial.channels)
 
 
 def classify(network: js.Network, events: js.Events) -> jax.Array:
-    room = int(DURATION / REFRACTORY) + 1  # so no buffer can overflow
-    run = jax.vmap(lambda trial: js.simulate(network, trial, DURATION, max_spikes=room))(events)
+    capacity = int(DURATION / REFRACTORY) + 1  # the most spikes that a neuron can fire
+    run = jax.vmap(lambda trial: js.simulate(network, trial, DURATION, max_spikes=capacity))(events)
     return 200 * run.readout.mean()
 
 
@@ -91,7 +92,7 @@ def fit(network: js.Network, train: js.Trials, epochs: int, rng: np.random.Gener
             values.append(float(value))
         if epoch % 10 == 0 or epoch == epochs:
             print(f"epoch {epoch}/{epochs}: loss {np.mean(values):.3f}", flush=True)
-    # From now on it sees every event.
+    # At test time the network gets every event, so its input weights shrink to match.
     return eqx.tree_at(lambda x: x.layers[0].weights, network, replace_fn=lambda x: x / THINNING)
 
 

@@ -2,8 +2,9 @@
 
     python examples/precise_spikes.py --seed 0
 
-A pattern is 500 ms of frozen noise, and each output train has five spikes at random times. The last
-line printed is JSON: the shares of the desired spikes that are met within 1 ms, and of extra ones.
+A pattern is 500 ms of fixed Poisson input, and each output train has five spikes at random times.
+The last line of the output is JSON: "met" is the share of the desired spikes that have an output
+spike within 1 ms, and "extra" counts the other output spikes, as a share of the desired ones.
 """
 
 import argparse
@@ -32,9 +33,9 @@ def problem(rng: np.random.Generator) -> tuple[js.Events, js.Spikes]:
 
 def build(rng: np.random.Generator) -> js.Network:
     options = {"delays": 0.0, "refractory": 2.0}
-    # A bias keeps the hidden neurons firing, and the inputs only shift their spikes. Those then
-    # rarely graze the threshold, so their gradients are steady.
-    tau_mem = np.geomspace(20, 60, HIDDEN)  # the fast ones fire in time for early desired spikes
+    # A bias keeps the hidden neurons firing, and the inputs only shift their spikes. The
+    # potential then rarely grazes the threshold, so the gradients are steady.
+    tau_mem = np.geomspace(20, 60, HIDDEN)  # fast neurons can drive the early desired spikes
     hidden = js.Layer.lif(rng.normal(0, 0.3, (HIDDEN, INPUTS)), tau_mem, 5.0, bias=2.0, **options)
     output = js.Layer.lif(rng.normal(0, 0.3, (OUTPUTS, HIDDEN)), 10.0, 5.0, **options)
     return js.Network([hidden, output], math.inf)
@@ -45,14 +46,14 @@ def run(network: js.Network, inputs: js.Events) -> js.Run:
 
 
 def loss(network: js.Network, inputs: js.Events, desired: js.Spikes) -> jax.Array:
-    """The first term creates and removes spikes. The second, the paper's, moves those there are."""
+    """`threshold_error` creates and removes spikes, and the paper's error moves existing ones."""
     trial = run(network, inputs)
     misses = js.threshold_error(network, inputs, trial, desired, np.arange(1, DURATION, 2.0))
     return misses.sum() + 0.03 * js.losses.summed_impact_error(trial.output, desired, lag=3.0)
 
 
 def score(fired: js.Spikes, desired: js.Spikes) -> dict[str, float]:
-    """Desired spikes are far apart, so no output spike can meet two."""
+    """Desired spikes are far apart, so no output spike can match two of them."""
     gaps = np.abs(np.asarray(fired.times)[..., None] - np.asarray(desired.times)[..., None, :])
     met, wanted = (gaps.min(-2) <= 1).sum(), desired.times.size
     return {"met": met / wanted, "extra": (int(fired.counts.sum()) - met) / wanted}

@@ -5,7 +5,8 @@
 --network chooses the hidden layer: feedforward, feedforward with a trained delay on each synapse,
 recurrent, or recurrent with adaptation.
 
-The files have the layout of the Spiking Heidelberg Digits (SHD). The last line printed is JSON.
+The files have the layout of the Spiking Heidelberg Digits (SHD). The last line of the output gives
+the accuracy as JSON.
 """
 
 import argparse
@@ -29,11 +30,11 @@ def build(
     train: js.Trials, kind: str, hidden: int, duration: float, rng: np.random.Generator
 ) -> js.Network:
     sample, _ = next(train.batches(BATCH, shuffle=rng))
-    # Neighbouring channels are close in pitch, so a neuron listens to bands of them.
+    # Neighbouring channels are close in pitch, so the initial weights are smooth across channels.
     noise = rng.normal(0, 1, (hidden, train.channels))
     weights = gaussian_filter1d(noise, 0.015 * train.channels)
     weights -= weights.mean(1, keepdims=True)
-    is_inhibited = weights @ np.sum(sample.counts, 0) < 0  # and so might never fire
+    is_inhibited = weights @ np.sum(sample.counts, 0) < 0  # such a neuron might never fire
     weights[is_inhibited] *= -1
     feedback = js.Synapses(rng.normal(0, 0.05, (hidden, hidden)), delays=1.0)
     adaptation = js.kernels.ExponentialAHP(0.1, np.geomspace(30, 300, hidden))
@@ -51,7 +52,7 @@ def build(
 
 
 def augment(trial: js.Events, key: jax.Array) -> js.Events:
-    """Speaks a little faster or slower, a little higher or lower, and with spikes missing."""
+    """Changes a trial's speed and pitch a little at random, and drops a tenth of its spikes."""
     for_voice, for_spikes = jax.random.split(key)
     speed, pitch = jax.random.uniform(for_voice, (2,), minval=-1)
     sources = trial.sources + 2 * jnp.round(0.01 * pitch * trial.channels).astype(int)
@@ -62,8 +63,8 @@ def augment(trial: js.Events, key: jax.Array) -> js.Events:
 
 
 def classify(network: js.Network, events: js.Events, duration: float) -> tuple[jax.Array, js.Run]:
-    room = int(duration / REFRACTORY) + 1  # so no buffer can overflow
-    run = jax.vmap(lambda trial: js.simulate(network, trial, duration, max_spikes=room))(events)
+    capacity = int(duration / REFRACTORY) + 1  # the most spikes that a neuron can fire
+    run = jax.vmap(lambda trial: js.simulate(network, trial, duration, max_spikes=capacity))(events)
     return 20 * run.readout.mean(decay=duration), run
 
 
@@ -72,7 +73,7 @@ def fit(
 ) -> js.Network:
     def adam(rate: float) -> optax.GradientTransformation:
         schedule = optax.cosine_decay_schedule(rate, epochs * (len(train) // BATCH))
-        # A grazing spike has a huge gradient, so clip at about the usual size.
+        # A spike that grazes the threshold has a huge gradient, so clip at about the usual norm.
         return optax.chain(optax.clip_by_global_norm(0.01), optax.adam(schedule))
 
     (layer,) = network.layers

@@ -1,9 +1,9 @@
-"""Classifies the Yin-Yang points with 120 LIF neurons, each of which fires once at most.
+"""Classifies the Yin-Yang points with 120 LIF neurons, each of which fires at most once.
 
     python examples/yinyang.py [FOLDER] [--seeds 0 1 2 3 4]
 
 FOLDER holds the published split (Kriener, Göltz and Petrovici): train_samples.npy,
-train_labels.npy, and likewise for validation and test. Without it, points are generated.
+train_labels.npy, and likewise for validation and test. Without FOLDER, points are generated.
 """
 
 import argparse
@@ -23,7 +23,7 @@ Split = tuple[js.Spikes, jax.Array]
 
 
 def generate(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points in a disc, with as many of yin, yang and the dots."""
+    """Draws points in a disc, with equal numbers in the three classes: yin, yang and the dots."""
     x, y = np.random.default_rng(seed).random((2, 40 * count))
     left, right = np.hypot(x - 0.25, y - 0.5), np.hypot(x - 0.75, y - 0.5)
     is_yang = (left <= 0.25) | ((y > 0.5) & (right > 0.25))
@@ -48,9 +48,9 @@ def build(hidden: int, has_delays: bool, rng: np.random.Generator) -> js.Network
     weights += 1.8 - weights.mean(1, keepdims=True)  # so every neuron fires for some points
     delays = rng.uniform(0, 2, weights.shape) if has_delays else 0.0
     # With slow PSPs, a spike comes steadily earlier as its drive grows. A refractory period as long
-    # as the trial allows one spike a neuron.
+    # as the trial allows one spike per neuron.
     layer = js.Layer.lif(weights, 40.0, 40.0, delays=delays, refractory=DURATION)
-    # This readout hardly leaks, so the earlier a spike is, the more it adds to the mean.
+    # The readout hardly leaks, so an earlier spike adds more to its mean potential.
     readout = js.Readout(rng.normal(0, 0.3, (3, hidden)), 100.0, 1.0)
     return js.Network([layer], math.inf, readout=readout)
 
@@ -76,7 +76,9 @@ def main() -> None:
     parser.add_argument("--epochs", type=int, default=50)
     parser.add_argument("--hidden", type=int, default=120)
     parser.add_argument("--rate", type=float, default=0.05, help="for the hidden weights")
-    parser.add_argument("--delay-rate", type=float, default=0.0, help="trains delays, as 0.05 does")
+    parser.add_argument(
+        "--delay-rate", type=float, default=0.0, help="the learning rate of delays; try 0.05"
+    )
     parser.add_argument("--no-test", action="store_true", help="while you choose settings")
     options = parser.parse_args()
     inputs, labels = load(options.folder, "train", 5000)

@@ -28,9 +28,9 @@ from ._training.encode import encode_latency
 from ._training.gradcheck import check_gradient
 from ._training.initialise import scale_to_rate
 from ._training.kalman import kalman
+from ._training.online.capped_step import capped_step
 from ._training.online.learn import learn
 from ._training.online.rule import OnlineRule
-from ._training.online.steps import capped_step
 from ._training.result import SilenceWarning
 from ._training.trainable import trainable
 from ._version import __version__

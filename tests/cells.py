@@ -28,10 +28,10 @@ def noisy_lif(inputs, weights, delays, duration, rng, drive=0.55, noise=0.15):
     return np.array(fired)
 
 
-def with_echoes(train, source, chance, lag, rng, spread=0.7):
+def with_echoes(train, source, chance, lag, rng, mean_jitter=0.7):
     """`train`, and a spike after some of those of `source`."""
     echoed = source[rng.random(len(source)) < chance]
-    return np.sort(np.append(train, echoed + lag + rng.gamma(2, spread / 2, len(echoed))))
+    return np.sort(np.append(train, echoed + lag + rng.gamma(2, mean_jitter / 2, len(echoed))))
 
 
 def in_bursts(train, rng):

@@ -9,7 +9,7 @@ from jax.interpreters import mlir
 
 import jaxspike as js
 from jaxspike._engine import layers
-from jaxspike._xla import native
+from jaxspike._xla import fused
 
 # alpha, beta, tau and the sign of the weight: excitatory, NMDA, inhibitory, GABA_B
 SYNAPSES = np.array([[1.5, 1, 20, 1], [1.5, 5, 80, 1], [1.2, 1, 10, -1], [1.2, 50, 100, -1]])
@@ -58,13 +58,13 @@ def window_form():
 @contextmanager
 def accelerator():
     """What is compiled within this is the program that a GPU would get."""
-    mlir.register_lowering(native._each_p, mlir.lower_fun(native._vectorised), platform="cpu")
+    mlir.register_lowering(fused._map_p, mlir.lower_fun(fused._vectorised), platform="cpu")
     try:
         with mock.patch("jax.default_backend", lambda: "gpu"):
             jax.clear_caches()
             yield
     finally:
-        mlir.register_lowering(native._each_p, native._lower_for_cpu, platform="cpu")
+        mlir.register_lowering(fused._map_p, fused._lower_for_cpu, platform="cpu")
         jax.clear_caches()
 
 

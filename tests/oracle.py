@@ -21,10 +21,10 @@ def slope(function, x):
 
 
 class Neuron:
-    def __init__(self, network, depth, index, weights, places, delays_from):
+    def __init__(self, network, depth, index, weights, positions, delays_from):
         layer = network.layers[depth]
         self.layer, self.depth, self.index, self.memory = layer, depth, index, network.memory
-        self.weights, self.places = weights, places  # the network's flat vector, and our part
+        self.weights, self.positions = weights, positions  # the network's flat vector, and our part
         self.delays_from = delays_from  # where that vector goes on with the delays, if it does
         self.arrivals, self.spikes, self.moves = [], [], []
         self.threshold, self.refractory, self.amplitude, self.tau = (
@@ -38,19 +38,21 @@ class Neuron:
             float(np.broadcast_to(x, synapses.weights.shape)[self.index, source])
             for x in (synapses.delays, synapses.psp.alpha, synapses.psp.beta, synapses.psp.tau)
         )
-        place = self.places[source + (synapses is not self.layer) * self.layer.weights.shape[1]]
+        position = self.positions[
+            source + (synapses is not self.layer) * self.layer.weights.shape[1]
+        ]
         if self.delays_from:
-            delay = self.weights[self.delays_from + place]
-        spike = SimpleNamespace(emitted=time, time=time + delay, kernel=kernel, place=place)
-        spike.move, spike.weight = move, self.weights[place]
+            delay = self.weights[self.delays_from + position]
+        spike = SimpleNamespace(emitted=time, time=time + delay, kernel=kernel, position=position)
+        spike.move, spike.weight = move, self.weights[position]
         self.arrivals.append(spike)
 
     def restamp(self, now):
         for spike in self.arrivals:
             if self.delays_from and spike.emitted >= now:
-                spike.time = spike.emitted + self.weights[self.delays_from + spike.place]
+                spike.time = spike.emitted + self.weights[self.delays_from + spike.position]
             if spike.time >= now:
-                spike.weight = self.weights[spike.place]
+                spike.weight = self.weights[spike.position]
 
     def psp(self, spike, t):
         return (np.real(t) < spike.emitted + self.memory) * macgregor(t - spike.time, *spike.kernel)
@@ -78,11 +80,11 @@ class Neuron:
     def fire(self, t):
         move = np.zeros_like(self.weights)
         for x in self.arrivals:
-            move[x.place] -= self.psp(x, np.asarray(t))
+            move[x.position] -= self.psp(x, np.asarray(t))
             by_arrival = x.weight * slope(lambda t, x=x: self.psp(x, t), np.asarray(t))
             move += by_arrival * x.move
             if self.delays_from:
-                move[self.delays_from + x.place] += by_arrival
+                move[self.delays_from + x.position] += by_arrival
         for own, earlier in zip(self.spikes, self.moves):
             move += slope(lambda t, own=own: self.ahp(own, t), t) * earlier
         held = self.spikes and t == self.spikes[-1] + self.refractory
@@ -112,9 +114,11 @@ def run(network, inputs, duration, desired=None, step=None, supervise=None, with
         weights = np.concatenate([weights, *(np.ravel(x.delays) for x in network.layers)])
     counter, layers = iter(range(len(weights))), []
     for depth, layer in enumerate(matrices):
-        places = np.hstack([[[next(counter) for _ in row] for row in matrix] for matrix in layer])
+        positions = np.hstack(
+            [[[next(counter) for _ in row] for row in matrix] for matrix in layer]
+        )
         layers.append(
-            [Neuron(network, depth, i, weights, x, delays_from) for i, x in enumerate(places)]
+            [Neuron(network, depth, i, weights, x, delays_from) for i, x in enumerate(positions)]
         )
     neurons = [neuron for layer in layers for neuron in layer]
     for neuron in layers[0]:

@@ -18,6 +18,7 @@ def two_layers(delays=0.5):
 
 
 def changed(where, value, network=None):
+    """The network with one part replaced, which its constructor never sees."""
     return eqx.tree_at(where, network or two_layers(), value)
 
 
@@ -38,6 +39,7 @@ def test_delays_broadcast_as_in_the_constructor(delays):
     assert_trains(ours, js.predict(two_layers(delays), INPUTS), 0)
 
 
+# Public functions that take a network.
 USES = [
     lambda x: js.simulate(x, INPUTS, 10.0),
     lambda x: jax.jit(lambda y: js.simulate(y, INPUTS, 10.0))(x),
@@ -97,6 +99,17 @@ def test_a_lif_layer_says_when_it_comes_untied():
     network = js.Network([js.Layer.lif(np.ones((2, 2)))])
     with pytest.warns(UserWarning, match=r"give it the shape \(2, 1\)"):
         js.Model(changed(lambda x: x.layers[0].psp.tau_mem, jnp.array([5.0, 9.0]), network))
+
+
+def test_a_lif_layer_ignores_changes_to_its_copies_but_takes_a_new_reset():
+    def potential(network):
+        return js.potential(network, [[0.0]], [10.0]).item()
+
+    lif = js.Network([js.Layer.lif([[9.0]])])
+    assert potential(changed(lambda x: x.layers[0].ahp.amplitude, 3.0, lif)) == potential(lif)
+    assert potential(changed(lambda x: x.layers[0].ahp, js.kernels.Reset(3.0), lif)) != potential(
+        lif
+    )
 
 
 def test_changed_inputs():

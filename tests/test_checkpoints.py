@@ -26,7 +26,7 @@ RUNS = {
 
 
 def deep_run(**options):
-    """The first hidden neuron fires more than its share of the layer's room."""
+    """The first hidden neuron fires more than its share of the layer's capacity."""
     first = js.Layer([[9.0, 38.0], [8.0, 7.0], [6.0, 9.0]], ahp=js.kernels.ExponentialAHP(4.0, 2.0))
     feedback = js.Synapses([[0.0, 0.5], [-1.0, 0.0]], 2.0)
     last = js.Layer([[0.5, 3.0, 1.0], [0.6, 3.0, 4.0]], recurrent=feedback)
@@ -62,7 +62,7 @@ def test_a_run_of_a_later_version_goes_on(version, tmp_path):
     resumed = RUNS["learn"](
         checkpoint=copy_of(version, tmp_path), callback=lambda _, updates: calls.append(updates)
     )
-    assert len(calls) == 2  # of three stretches
+    assert len(calls) == 2  # of three segments
     np.testing.assert_allclose(resumed.layers[0].weights, RUNS["learn"]().layers[0].weights, 1e-4)
 
 

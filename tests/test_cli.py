@@ -1,3 +1,5 @@
+"""The `jaxspike` command, run in this process on files in a temporary folder."""
+
 import json
 import subprocess
 import sys
@@ -13,6 +15,7 @@ from jaxspike._cli import main
 
 @pytest.fixture
 def run(capsys, tmp_path, monkeypatch):
+    """Runs a command that must succeed, and gives the JSON that it prints."""
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
@@ -24,6 +27,7 @@ def run(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def pair(tmp_path):
+    """Two inputs and the spikes of a neuron that they drive, also in in.csv and wanted.csv."""
     inputs = js.experiments.poisson(2, 40000.0, 15.0)
     desired = js.predict(js.Network([js.Layer([[5.5, 3.0]], 1.0)]), inputs)
     js.write_spikes(tmp_path / "in.csv", js.Recording(inputs, ["left", "right"]))
@@ -69,6 +73,7 @@ def test_inspect(run, pair):
     assert numbers.items() >= expected.items()
 
 
+@pytest.mark.slow
 def test_gradcheck(run):
     numbers = run("gradcheck")
     assert numbers["passed"]

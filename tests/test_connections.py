@@ -18,6 +18,7 @@ INPUTS = js.Spikes.from_trains(trains(0, 4, 80.0, 50.0))
 
 
 def constrained():
+    """A recurrent LIF layer and a readout, with masks and with bounded, shared delays."""
     feedback = js.Synapses(FEEDBACK, BY_TARGET, mask=OTHERS, share_delays="target", max_delay=3.0)
     options = {"mask": MASK, "max_delay": 4.0, "share_delays": "source", "recurrent": feedback}
     readout = js.Readout(FEEDBACK, mask=OTHERS)
@@ -41,20 +42,21 @@ def test_the_gradient_is_that_of_the_plain_network_within_the_constraints(float6
     plain = js.Network([layer], readout=js.Readout(FEEDBACK * OTHERS))
     # As a plain optimiser might leave it: with weights outside the mask.
     drifted = eqx.tree_at(lambda x: x.layers[0].weights, constrained(), jnp.asarray(WEIGHTS))
-    (value, ours), (expected, theirs) = (jax.value_and_grad(loss)(x) for x in (drifted, plain))
+    value, gradient = jax.value_and_grad(loss)(drifted)
+    expected, plain_gradient = jax.value_and_grad(loss)(plain)
     assert value == pytest.approx(float(expected), rel=1e-12)
-    (by_ours,), (by_theirs,) = ours.layers, theirs.layers
+    (by_layer,), (by_plain_layer,) = gradient.layers, plain_gradient.layers
     pairs = [
-        (by_ours.weights, by_theirs.weights * MASK),
-        (by_ours.recurrent.weights, by_theirs.recurrent.weights * OTHERS),
-        (ours.readout.weights, theirs.readout.weights * OTHERS),
-        (by_ours.delays, by_theirs.delays.sum(0, keepdims=True)),
-        (by_ours.recurrent.delays, by_theirs.recurrent.delays.sum(1, keepdims=True)),
+        (by_layer.weights, by_plain_layer.weights * MASK),
+        (by_layer.recurrent.weights, by_plain_layer.recurrent.weights * OTHERS),
+        (gradient.readout.weights, plain_gradient.readout.weights * OTHERS),
+        (by_layer.delays, by_plain_layer.delays.sum(0, keepdims=True)),
+        (by_layer.recurrent.delays, by_plain_layer.recurrent.delays.sum(1, keepdims=True)),
     ]
     for actual, desired in pairs:
         assert desired.any()
         np.testing.assert_allclose(actual, desired, rtol=1e-9, strict=True)
-    assert not by_ours.mask.any()
+    assert not by_layer.mask.any()
 
 
 def test_trainable_keeps_masks_bounds_and_sharing(tmp_path):

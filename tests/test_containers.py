@@ -1,3 +1,5 @@
+"""`read_spikes`, on binary files and on the objects of Neo and pynapple."""
+
 import sys
 
 import h5py
@@ -11,7 +13,7 @@ import jaxspike as js
 TRAINS = [[1.5, 1200.0], [], [2.25, 7.0, 30.5]]
 
 
-def cells():
+def cell_array():
     array = np.empty(3, object)
     array[:] = [np.array(train) for train in TRAINS]
     return array
@@ -43,7 +45,7 @@ def save_v73(path, variables):
 @pytest.mark.parametrize("save", [scipy.io.savemat, save_v73], ids=["v5", "v7.3"])
 def test_matlab(save, tmp_path):
     path, events = tmp_path / "pair.mat", np.array([[1.5, 4], [2.25, 9], [7.5, 4]])
-    save(path, {"units": cells(), "events": events, "cell": {"times": np.array([3.0, 1.0])}})
+    save(path, {"units": cell_array(), "events": events, "cell": {"times": np.array([3.0, 1.0])}})
     assert_trains(js.read_spikes(f"{path}:units", "ms"), TRAINS, 0)
     assert_trains(js.read_spikes(f"{path}:cell.times", "s"), [[1000, 3000]], 0)
     assert js.read_spikes(f"{path}:events", "ms").labels == ["4", "9"]
@@ -94,6 +96,8 @@ def test_numpy(tmp_path):
 
 
 class Trap:
+    """Fails the test if it is unpickled."""
+
     def __reduce__(self):
         return pytest.fail, ("a pickle was loaded",)
 
@@ -148,9 +152,11 @@ def test_a_dataset_past_the_limit_is_refused_unread(tmp_path):
 def test_neo_and_pynapple_keep_their_units():
     neo, pynapple = pytest.importorskip("neo"), pytest.importorskip("pynapple")
     seconds = [np.divide(train, 1000) for train in TRAINS[::2]]
-    theirs = [neo.SpikeTrain(x, units="s", t_stop=2, name=name) for x, name in zip(seconds, "47")]
+    neo_trains = [
+        neo.SpikeTrain(x, units="s", t_stop=2, name=name) for x, name in zip(seconds, "47")
+    ]
     group = pynapple.TsGroup({4: pynapple.Ts(seconds[0]), 7: pynapple.Ts(seconds[1])})
-    for source in (theirs, group, js.to_neo(js.read_spikes(group))):
+    for source in (neo_trains, group, js.to_neo(js.read_spikes(group))):
         assert js.read_spikes(source).labels == ["4", "7"]
         assert_trains(js.read_spikes(source), TRAINS[::2], 1e-9)
         assert_trains(js.Spikes.from_trains(source).to_trains(), TRAINS[::2], 1e-4)

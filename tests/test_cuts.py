@@ -1,4 +1,4 @@
-"""Nothing that matters is cut off unsaid: by the memory, by the reach or by a buffer."""
+"""Nothing that matters is cut off silently: by the memory, a kernel's reach or a full buffer."""
 
 import math
 import pickle
@@ -22,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def plateau(first, second):
+    """A term that never decays for two spikes of the same age."""
     return jnp.tanh(first) * jnp.exp(-jnp.abs(first - second))
 
 
@@ -43,14 +44,15 @@ def test_a_cut_that_is_chosen_or_never_made_is_no_fault():
 
 @pytest.mark.slow
 def test_the_cut_is_seen_in_traced_networks():
-    def run(delay, throw):
-        return js.simulate(neuron(delays=delay), [[0.0]], 1000.0, max_spikes=2, throw=throw)
+    def runs(*, throw):
+        def run(delay):
+            return js.simulate(neuron(delays=delay), [[0.0]], 1000.0, max_spikes=2, throw=throw)
 
-    runs = jax.jit(jax.vmap(run, (0, None)), static_argnums=1)
-    delays = jnp.array([1.0, 600.0])
-    assert runs(delays, False).status.tolist() == [js.Status.OK, js.Status.SHORT_MEMORY]
+        return jax.jit(jax.vmap(run))(jnp.array([1.0, 600.0]))
+
+    assert runs(throw=False).status.tolist() == [js.Status.OK, js.Status.SHORT_MEMORY]
     with pytest.warns(UserWarning, match="default memory"):
-        times = np.asarray(runs(delays, True).output.times)
+        times = np.asarray(runs(throw=True).output.times)
     np.testing.assert_allclose(times[:, 0, 0], [2.478, np.inf], atol=1e-3)
 
 
@@ -111,6 +113,7 @@ def test_a_full_buffer_names_its_layer_and_a_size():
 
 
 def excited(weight, **options):
+    """One LIF neuron that excites itself with this weight."""
     feedback = js.Synapses([[weight]], 1.0, kernels.DoubleExponential())
     return js.Network([js.Layer.lif([[5.0]], recurrent=feedback, **options)])
 

@@ -63,6 +63,7 @@ def test_a_whole_hessian_matches_finite_differences(make, float64):
     assert_close(jax.hessian(first_spike)(weights), np.stack(rows), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_potential_equals_the_oracles(float64, monkeypatch):
     network, inputs, times = (
         mixed_network(0, (4, 3, 2)),

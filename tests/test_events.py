@@ -64,11 +64,11 @@ def test_times_are_sorted_however_they_crowd(outliers, seed):
     rng = np.random.default_rng(seed)
     times = np.float32(np.append(rng.normal(0, 1, 300 - len(outliers)).round(seed % 4), outliers))
     times[rng.random(300) < seed / 99] = np.inf
-    ordered, places = map(np.asarray, _sort(times))
+    ordered, indices = map(np.asarray, _sort(times))
     count = np.isfinite(times).sum()
     np.testing.assert_array_equal(ordered, np.append(np.sort(times), [np.inf] * 3))
-    np.testing.assert_array_equal(times[places[:count]], ordered[:count])
-    assert len(set(places[:count])) == count
+    np.testing.assert_array_equal(times[indices[:count]], ordered[:count])
+    assert len(set(indices[:count])) == count
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,10 @@ from helpers import assert_trains
 import jaxspike as js
 from jaxspike._cli import main
 from jaxspike._common.intervals import Intervals
-from jaxspike._fitting import cells as steps
-from jaxspike._fitting.likelihood import rule
-from jaxspike._fitting.likelihood.task import Task
+from jaxspike._fitting import likelihood_steps
+from jaxspike._fitting.likelihood import estimate
+from jaxspike._fitting.likelihood.cell_data import CellData
+from jaxspike._fitting.rules import by_likelihood
 
 DURATION = 120_000.0
 WEIGHTS = np.array([2.0, 1.4, -2.5, 0.0, 1.0, -1.5, 0.0, 1.7])
@@ -23,16 +24,19 @@ DELAYS = np.array([1.0, 6.0, 2.5, 1.0, 3.0, 5.0, 1.0, 8.5])
 NAMES = list("abcdefgh")
 
 
-def quietly(*arguments, **options):
+def fit_quietly(*arguments, **options):
+    """`js.fit` without a progress bar or warnings."""
     with warnings.catch_warnings(action="ignore"):
         return js.fit(*arguments, progress=False, **options)
 
 
 def column(fit, name):
+    """One column of the table of connections."""
     return np.array([getattr(row, name) for row in fit.connections])
 
 
 def simulated(seed, weights=WEIGHTS, duration=DURATION, **options):
+    """A recording of eight Poisson inputs, and of the noisy LIF cell that they drive."""
     rng = np.random.default_rng(seed)
     inputs = [poisson(rng, 15, duration) for _ in weights]
     cell = noisy_lif(inputs, weights, DELAYS, duration, rng, **options)
@@ -59,9 +63,9 @@ def test_each_input_gets_its_own_size_sign_and_latency(fit):
 
 def test_the_saved_model_gives_the_score_when_it_runs_free(fit, recording, tmp_path):
     fit.save(tmp_path)
-    (ours,), numbers = js.Model.load(tmp_path / "model.npz").predict(recording), fit.numbers
+    (predicted,), numbers = js.Model.load(tmp_path / "model.npz").predict(recording), fit.numbers
     split, end = numbers["split_ms"], max(x[-1] for x in recording)
-    held_out = (x[(x >= split) & (x <= end)] for x in (ours, recording["cell"]))
+    held_out = (x[(x >= split) & (x <= end)] for x in (predicted, recording["cell"]))
     assert js.metrics.coincidence_factor(*held_out, end - split) == pytest.approx(fit.holdout_gamma)
     assert fit.holdout_gamma > 0.4 > 0.1 > numbers["jittered_gamma"]
     assert numbers["holdout_bits_per_spike"] > 2.5
@@ -92,6 +96,7 @@ def test_the_fit_minimises_the_public_loss(fit, recording):
     assert bits == pytest.approx(fit.numbers["holdout_bits_per_spike"], abs=0.02)
 
 
+@pytest.mark.slow
 def test_samples_follow_the_seed_and_the_model(fit, recording, tmp_path):
     fit.model.save(tmp_path / "model.npz")
     model = js.Model.load(tmp_path / "model.npz")
@@ -100,7 +105,7 @@ def test_samples_follow_the_seed_and_the_model(fit, recording, tmp_path):
     assert not np.isin(model.sample(recording, seed=2)["cell"], drawn["cell"]).any()
     assert len(drawn["cell"]) == pytest.approx(len(recording["cell"]), rel=0.1)
 
-    again = quietly(recording[:-1], drawn)
+    again = fit_quietly(recording[:-1], drawn)
     np.testing.assert_allclose(column(again, "weight"), column(fit, "weight"), rtol=0.2, atol=0.3)
     assert (
         again.numbers["rescaling_distance"] < 1.63 / again.numbers["holdout_recorded_spikes"] ** 0.5
@@ -115,8 +120,8 @@ def test_the_held_out_part_does_not_reach_the_model(fit, recording):
     moved = np.where((cell > split) & (cell < cell[-1] - 60), cell + 50, cell)
     with pytest.warns(UserWarning, match="no skill in timing for 0"):
         other = js.fit(recording[:-1], [moved], window=2.0)
-    for ours, theirs in ((other.model, fit.model), (other.model.noisy, fit.model.noisy)):
-        np.testing.assert_array_equal(*(x.network.layers[0].weights for x in (ours, theirs)))
+    for models in ((other.model, fit.model), (other.model.noisy, fit.model.noisy)):
+        np.testing.assert_array_equal(*(model.network.layers[0].weights for model in models))
 
 
 @pytest.mark.slow
@@ -127,8 +132,8 @@ def test_unobserved_time_counts_for_nothing(fit, recording):
     ]
     by_train = js.Recording(spoilt, recording.labels, observed=[observed] * len(spoilt))
     first, second = (
-        quietly(recording, target="cell", observed=observed),
-        quietly(by_train, target="cell"),
+        fit_quietly(recording, target="cell", observed=observed),
+        fit_quietly(by_train, target="cell"),
     )
     assert first.connections == second.connections
     assert first.holdout_gamma == second.holdout_gamma == pytest.approx(fit.holdout_gamma, abs=0.08)
@@ -172,10 +177,13 @@ def test_bad_arguments_are_named(recording, options, cause):
 
 @pytest.mark.slow
 def test_a_stopped_fit_goes_on(fit, recording, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(steps, "best_free_run", lambda *_: exec("raise KeyboardInterrupt"))
+        patch.setattr(by_likelihood, "best_free_run", interrupt)
         js.fit(recording, target="cell", checkpoints=tmp_path)
-    monkeypatch.setattr(steps, "fit_cell", None)
+    monkeypatch.setattr(likelihood_steps, "fit_cell", None)
     for _ in range(2):
         resumed = js.fit(recording, target="cell", checkpoints=tmp_path)
         assert (resumed.connections, resumed.numbers) == (fit.connections, fit.numbers)
@@ -188,13 +196,13 @@ def test_a_stopped_fit_goes_on(fit, recording, tmp_path, monkeypatch):
 def test_a_cell_that_fires_at_rest_is_fitted_with_a_bias(start):
     tonic = simulated(1, -np.abs(WEIGHTS), drive=1.7, noise=0.05)
     tonic = js.Recording([train + start for train in tonic], tonic.labels)
-    found = quietly(tonic, target="cell", window=4)
-    assert found.model.network.layers[0].bias > found.model.network.layers[0].threshold
-    assert found.holdout_gamma > 0.3
-    assert (column(found, "high")[WEIGHTS != 0] < 0).all()
-    for (ours,) in (found.model.predict(tonic), found.model.sample(tonic)):
-        assert start <= ours[0] < ours[-1] <= start + DURATION
-        assert len(ours) == pytest.approx(len(tonic["cell"]), rel=0.25)
+    fit = fit_quietly(tonic, target="cell", window=4)
+    assert fit.model.network.layers[0].bias > fit.model.network.layers[0].threshold
+    assert fit.holdout_gamma > 0.3
+    assert (column(fit, "high")[WEIGHTS != 0] < 0).all()
+    for (fired,) in (fit.model.predict(tonic), fit.model.sample(tonic)):
+        assert start <= fired[0] < fired[-1] <= start + DURATION
+        assert len(fired) == pytest.approx(len(tonic["cell"]), rel=0.25)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -202,8 +210,8 @@ def test_noise_on_a_broad_hump_does_not_make_a_kernel_begin_late(seed):
     rng = np.random.default_rng(seed)
     inputs, cell = [poisson(rng, 1, DURATION) for _ in range(20)], poisson(rng, 1, DURATION)
     for source in inputs:
-        cell = with_echoes(cell, source, 0.5, 2.0, rng, spread=8.0)
-    guess = rule.first_guess(Task(inputs, cell, Intervals([0, DURATION])), rng)
+        cell = with_echoes(cell, source, 0.5, 2.0, rng, mean_jitter=8.0)
+    guess = estimate.first_guess(CellData(inputs, cell, Intervals([0, DURATION])), rng)
     assert guess.cell.is_smooth and guess.cell.delays.max() < 2.5
 
 
@@ -212,10 +220,10 @@ def test_a_pynapple_group_brings_its_unit_and_its_observed_time(recording):
     pynapple = pytest.importorskip("pynapple")
     support = pynapple.IntervalSet([0, 60], [30, 120])
     group = pynapple.TsGroup({i: pynapple.Ts(x / 1000) for i, x in enumerate(recording)})
-    found = quietly(group.restrict(support), target=8)
-    plain = quietly(recording, target="cell", observed=support)
-    assert found.numbers["split_ms"] == pytest.approx(30_000 + 0.7 * 90_000, abs=50)
-    np.testing.assert_allclose(column(found, "weight"), column(plain, "weight"), atol=0.1)
+    fit = fit_quietly(group.restrict(support), target=8)
+    plain = fit_quietly(recording, target="cell", observed=support)
+    assert fit.numbers["split_ms"] == pytest.approx(30_000 + 0.7 * 90_000, abs=50)
+    np.testing.assert_allclose(column(fit, "weight"), column(plain, "weight"), atol=0.1)
 
 
 @pytest.mark.slow
@@ -225,16 +233,16 @@ def test_a_bursting_cell_does_not_run_away():
     cell = in_bursts(
         in_bursts(with_echoes(poisson(rng, 0.3, DURATION), source, 0.1, 2, rng), rng), rng
     )
-    found = quietly([source], [np.unique(cell.round(3))])
-    assert len(found.predicted[0]) < 2 * len(cell) > len(found.model.sample([source])[0])
+    fit = fit_quietly([source], [np.unique(cell.round(3))])
+    assert len(fit.predicted[0]) < 2 * len(cell) > len(fit.model.sample([source])[0])
 
 
 @pytest.mark.slow
 def test_only_the_clearest_inputs_get_a_kernel_but_all_are_tested(recording, monkeypatch):
-    monkeypatch.setattr(rule, "MOST_INPUTS", 4)
-    found = quietly(recording, target="cell")
-    assert found.model.network.layers[0].weights.reshape(8, -1).any(1).sum() == 4
-    assert [row.source for row in found.connections.connected] == list("abcefh")
+    monkeypatch.setattr(estimate, "MOST_INPUTS", 4)
+    fit = fit_quietly(recording, target="cell")
+    assert fit.model.network.layers[0].weights.reshape(8, -1).any(1).sum() == 4
+    assert [row.source for row in fit.connections.connected] == list("abcefh")
 
 
 @pytest.mark.slow
@@ -255,7 +263,7 @@ def test_repeated_trials_from_a_table(tmp_path, monkeypatch, capsys):
     held_out = sum(len(trial["cell"]) for trial in trials[84:])
     assert numbers["holdout_recorded_spikes"] == held_out
 
-    as_lists = quietly([list(x[:-1]) for x in trials], [list(x[-1:]) for x in trials])
+    as_lists = fit_quietly([list(x[:-1]) for x in trials], [list(x[-1:]) for x in trials])
     assert as_lists.holdout_gamma == numbers["holdout_gamma"]
 
 
@@ -281,10 +289,12 @@ def test_every_train_of_a_file_in_turn(tmp_path, monkeypatch, capsys):
 @pytest.mark.slow
 def test_the_kalman_rule_finds_inhibition():
     weights, inputs = np.array([[5.0, -3.0, 4.0, 3.0, -2.0]]), js.experiments.poisson(5, 6e4, 20.0)
-    found = quietly(inputs, js.predict(js.Network([js.Layer(weights, 1.0)]), inputs), rule="kalman")
-    layer = found.model.network.layers[0]
+    fit = fit_quietly(
+        inputs, js.predict(js.Network([js.Layer(weights, 1.0)]), inputs), rule="kalman"
+    )
+    layer = fit.model.network.layers[0]
     np.testing.assert_allclose(layer.weights / layer.threshold, weights, rtol=0.15)
-    assert found.holdout_gamma > 0.9
+    assert fit.holdout_gamma > 0.9
 
 
 @pytest.mark.slow
@@ -292,5 +302,5 @@ def test_a_kalman_checkpoint_of_the_first_release_goes_on(tmp_path):
     stored = Path(__file__).parent / "stored" / "checkpoint-v1-fit.npz"
     (tmp_path / "kalman.npz").write_bytes(stored.read_bytes())
     inputs = [np.arange(5.0, 8000, 37.5), np.arange(9.0, 8000, 61.25)]
-    found = quietly(inputs, [inputs[0][::2] + 4], rule="kalman", checkpoints=tmp_path)
-    assert found.numbers["updates"] == 75 and not (tmp_path / "kalman-signed.npz").exists()
+    fit = fit_quietly(inputs, [inputs[0][::2] + 4], rule="kalman", checkpoints=tmp_path)
+    assert fit.numbers["updates"] == 75 and not (tmp_path / "kalman-signed.npz").exists()

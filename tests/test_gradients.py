@@ -16,7 +16,9 @@ def error(network, inputs, desired):
 gradient = jax.jit(jax.grad(error))
 
 
-@pytest.mark.parametrize("sizes", [(4, 2), (4, 3, 2), (4, 3, 3, 2)], ids=str)
+@pytest.mark.parametrize(
+    "sizes", [(4, 2), (4, 3, 2), pytest.param((4, 3, 3, 2), marks=pytest.mark.slow)], ids=str
+)
 def test_autodiff_equals_the_analytic_rule(sizes, float64):
     for seed in range(8):
         network, inputs = mixed_network(seed, sizes), spikes(seed, 4, 200.0)

@@ -1,5 +1,7 @@
 """The paper's error for long trains and whole trials, against its sum over pairs."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,10 +28,18 @@ def summed_by_pairs(output, desired, lag=1.0, **options):
     return jnp.where(times < jnp.inf, errors(jnp.where(times < jnp.inf, times, 0)), 0).sum()
 
 
-def compare(ours, theirs, output, desired):
+def compare(loss, reference, output, desired):
+    """A loss and its gradients by both sets of times, against a `reference` for one channel."""
+
+    def of_times(output, desired):
+        return loss(js.Spikes(output), js.Spikes(desired))
+
+    def over_channels(output, desired):
+        return jax.vmap(reference)(output, desired).sum()
+
     share = 1e-11 if jax.config.jax_enable_x64 else 1e-4
-    actual = jax.value_and_grad(lambda *x: ours(*map(js.Spikes, x)), (0, 1))(output, desired)
-    expected = jax.jit(jax.value_and_grad(lambda *x: jax.vmap(theirs)(*x).sum(), (0, 1)))
+    actual = jax.value_and_grad(of_times, argnums=(0, 1))(output, desired)
+    expected = jax.jit(jax.value_and_grad(over_channels, argnums=(0, 1)))
     for x, y in zip(jax.tree.leaves(actual), jax.tree.leaves(expected(output, desired))):
         assert_close(x, y, share)
 
@@ -37,12 +47,7 @@ def compare(ours, theirs, output, desired):
 def test_long_trains(either_precision):
     output, desired = (spikes(seed, 3, 6000.0, 40.0, 320).times for seed in (0, 1))
     for now in (3000.0, float(output[0, 9]) + 0.02, float(desired[1, 50])):
-        compare(
-            lambda *x, now=now: impact_error(*x, now),
-            lambda *x, now=now: by_pairs(*x, now),
-            output,
-            desired,
-        )
+        compare(partial(impact_error, now=now), partial(by_pairs, now=now), output, desired)
     shuffled = np.random.default_rng(0).permutation(output, axis=1)
     in_any_order = jax.jit(lambda x: impact_error(js.Spikes(x), js.Spikes(desired), 3000.0))
     assert in_any_order(shuffled) == pytest.approx(float(in_any_order(output)), rel=1e-5)
@@ -54,14 +59,11 @@ def test_long_trains(either_precision):
 def test_the_sum_over_a_trial(options, either_precision):
     output, desired = (spikes(seed, 3, 1200.0, 20.0, 40).times - 30 for seed in (0, 1))
     output = output.at[1].set(jnp.inf).at[2, :3].set(desired[2, :3] + jnp.array([0, 0.3, 5]))
-    compare(
-        lambda *x: summed_impact_error(*x, **options),
-        lambda *x: summed_by_pairs(*x, **options),
-        output,
-        desired,
-    )
+    loss, reference = partial(summed_impact_error, **options), partial(summed_by_pairs, **options)
+    compare(loss, reference, output, desired)
 
 
+@pytest.mark.slow
 def test_the_sum_over_a_long_trial_in_a_buffer_that_is_mostly_empty():
     output, desired = (spikes(seed, 2, 2500.0, 20.0, 151).times for seed in (0, 1))
     compare(summed_impact_error, summed_by_pairs, output, desired)
@@ -77,7 +79,9 @@ def test_the_sum_is_zero_for_equal_trains_and_counts_each_stray_spike():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("loss", [summed_impact_error, lambda *x: impact_error(*x, 9000.0)])
+@pytest.mark.parametrize(
+    "loss", [summed_impact_error, partial(impact_error, now=9000.0)], ids=["sum", "now"]
+)
 def test_memory_is_linear_in_the_buffer(loss):
     def scratch(capacity):
         times = js.Spikes(jnp.zeros((2, capacity)))

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from helpers import assert_close, assert_trains, trains
 from hypothesis import given
@@ -9,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import jaxspike as js
 from jaxspike._engine.window import bounds
-from jaxspike._engine.window.potential import Tuples
+from jaxspike._engine.window.potential import Summands
 
 K = js.kernels
 
@@ -23,18 +24,28 @@ def resonance(age, period):
     return jnp.cos(2 * jnp.pi * age / period) * jnp.exp(-((age / 12) ** 2))
 
 
+# Each name begins with that of the kernel's class.
 KERNELS = {
     "MacGregor": K.MacGregor,
-    "GABA_B": lambda: K.MacGregor(1.2, 50.0, 100.0),
-    "AHP": lambda: K.ExponentialAHP(3.0, 5.0),
-    "double exponential": lambda: K.DoubleExponential(3.0, 8.0),
-    "alpha": K.Alpha,
-    "history": lambda: K.Exponentials([-9.0, 30.0, -28.0, 9.0, -1.0], [3.0, 0.7, 1.5, 7.0, 20.0]),
-    "history of one part": lambda: K.Exponentials([2.0], [5.0]),
-    "built-in pulse": lambda: K.Pulse(2.5, 3.0),
-    "pulse": lambda: K.Custom(pulse, tau=2.5),
-    "resonance": lambda: K.Custom(resonance, period=9.0),
+    "MacGregor, GABA_B": lambda: K.MacGregor(1.2, 50.0, 100.0),
+    "ExponentialAHP": lambda: K.ExponentialAHP(3.0, 5.0),
+    "Reset": K.Reset,
+    "AdaptiveAHP": lambda: K.AdaptiveAHP(K.Reset(), K.ExponentialAHP(0.2, 50.0)),
+    "DoubleExponential": lambda: K.DoubleExponential(3.0, 8.0),
+    "Alpha": K.Alpha,
+    "Exponentials": lambda: K.Exponentials(
+        [-9.0, 30.0, -28.0, 9.0, -1.0], [3.0, 0.7, 1.5, 7.0, 20.0]
+    ),
+    "Exponentials, one part": lambda: K.Exponentials([2.0], [5.0]),
+    "Pulse": lambda: K.Pulse(2.5, 3.0),
+    "Custom, pulse": lambda: K.Custom(pulse, tau=2.5),
+    "Custom, resonance": lambda: K.Custom(resonance, period=9.0),
 }
+
+
+def test_each_kernel_has_its_bounds_tested():
+    untested = set(K.__all__) - {name.split(",")[0] for name in KERNELS}
+    assert not untested, "add these to KERNELS, at the top of this file"
 
 
 @pytest.mark.parametrize("name", KERNELS)
@@ -46,16 +57,43 @@ def test_the_bounds_of_the_search_hold(name, float64):
     @jax.jit
     @jax.vmap
     def excess(start, length, weight):
-        spikes = Tuples((jnp.zeros(()),), (jnp.zeros(()),), weight, kernel, kernel._landmarks())
+        spikes = Summands((jnp.zeros(()),), (jnp.zeros(()),), weight, kernel, kernel._landmarks())
         times = start + length * jnp.linspace(0, 1, 200)
-        line, values = bounds.line(spikes, start, start + length, 70.0), spikes.shares(times, 70.0)
+        line, values = bounds.line(spikes, start, start + length, 70.0), spikes.values(times, 70.0)
         over = (values - line.value - line.slope * (times - start)).max()
         if bounds.has_ceiling(spikes.landmarks):
             highest = bounds.ceiling(spikes, start, start + length, 70.0)
             over = jnp.maximum(over, values.max() - highest)
         return over
 
-    assert excess(starts, lengths, weights).max() < 1e-9
+    over = np.asarray(excess(starts, lengths, weights))
+    failed = np.flatnonzero(~(over < 1e-9))
+    if len(failed):
+        shortest = failed[lengths[failed].argmin()]
+        start, end = starts[shortest], starts[shortest] + lengths[shortest]
+        pytest.fail(
+            f"with a weight of {weights[shortest]:+g}, the kernel exceeds its bound between the "
+            f"ages {start:.4g} and {end:.4g} ms: look for a missing or wrong landmark there"
+        )
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_a_kernel_is_what_it_declares(name, float64):
+    """The engine trusts these declarations, and may then never call `_shape`."""
+    kernel, ages = KERNELS[name](), np.geomspace(0.01, 100, 30)
+    assert kernel._is_valid(), "list the constants that may be zero or negative in `_SIGNED`"
+    if (taus := kernel._time_constants()) is not None:
+        assert_close(kernel(ages), K.DoubleExponential(*taus)(ages), 1e-9)
+    if decays := kernel._decays():
+        assert_close(kernel(ages), sum(x * np.exp(-ages / tau) for x, tau in decays), 1e-9)
+
+
+def test_training_lets_only_signed_constants_cross_zero():
+    network = js.Network([js.Layer([[1.0]], ahp=K.Exponentials([0.5, -1.0], [1.0, 5.0]))])
+    optimizer, ones = js.trainable({"ahp": optax.sgd(2.0)}), jax.tree.map(jnp.ones_like, network)
+    updates, _ = optimizer.update(ones, optimizer.init(network), network)
+    ahp = optax.apply_updates(network, updates).layers[0].ahp
+    np.testing.assert_allclose([ahp.amplitudes, ahp.taus], [[-1.5, -3.0], [0.001, 3.0]], 1e-4)
 
 
 def test_lif_neurons_follow_their_equations(float64):
@@ -104,6 +142,7 @@ def test_the_double_exponential_is_its_formula(membrane, synapse, age):
             )
 
 
+@pytest.mark.slow
 def test_a_users_kernel_equals_the_library_one(float64):
     mine = K.Custom(lambda age, tau: age / tau * jnp.exp(-age / tau), tau=[5.0, 10.0])
     reset, inputs = K.Custom(lambda age: -jnp.exp(-age / 10)), trains(0, 2, 200.0)

@@ -51,7 +51,7 @@ def test_steps_of_any_length_batch_and_are_capped_one_by_one(float64):
 
 
 @pytest.mark.slow
-def test_a_step_reports_spikes_outside_its_stretch():
+def test_a_step_reports_spikes_outside_its_segment():
     rule = js.OnlineRule()
     state = rule.step(rule.init(neuron()), spikes(0, 1, 200.0), spikes(1, 1, 50.0), 50.0)
     assert state.status == js.Status.BAD_INPUTS
@@ -140,11 +140,11 @@ def test_buffers_grow_without_changing_the_result(float64):
     inputs = [np.append(np.arange(0, 4200.0, 90), np.arange(4200, 4800, 3.1))]
     desired = [np.append(np.arange(3, 4200.0, 90), np.arange(4200, 4800, 5.3))]
     rule = js.OnlineRule()
-    roomy = rule.init(neuron(), max_inputs=256, max_recent=128)
-    roomy = rule.step(roomy, js.Spikes(inputs), js.Spikes(desired), 4900.0)
+    ample = rule.init(neuron(), max_inputs=256, max_recent=128)
+    ample = rule.step(ample, js.Spikes(inputs), js.Spikes(desired), 4900.0)
     result = js.learn(neuron(), inputs, desired, 4900.0)
-    assert result.updates == roomy.updates
-    assert_close(flat(result.network) - 9, flat(roomy.network) - 9, 1e-6)
+    assert result.updates == ample.updates
+    assert_close(flat(result.network) - 9, flat(ample.network) - 9, 1e-6)
 
 
 @pytest.mark.slow
@@ -152,12 +152,12 @@ def test_a_witness_driven_by_a_retinal_cell_is_recovered(shared):
     file = next((shared / "data" / "retina_lgn").glob("*_207_*"))
     (retina,) = js.read_spikes(f"{file}:retina", "s")
     length = retina[-1] / 10
-    stretches = [retina[retina // length == index] % length for index in range(10)]
+    segments = [retina[retina // length == index] % length for index in range(10)]
     # They are played 25 times, each time to other inputs and with other shifts.
     shifts = np.random.default_rng(1).uniform(0, length, (10, 25))
     inputs = [
         np.concatenate(
-            [(stretches[(i + k) % 10] + x) % length + k * length for k, x in enumerate(row)]
+            [(segments[(i + k) % 10] + x) % length + k * length for k, x in enumerate(row)]
         )
         for i, row in enumerate(shifts)
     ]
@@ -170,19 +170,30 @@ def test_a_witness_driven_by_a_retinal_cell_is_recovered(shared):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("room", [24, 64])
-def test_the_papers_error_is_the_same_by_its_loop_and_as_a_loss(room, float64):
+@pytest.mark.parametrize("capacity", [24, 64])
+def test_the_papers_error_is_the_same_by_its_loop_and_as_a_loss(capacity, float64):
     network, inputs = mixed_network(0, (4, 2)), spikes(0, 4, 700.0, 12.0)
     desired, states = spikes(1, 2, 700.0, 30.0, 40), []
     for rule in js.OnlineRule(), js.OnlineRule(loss=js.losses.impact_error):
-        states.append(rule.step(rule.init(network, max_recent=room), inputs, desired, 700.0))
+        states.append(rule.step(rule.init(network, max_recent=capacity), inputs, desired, 700.0))
     assert states[0].status == js.Status.OK
     assert float(states[0].error) == pytest.approx(float(states[1].error), rel=1e-9)
     assert_close(*(flat(x.network) - flat(network) for x in states), 1e-9)
 
 
+def test_an_output_neuron_that_waits_for_its_hidden_layer_keeps_its_clock():
+    """While it waits, its search is given a limit of -inf, which must not move the clock there."""
+    network = js.Network([js.Layer([[9.0, 0.0], [0.0, 9.0]]), js.Layer([[0.5, 9.0]])])
+    inputs = js.Spikes.from_trains([np.arange(0, 280.0, 15), [190.0]])
+    rule = js.OnlineRule(optax.sgd(0.0))
+    state = rule.step(rule.init(network), inputs, js.Spikes([[200.0]]), 300.0)
+    expected = [x.counts.tolist() for x in js.simulate(network, inputs, 300.0).layers]
+    assert [x.tolist() for x in state.spike_counts] == expected
+    assert expected[-1] == [1]
+
+
 @pytest.mark.slow
-def test_a_hidden_neuron_may_use_room_that_its_layer_leaves(float64):
+def test_a_hidden_neuron_may_use_capacity_that_its_layer_leaves(float64):
     hidden = js.Layer([[9.0, 0.0], [0.0, 9.0], [0.5, 0.5]])
     network = js.Network([hidden, js.Layer([[0.5, 9.0, 1.0]])])
     rule = js.OnlineRule()
@@ -193,12 +204,12 @@ def test_a_hidden_neuron_may_use_room_that_its_layer_leaves(float64):
             rule.init(network, max_recent=max_recent), inputs, js.Spikes([[200.0, 490.0]]), 500.0
         )
 
-    roomy = learnt(128)
-    fired = int(roomy.spike_counts[0][0])
+    ample = learnt(128)
+    fired = int(ample.spike_counts[0][0])
     enough, too_little = learnt(fired // 2 + 1), learnt(fired // 2 - 1)
     assert (enough.status, too_little.status) == (js.Status.OK, js.Status.MAX_RECENT)
-    assert (flat(roomy.network) != flat(network)).sum() >= 4
-    assert_close(*(flat(x.network) - flat(network) for x in (enough, roomy)), 1e-9)
+    assert (flat(ample.network) != flat(network)).sum() >= 4
+    assert_close(*(flat(x.network) - flat(network) for x in (enough, ample)), 1e-9)
 
 
 def test_a_wide_layers_state_grows_with_its_width():

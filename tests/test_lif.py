@@ -1,4 +1,8 @@
-"""A LIF layer is one thing, and works under every transformation."""
+"""LIF layers, which the engine runs in the state form.
+
+A layer's reset and feedback must follow its threshold and time constants, through training and
+saving. And its spikes must be the same under every JAX transformation, on a CPU and on a GPU.
+"""
 
 import math
 import runpy
@@ -16,27 +20,30 @@ from helpers import accelerator, assert_close, assert_trains, stack, trains
 from test_derivatives import along_a_line, central_difference
 
 import jaxspike as js
-from jaxspike._xla import cpu
+from jaxspike._xla import mark
 
 STORED = Path(__file__).parent / "stored"
 
 
-def recurrent(seed=0, size=5, channels=4, memory=500.0, delays=0.5):
+def recurrent_network(seed=0, size=5, channels=4, memory=500.0, delays=0.5):
+    """One recurrent LIF layer with random weights."""
     rng = np.random.default_rng(seed)
     feedback = js.Synapses(rng.normal(0, 0.3, (size, size)), 1.0)
     weights = rng.normal(1, 1, (size, channels))
     return js.Network([js.Layer.lif(weights, delays=delays, recurrent=feedback)], memory)
 
 
-def ragged(seed, channels=4, counts=(30, 0, 12), duration=80.0):
+def ragged_batch(seed, channels=4, counts=(30, 0, 12), duration=80.0):
+    """Trials of random input, with these `counts` of spikes."""
     rng = np.random.default_rng(seed)
-    trials = [(rng.uniform(0, duration, x), rng.integers(channels, size=x)) for x in counts]
+    trials = [(rng.uniform(0, duration, n), rng.integers(channels, size=n)) for n in counts]
     return js.Events.from_trials(trials, channels)
 
 
-def score(network, inputs, **options):
-    times = js.simulate(network, inputs, 100.0, max_spikes=32, **options).output.times
-    return jnp.sin(jnp.minimum(times, 100) / 7).sum()
+def score(network, inputs, forward_mode=False):
+    """A smooth loss that depends on the time of every spike."""
+    run = js.simulate(network, inputs, 100.0, max_spikes=32, forward_mode=forward_mode)
+    return jnp.sin(jnp.minimum(run.output.times, 100) / 7).sum()
 
 
 def test_the_reset_moves_with_the_threshold_and_the_time_constant():
@@ -51,19 +58,21 @@ def test_the_reset_moves_with_the_threshold_and_the_time_constant():
 
 
 def test_feedback_has_the_layers_psp_unless_it_is_given_one():
-    def second_train(*psp):
-        layer = js.Layer.lif([[5.0], [0.0]], recurrent=js.Synapses([[0, 0], [6.0, 0]], 1.0, *psp))
+    weights = [[0, 0], [6.0, 0]]
+
+    def second_train(feedback):
+        layer = js.Layer.lif([[5.0], [0.0]], recurrent=feedback)
         return js.simulate(js.Network([layer]), [[0.0]], 50.0).output.to_trains()[1]
 
-    assert second_train()[0] == pytest.approx(7.109, abs=1e-3)
-    assert second_train(js.kernels.MacGregor()).size == 0
+    assert second_train(js.Synapses(weights, 1.0))[0] == pytest.approx(7.109, abs=1e-3)
+    assert second_train(js.Synapses(weights, 1.0, js.kernels.MacGregor())).size == 0
     plain = js.Layer([[1.0]], psp=js.kernels.Alpha(), recurrent=js.Synapses([[1.0]]))
     assert type(plain.recurrent.psp) is js.kernels.MacGregor
 
 
 @pytest.mark.parametrize("optimizer", [js.trainable({"layers": optax.sgd(1.0)}), optax.sgd(1.0)])
 def test_a_trained_layer_is_still_lif(optimizer, tmp_path):
-    network = recurrent()
+    network = recurrent_network()
     gradient = jax.tree.map(jnp.zeros_like, network)
     changes = jnp.float32(2.0), jnp.float32(-0.25)
     gradient = eqx.tree_at(
@@ -82,11 +91,11 @@ def test_a_trained_layer_is_still_lif(optimizer, tmp_path):
 
 def test_training_only_a_copy_warns():
     with pytest.warns(UserWarning, match="'amplitude' has no effect"):
-        js.trainable({"amplitude": optax.sgd(1.0)}).init(recurrent())
+        js.trainable({"amplitude": optax.sgd(1.0)}).init(recurrent_network())
 
 
 def test_a_reset_of_its_own_is_kept():
-    lif, own = recurrent().layers[0], js.kernels.Reset(3.0, 7.0)
+    lif, own = recurrent_network().layers[0], js.kernels.Reset(3.0, 7.0)
     assert eqx.tree_at(lambda x: x.ahp, lif, own)._tied().ahp.amplitude == 3
     assert js.Layer(lif.weights, psp=lif.psp, ahp=lif.ahp, threshold=2.0)._tied().ahp.amplitude == 1
 
@@ -101,10 +110,10 @@ def test_stored_lif_layers_fire_as_before():
 @pytest.mark.slow
 @pytest.mark.parametrize("device", [nullcontext, accelerator])
 def test_forward_mode_and_the_hessian_through_feedback(device, float64):
-    def loss(network, **options):
-        return jax.vmap(lambda x: score(network, x, **options))(ragged(0)).sum()
+    def loss(network, forward_mode=False):
+        return jax.vmap(lambda trial: score(network, trial, forward_mode))(ragged_batch(0)).sum()
 
-    line = along_a_line(loss, recurrent(memory=30.0))
+    line = along_a_line(loss, recurrent_network(memory=30.0))
     with_curvature = jax.jit(lambda x: jax.jvp(jax.value_and_grad(line), (x,), (1.0,)))
     with device():
         (_, reverse), (_, curvature) = with_curvature(0.0)
@@ -118,22 +127,26 @@ def test_forward_mode_and_the_hessian_through_feedback(device, float64):
 @pytest.mark.slow
 @pytest.mark.parametrize("device", [nullcontext, accelerator])
 def test_every_order_of_vmap_and_grad_gives_the_same(device, float64):
-    many = np.random.default_rng(0).uniform(0, 5, (5, 4))
-    networks, batch = [recurrent(0, memory=30.0), recurrent(1, memory=30.0, delays=many)], ragged(0)
+    many_delays = np.random.default_rng(0).uniform(0, 5, (5, 4))
+    networks = [
+        recurrent_network(0, memory=30.0),
+        recurrent_network(1, memory=30.0, delays=many_delays),
+    ]
+    batch = ragged_batch(0)
     alone = jax.jit(jax.grad(score))
-    apart = stack([stack([alone(x, trial) for trial in batch]) for x in networks])
+    apart = stack([stack([alone(network, trial) for trial in batch]) for network in networks])
 
     def summed(network):
         pairs = jax.tree.map(lambda x: jnp.stack([x, x]), batch)
         return jax.vmap(jax.vmap(lambda x: score(network, x)))(pairs).sum() / 2
 
     def together(networks):
-        each = jax.vmap(jax.vmap(jax.grad(score), (None, 0)), (0, None))(networks, batch)
-        return each, jax.grad(lambda x: jax.vmap(summed)(x).sum())(networks)
+        per_trial = jax.vmap(jax.vmap(jax.grad(score), (None, 0)), (0, None))(networks, batch)
+        return per_trial, jax.grad(lambda x: jax.vmap(summed)(x).sum())(networks)
 
     with device():
-        each, sums = jax.jit(together)(stack(networks))
-    for one, total, expected in zip(*map(jax.tree.leaves, (each, sums, apart))):
+        per_trial, sums = jax.jit(together)(stack(networks))
+    for one, total, expected in zip(*map(jax.tree.leaves, (per_trial, sums, apart))):
         np.testing.assert_allclose(one, expected, rtol=1e-8, atol=1e-9)
         np.testing.assert_allclose(total, expected.sum(1), rtol=1e-8, atol=1e-9)
 
@@ -141,27 +154,28 @@ def test_every_order_of_vmap_and_grad_gives_the_same(device, float64):
 @pytest.mark.slow
 def test_a_users_own_shard_map():
     mesh, spec = jax.sharding.Mesh(jax.devices()[:1], "x"), jax.sharding.PartitionSpec
-    network = js.Network(recurrent().layers, readout=js.Readout(np.ones((2, 5))))
+    network = js.Network(recurrent_network().layers, readout=js.Readout(np.ones((2, 5))))
 
     def losses(network, batch):
         run = jax.vmap(lambda x: js.simulate(network, x, 100.0, max_spikes=2048))(batch)
         return run.readout.mean(decay=50.0) + run.readout.max() + run.readout.at([40.0])[..., 0]
 
     sharded = jax.shard_map(losses, mesh=mesh, in_specs=(spec(), spec("x")), out_specs=spec("x"))
-    ours, theirs = (
-        jax.jit(jax.grad(lambda net, f=f: f(net, ragged(0)).sum()))(network)
-        for f in (sharded, losses)
-    )
-    assert_close(ours.layers[0].weights, theirs.layers[0].weights, 1e-5)
+
+    def by_weights(losses):
+        gradient = jax.jit(jax.grad(lambda network: losses(network, ragged_batch(0)).sum()))
+        return gradient(network).layers[0].weights
+
+    assert_close(by_weights(sharded), by_weights(losses), 1e-5)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("memory", [25.0, math.inf])
 def test_a_long_recording_streams(memory, float64):
-    # On whole ms, spikes arrive and are forgotten just as a stretch ends.
+    # On whole ms, spikes arrive and are forgotten just as a segment ends.
     inputs = [np.round(x) for x in trains(0, 4, 9000.0, 150.0)]
     for delays in (2.0, np.random.default_rng(0).integers(20, size=(5, 4))):
-        network = recurrent(memory=memory, delays=delays)
+        network = recurrent_network(memory=memory, delays=delays)
         network = eqx.tree_at(lambda x: x.layers[0].weights, network, replace_fn=lambda x: x / 2)
         expected = js.simulate(network, inputs, 9000.0).output.to_trains()
         assert sum(map(len, expected)) > 300
@@ -183,9 +197,8 @@ def test_a_late_spike_that_rounds_onto_an_arrival_keeps_its_time(device):
 def test_an_infinite_memory():
     network = js.Network([js.Layer.lif([[250.0]], 1e4, 5.0)], math.inf)
     inputs = [np.arange(0.0, 1000.0, 100.0)]
-    assert js.simulate(network, inputs, 1000.0).output.times[0, 0] == pytest.approx(
-        802.638, abs=0.01
-    )
+    first_spike = js.simulate(network, inputs, 1000.0).output.times[0, 0]
+    assert first_spike == pytest.approx(802.638, abs=0.01)
     with pytest.raises(ValueError, match="memory must be finite"):
         js.learn(network, inputs, [[5.0]])
     with pytest.raises(ValueError, match="sums of exponentials"):
@@ -193,7 +206,7 @@ def test_an_infinite_memory():
 
 
 def test_the_status_is_per_trial():
-    network, batch = recurrent(), ragged(0, counts=(60, 0, 1, 1))
+    network, batch = recurrent_network(), ragged_batch(0, counts=(60, 0, 1, 1))
     batch = eqx.tree_at(lambda x: x.sources, batch, batch.sources.at[2, 0].set(4))
     batch = eqx.tree_at(lambda x: x.times, batch, batch.times.at[3, 0].set(jnp.nan))
     run = jax.jit(
@@ -206,29 +219,30 @@ def test_the_status_is_per_trial():
 
 
 def large_gradient():
-    network = js.Network(
-        recurrent(size=256, channels=700).layers, readout=js.Readout(np.ones((2, 256)))
-    )
+    """A jitted gradient and its arguments, at the size of a real task. It is only lowered."""
+    layers = recurrent_network(size=256, channels=700).layers
+    network = js.Network(layers, readout=js.Readout(np.ones((2, 256))))
 
     def loss(network, batch):
         return jax.vmap(lambda x: js.simulate(network, x, 1000.0))(batch).readout.mean().sum()
 
-    return jax.jit(jax.grad(loss)), network, ragged(0, 700, (8000, 9000))
+    return jax.jit(jax.grad(loss)), (network, ragged_batch(0, channels=700, counts=(8000, 9000)))
 
 
 def test_large_loops_keep_their_mark():
-    """One for the sort, one for each way to deliver spikes, and one for the backward pass."""
-    gradient, *arguments = large_gradient()
-    assert gradient.lower(*arguments).as_text().count("xla_cpu_small_call") == 4 * cpu.may_mark()
+    """The XLA mark is on the sort, on each of the two deliveries, and on the backward pass."""
+    gradient, arguments = large_gradient()
+    assert gradient.lower(*arguments).as_text().count("xla_cpu_small_call") == 4 * mark.may_mark()
 
 
 def gradient_of(path):
     """The gradient by every array is asked for, but only one is read."""
-    return jax.jit(lambda *arguments: attrgetter(path)(jax.grad(score)(*arguments).layers[0]))
+    read = attrgetter(path)
+    return jax.jit(lambda network, inputs: read(jax.grad(score)(network, inputs).layers[0]))
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not cpu.is_tested_release(), reason="other releases compute every gradient")
+@pytest.mark.skipif(not mark.is_tested_release(), reason="other releases compute every gradient")
 def test_a_gradient_that_is_not_read_is_not_computed():
     def by_weights_alone(network, inputs):
         def loss(weights):
@@ -236,16 +250,18 @@ def test_a_gradient_that_is_not_read_is_not_computed():
 
         return jax.grad(loss)(network.layers[0].weights)
 
-    read, asked, whole = (
-        x.lower(recurrent(), ragged(0)[0]).as_text().count("stablehlo.exponential")
-        for x in (gradient_of("weights"), jax.jit(by_weights_alone), jax.jit(jax.grad(score)))
-    )
-    assert read == asked < whole
+    def exponentials_in(gradient):
+        program = gradient.lower(recurrent_network(), ragged_batch(0)[0])
+        return program.as_text().count("stablehlo.exponential")
+
+    read = exponentials_in(gradient_of("weights"))
+    asked = exponentials_in(jax.jit(by_weights_alone))
+    assert read == asked < exponentials_in(jax.jit(jax.grad(score)))
 
 
 @pytest.mark.slow
 def test_a_gradient_that_is_read_alone_is_the_same(float64):
-    arguments = recurrent(), ragged(0)[0]
+    arguments = recurrent_network(), ragged_batch(0)[0]
     whole = jax.jit(jax.grad(score))(*arguments).layers[0]
     for path in ("recurrent.delays", "psp.tau_mem", "psp.tau_syn", "threshold"):
         assert_close(gradient_of(path)(*arguments), attrgetter(path)(whole), 1e-12)
@@ -253,7 +269,7 @@ def test_a_gradient_that_is_read_alone_is_the_same(float64):
 
 def test_it_lowers_for_cuda_without_callbacks():
     with accelerator():
-        gradient, *arguments = large_gradient()
+        gradient, arguments = large_gradient()
         text = jax.export.export(gradient, platforms=["cuda"])(*arguments).mlir_module()
     assert "stablehlo.while" in text
     assert "custom_call" not in text
@@ -261,9 +277,8 @@ def test_it_lowers_for_cuda_without_callbacks():
 
 @pytest.mark.slow
 def test_a_gpu_takes_few_loop_turns(shared, cuda_loop_turns):
-    trials, (inward, feedback, _) = runpy.run_path(shared / "reference/dense_lif.py")["workload"](
-        batch=4
-    )
+    workload = runpy.run_path(shared / "reference/dense_lif.py")["workload"]
+    trials, (inward, feedback, _) = workload(batch=4)
     layer = js.Layer.lif(inward, 20.0, 5.0, delays=0.0, recurrent=js.Synapses(feedback, 1.0))
 
     def loss(network, batch):

@@ -14,10 +14,10 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import jaxspike as js
+from jaxspike import kernels
 from jaxspike._common.intervals import Intervals
 from jaxspike._running.stepping import crossings, crossings_in_pieces
 
-K = js.kernels
 INPUTS = [x - 20 for x in trains(0, 3, 100.0, 80.0)]
 DESIRED = [np.array([12.3, 40.1, 44.4, 90.7]), np.array([55.5])]
 WEIGHTS = np.array([[1.5, -1.0, 2.0], [0.5, 1.0, -0.7]])
@@ -26,12 +26,16 @@ HISTORY, HISTORY_TAUS, MEMORY = np.array([-3.0, 1.2, -0.6]), np.array([2.0, 6.0,
 
 
 def fitted_kind(bias=0.3):
-    ahp = K.Exponentials(HISTORY, HISTORY_TAUS)
-    layer = js.Layer(WEIGHTS, DELAYS, K.Alpha(TAUS), ahp, 0.9, 2.0, bias=bias)
+    """A network of the kind that `fit` builds: Alpha PSPs, a history filter and a bias."""
+    ahp = kernels.Exponentials(HISTORY, HISTORY_TAUS)
+    layer = js.Layer(
+        WEIGHTS, DELAYS, kernels.Alpha(TAUS), ahp, threshold=0.9, refractory=2.0, bias=bias
+    )
     return js.Network([layer], MEMORY)
 
 
-def by_hand(neuron, time, own, bias=0.3):
+def potential_by_hand(neuron, time, own, bias=0.3):
+    """Eq 1 for one neuron of `fitted_kind`, given its `own` spikes."""
     total = bias
     for train, weight, delay, tau in zip(INPUTS, WEIGHTS[neuron], DELAYS[neuron], TAUS):
         ages = np.maximum(time - train[time - train < MEMORY] - delay, 0) / tau
@@ -46,7 +50,7 @@ def test_the_loss_is_its_formula(step, float64):
     for neuron, own in enumerate(DESIRED):
 
         def log_hazard(time, neuron=neuron, own=own):
-            return (by_hand(neuron, time, own) - 0.9) / 0.5 + np.log(0.04)
+            return (potential_by_hand(neuron, time, own) - 0.9) / 0.5 + np.log(0.04)
 
         edges = np.unique([*np.arange(0, 101.0), *own, *own + 2])
         for start, stop in pairwise(edges):
@@ -58,9 +62,14 @@ def test_the_loss_is_its_formula(step, float64):
     assert loss == pytest.approx(expected, rel=1e-2 * step)
 
 
+def central_differences(function, values):
+    steps = 1e-6 * np.eye(len(values))
+    return np.array([(function(values + step) - function(values - step)) / 2e-6 for step in steps])
+
+
 def two_lif_layers():
     hidden = js.Layer.lif(np.abs(WEIGHTS) * 2, 8.0, 3.0, delays=DELAYS, refractory=0.5)
-    options = {"adaptation": K.ExponentialAHP(0.2, 30.0), "bias": 0.2, "refractory": 1.3}
+    options = {"adaptation": kernels.ExponentialAHP(0.2, 30.0), "bias": 0.2, "refractory": 1.3}
     feedback = js.Synapses([[0.1, -0.4], [0.3, 0.2]], 1.5)
     return js.Network([hidden, js.Layer.lif(WEIGHTS[:, :2], recurrent=feedback, **options)])
 
@@ -77,8 +86,8 @@ def test_the_gradient_by_every_array_matches_finite_differences(make, float64):
         options = {"softness": softness, "rate": rate, "step": 0.21}
         return js.losses.negative_log_likelihood(network, INPUTS, DESIRED, 100.0, **options)
 
-    differences = [(loss(values + x) - loss(values - x)) / 2e-6 for x in 1e-6 * np.eye(len(values))]
-    assert_close(jax.grad(loss)(values), np.array(differences), 1e-6)
+    differences = central_differences(loss, values)
+    assert_close(jax.grad(loss)(values), differences, 1e-6)
     assert make is not fitted_kind or np.all(differences)
 
 
@@ -107,7 +116,7 @@ def test_a_history_filter_and_a_bias_fire_where_their_formula_says(bias, float64
         for before, time in zip([start, *times], times):
 
             def excess(time, neuron=neuron, own=own):
-                return by_hand(neuron, time, own, bias) - 0.9
+                return potential_by_hand(neuron, time, own, bias) - 0.9
 
             earliest = max(before, own.max(initial=-np.inf) + 2)
             if time >= earliest and excess(time) >= 0:
@@ -129,10 +138,7 @@ def test_spike_times_have_gradients_by_a_history_filter_and_a_bias(float64):
         times = js.simulate(rebuild(values), INPUTS, 100.0, max_spikes=32).output.times
         return jnp.sin(jnp.where(times < jnp.inf, times, 0) / 9).sum()
 
-    differences = [
-        (total(values + x) - total(values - x)) / 2e-6 for x in 1e-6 * np.eye(len(values))
-    ]
-    assert_close(jax.grad(total)(values), np.array(differences), 1e-5)
+    assert_close(jax.grad(total)(values), central_differences(total, values), 1e-5)
 
 
 SPANS = st.lists(st.tuples(st.integers(-9, 9), st.integers(-9, 9)), max_size=5)
@@ -141,7 +147,11 @@ SPANS = st.lists(st.tuples(st.integers(-9, 9), st.integers(-9, 9)), max_size=5)
 @given(SPANS, SPANS)
 def test_intervals_are_sets_of_times(first, second):
     times = np.arange(-10, 10, 0.5)
-    one, other = (np.array([any(a <= t < b for a, b in x) for t in times]) for x in (first, second))
+
+    def is_inside(spans):
+        return np.array([any(start <= time < stop for start, stop in spans) for time in times])
+
+    one, other = is_inside(first), is_inside(second)
     assert list((Intervals(first) & Intervals(second)).has(times)) == list(one & other)
     either, inside = Intervals(first) | Intervals(second), times[one | other]
     assert list(either.clock_of(times)) == list(np.arange(len(inside)) / 2)
@@ -152,8 +162,8 @@ def test_intervals_are_sets_of_times(first, second):
 def test_a_neuron_fires_the_same_however_its_time_is_cut(seed, pieces, dead):
     rng = np.random.default_rng(seed)
     excess, history = rng.normal(-0.5, 1, 400), rng.normal(-0.3, 1, 30)
-    found = crossings_in_pieces(np.array_split(excess.copy(), pieces), history, dead)
-    np.testing.assert_array_equal(found, crossings(excess, history, dead))
+    in_pieces = crossings_in_pieces(np.array_split(excess.copy(), pieces), history, dead)
+    np.testing.assert_array_equal(in_pieces, crossings(excess, history, dead))
 
 
 def test_observed_time_in_a_unit_that_is_no_time_is_named():

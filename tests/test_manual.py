@@ -33,10 +33,14 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     [pytest.param(x, marks=[pytest.mark.slow] * (x.name in LONG), id=x.name) for x in PAGES],
 )
 def test_page(page):
+    """Runs the blocks that are fenced as `python` or `sh`. Others are only shown."""
     names = {}
     for language, code in BLOCK.findall(page.read_text()):
-        if language == "python":
+        if language == "python" and "\nfrom ." in code:  # a whole file for `kernels/`
+            exec(code, {"__name__": "jaxspike.kernels._new", "__package__": "jaxspike.kernels"})
+        elif language == "python":
             exec(code, names)
+        if language != "sh":
             continue
         for program, *arguments in (shlex.split(x, comments=True) for x in code.splitlines()):
             if program == "make":  # it is what runs these tests

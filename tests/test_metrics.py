@@ -1,3 +1,5 @@
+"""The scores and distances between two trains, on simple cases and against Elephant."""
+
 import jax
 import numpy as np
 import pytest
@@ -27,10 +29,10 @@ def test_distances_equal_elephants(seed, float64):
 
     first, second = js.experiments.poisson(2, 1000.0, 20.0, seed=seed)
     pair = [neo.SpikeTrain(x, units="ms", t_stop=1000.0) for x in (first, second)]
-    theirs = distances.van_rossum_distance(pair, 7 * pq.ms)[0, 1]
-    assert float(js.losses.van_rossum([first], [second], tau=7.0)) == pytest.approx(theirs, 1e-10)
-    theirs = distances.victor_purpura_distance(pair, 0.05 / pq.ms)[0, 1]
-    assert victor_purpura(first, second, 0.05) == pytest.approx(theirs, 1e-10)
+    expected = distances.van_rossum_distance(pair, 7 * pq.ms)[0, 1]
+    assert float(js.losses.van_rossum([first], [second], tau=7.0)) == pytest.approx(expected, 1e-10)
+    expected = distances.victor_purpura_distance(pair, 0.05 / pq.ms)[0, 1]
+    assert victor_purpura(first, second, 0.05) == pytest.approx(expected, 1e-10)
 
 
 def test_distances_of_simple_trains():

@@ -18,7 +18,7 @@ from jaxspike._io.containers import arrays, matlab_sizes
 pytestmark = pytest.mark.filterwarnings("error")
 
 NEST = "# NEST version: 3.8\n# RecordingBackendASCII version: 2\n"
-THREE = {"0": [12.5, 47.75], "1": [30.25], "2": [8.75, 99.5]}
+THREE_TRAINS = {"0": [12.5, 47.75], "1": [30.25], "2": [8.75, 99.5]}
 RASTER = np.array([[0, 1, 0, 0, 2, 0, 0, 0], [1, 0, 0, 0, 0, 0, 0, 1]])
 
 
@@ -33,12 +33,13 @@ def write(text, name="spikes.csv"):
     return name
 
 
-def check(source, expected, warning=None, **options):
+def assert_reads_as(source, expected, warning=None, **options):
+    """`expected` has each train by its label. The unit is ms unless the options say otherwise."""
     options = options if {"unit", "time_step"} & set(options) else options | {"unit": "ms"}
     with pytest.warns(match=warning) if warning else contextlib.nullcontext():
-        found = js.read_spikes(source, **options)
-    assert found.labels == list(expected)
-    assert_trains(found, expected.values(), 1e-9)
+        recording = js.read_spikes(source, **options)
+    assert recording.labels == list(expected)
+    assert_trains(recording, expected.values(), 1e-9)
 
 
 @pytest.mark.parametrize(
@@ -55,9 +56,9 @@ def check(source, expected, warning=None, **options):
         ("index,time\n0,1.5\n1,2.5\n", {"0": [1.5], "1": [2.5]}, "only counts the rows"),
         ("Unnamed: 0,time\n0,1.5\n1,2.5\n", {"0": [1.5, 2.5]}, None),
         ('"time" "neuron"\n"1" 1.5 4\n"2" 2.5 4\n', {"4": [1.5, 2.5]}, None),
-        (",0,1,2\n0,12.5,30.25,8.75\n1,47.75,,99.5\n", THREE, None),
-        ("0,1,2\n12.5,30.25,8.75\n47.75,,99.5\n", THREE, None),
-        (",0,1\n0,12.5,47.75\n1,30.25,\n2,8.75,99.5\n", THREE, None),
+        (",0,1,2\n0,12.5,30.25,8.75\n1,47.75,,99.5\n", THREE_TRAINS, None),
+        ("0,1,2\n12.5,30.25,8.75\n47.75,,99.5\n", THREE_TRAINS, None),
+        (",0,1\n0,12.5,47.75\n1,30.25,\n2,8.75,99.5\n", THREE_TRAINS, None),
         ("0\n1.5\n2.5\n", {"0": [0, 1.5, 2.5]}, "pandas writes such a header"),
         ("a,b\n1.5,2.5\n3.5,0\n5.5,0\n", {"a": [1.5, 3.5, 5.5], "b": [2.5]}, "0s .* padding"),
         ("a,b\n1.5,2.5\n3.5,-1\n", {"a": [1.5, 3.5], "b": [2.5]}, "-1s .* padding"),
@@ -70,6 +71,7 @@ def check(source, expected, warning=None, **options):
         ("a,who,how\n1,x,y\n3,,\n", {"a": [1, 3]}, "as text: 'who', 'how'"),
         ("a,depth\n1.5,80.5\n3.5,20.5\n", {"a": [1.5, 3.5], "depth": [20.5, 80.5]}, "not in order"),
         ("My spikes,\n,\n1.5,3\n2.5,3\n", {"3": [1.5, 2.5]}, None),
+        ("time; corrected\n1,5\n2,25\n", {"0": [1.5, 2.25]}, None),
         ("time_ms\nNaN\n2.5\n", {"0": [2.5]}, None),
         ("time_ms\noops\n2.5\n", {"oops": [2.5]}, r"title: line 1 \('time_ms"),
         ("time,remarks\n2.5,odd\n", {"0": [2.5]}, "not used: 'remarks'"),
@@ -84,7 +86,7 @@ def check(source, expected, warning=None, **options):
     ],
 )
 def test_a_table_is_read_right(text, expected, warning):
-    check(write(text), expected, warning)
+    assert_reads_as(write(text), expected, warning)
 
 
 @pytest.mark.parametrize(
@@ -100,6 +102,7 @@ def test_a_table_is_read_right(text, expected, warning):
         ("time,neuron\n12.5 ms,1\n", "line 2: '12.5 ms' has a unit"),
         ("12.5ms\n13.5ms\n", "line 1: '12.5ms' has a unit"),
         ("time\n00:01:02.5\n", "line 2: .* time of day"),
+        ("time;neuron\n1,5\n2,3\n", "header is divided by semicolons"),
         ("time,neuron\n1,5,0\n", "line 2 has more cells"),
         ("who,when\nleft,1.5\nright,2.5\n", "'who' may name the neurons"),
         ("who,where,when\n1,7,1.5\n2,7,2.5\n1,7,3.5\n", "holds ids"),
@@ -117,12 +120,14 @@ def test_a_table_is_refused(text, cause):
 
 def test_columns_can_be_named():
     table = write("run,who,start,stop\n1,a,1.5,9\n2,a,0.5,9\n")
-    check(table, {"1/a": [1.5], "2/a": [0.5]}, time="start", neuron="run,who")
-    check(table, {"a": [0.5, 1.5]}, time=3, neuron=["WHO"])
-    check(write("1 1 10.5\n2 1 11.5\n"), {"1/1": [10.5], "2/1": [11.5]}, time=3, neuron=[1, 2])
-    check(write("0,1,2\n4.0,7.0,1.5\n"), {"4": [1.5]}, time="2", neuron="0")
-    check(write("id,first,second\n7,1.5,2.5\n"), {"7": [1.5, 2.5]}, layout="rows")
-    check(write("7 1.5 2.5\n9 0.5\n"), {"7": [1.5, 2.5], "9": [0.5]}, neuron=1)
+    assert_reads_as(table, {"1/a": [1.5], "2/a": [0.5]}, time="start", neuron="run,who")
+    assert_reads_as(table, {"a": [0.5, 1.5]}, time=3, neuron=["WHO"])
+    assert_reads_as(
+        write("1 1 10.5\n2 1 11.5\n"), {"1/1": [10.5], "2/1": [11.5]}, time=3, neuron=[1, 2]
+    )
+    assert_reads_as(write("0,1,2\n4.0,7.0,1.5\n"), {"4": [1.5]}, time="2", neuron="0")
+    assert_reads_as(write("id,first,second\n7,1.5,2.5\n"), {"7": [1.5, 2.5]}, layout="rows")
+    assert_reads_as(write("7 1.5 2.5\n9 0.5\n"), {"7": [1.5, 2.5], "9": [0.5]}, neuron=1)
     with pytest.raises(ValueError, match="'when' is not one of its columns, which are 1, 2, 3"):
         js.read_spikes("spikes.csv", "ms", time="when")
 
@@ -134,7 +139,7 @@ def test_a_table_of_several_blocks(separator, ending):
     times, ids = np.sort(rng.uniform(0, 1e6, count)), rng.integers(9, size=count)
     ids[-1] = 40  # which the first block does not have
     lines = [f"{x!r}{separator}{y}{ending}" for x, y in zip(times.tolist(), ids.tolist())]
-    check(write("".join(lines)), {str(x): times[ids == x] for x in (*range(9), 40)})
+    assert_reads_as(write("".join(lines)), {str(x): times[ids == x] for x in (*range(9), 40)})
 
 
 def test_nest_in_steps_and_in_threads():
@@ -142,15 +147,15 @@ def test_nest_in_steps_and_in_threads():
     for thread, rows in enumerate(["2\t180\t0.082\n", "3\t139\t0.037\n1\t278\t0\n", ""]):
         write(heading + rows, f"net-4-{thread}.dat")
     whole = {"1": [27.8], "2": [17.918], "3": [13.863]}
-    check("net-4-*.dat", whole, time_step=0.1)
-    check([f"net-4-{x}.dat" for x in range(3)], whole, time_step=0.1)
-    check("net-4-0.dat", {"2": [17.918]}, r"net-4-\*\.dat", time_step=0.1)
+    assert_reads_as("net-4-*.dat", whole, time_step=0.1)
+    assert_reads_as([f"net-4-{x}.dat" for x in range(3)], whole, time_step=0.1)
+    assert_reads_as("net-4-0.dat", {"2": [17.918]}, r"net-4-\*\.dat", time_step=0.1)
 
 
 def test_files_without_ids_stay_apart():
-    check([write("1.5\n", "a.txt"), write("2.5\n", "b.txt")], {"a": [1.5], "b": [2.5]})
+    assert_reads_as([write("1.5\n", "a.txt"), write("2.5\n", "b.txt")], {"a": [1.5], "b": [2.5]})
     files = [write(f"time,id\n{x},4\n", f"{x}.txt") for x in (1.5, 2.5)]
-    check(files, {"4": [1.5, 2.5]}, "in several files")
+    assert_reads_as(files, {"4": [1.5, 2.5]}, "in several files")
 
 
 def save_hdf5(path, variables):
@@ -175,34 +180,36 @@ def test_arrays_in_any_container(name):
     for raster in (RASTER[1], RASTER[1].astype(bool), RASTER):
         with pytest.raises(ValueError, match=r"raster.*--time-step"):
             js.read_spikes(saved(x=raster), "ms")
-    check(name, {"0": [2, 8, 8], "1": [0, 14]}, time_step=2.0, layout="rows")
-    check(saved(x=[0.1, 0.2, np.nan]), {"0": [0.1, 0.2]})
-    check(
+    assert_reads_as(name, {"0": [2, 8, 8], "1": [0, 14]}, time_step=2.0, layout="rows")
+    assert_reads_as(saved(x=[0.1, 0.2, np.nan]), {"0": [0.1, 0.2]})
+    assert_reads_as(
         saved(x=[[0, 1, 0], [1.5, 2.5, 3.5]]), {"0": [1.5, 3.5], "1": [2.5]}, layout="neuron,time"
     )
-    check(saved(x=[[0, 7, 1.5], [1, 7, 2.5]]), {"0": [1.5], "1": [2.5]}, time=3, neuron=1)
+    assert_reads_as(saved(x=[[0, 7, 1.5], [1, 7, 2.5]]), {"0": [1.5], "1": [2.5]}, time=3, neuron=1)
     pair = {"1": [0.1, 0.3], "2": [0.2]}
-    check(saved(st=[0.1, 0.2, 0.3], clu=[1, 2, 1], rate=[30.0]), pair)
-    check(f"{name}:st", {"0": [0.1, 0.2, 0.3]}, "ids beside it")
-    check(saved(st=[0.1, 0.2, 0.3], clu=[1, 2, 1], size=[3, 1, 2]), pair, "not used: 'size'")
+    assert_reads_as(saved(st=[0.1, 0.2, 0.3], clu=[1, 2, 1], rate=[30.0]), pair)
+    assert_reads_as(f"{name}:st", {"0": [0.1, 0.2, 0.3]}, "ids beside it")
+    assert_reads_as(
+        saved(st=[0.1, 0.2, 0.3], clu=[1, 2, 1], size=[3, 1, 2]), pair, "not used: 'size'"
+    )
     with pytest.raises(ValueError, match="vectors of one length"):
         js.read_spikes(saved(a=[0.1, 0.2], b=[1, 2, 1]), "ms", time="a", neuron="b")
 
 
 def test_fields_of_a_struct_or_of_an_array():
     scipy.io.savemat("a.mat", {"sp": {"st": [0.1, 0.2], "clu": [4, 2]}, "about": "text"})
-    check("a.mat:sp", {"2": [0.2], "4": [0.1]})
+    assert_reads_as("a.mat:sp", {"2": [0.2], "4": [0.1]})
     np.save("a.npy", np.array([(1, 4, 100, 0), (1, 4, 250, 1)], [(x, int) for x in "xytp"]))
-    check("a.npy", {"1/4/0": [0.1], "1/4/1": [0.25]}, unit=None)
+    assert_reads_as("a.npy", {"1/4/0": [0.1], "1/4/1": [0.25]}, unit=None)
     np.save("a.npy", np.array([1500], "timedelta64[us]"))
-    check("a.npy", {"0": [1.5]}, unit=None)
+    assert_reads_as("a.npy", {"0": [1.5]}, unit=None)
 
 
 def test_matlab_files_say_what_they_are():
     save_v73("a.mat", {"x": np.array([1.5])})
     with open("a.mat", "r+b") as file:
         file.write(b"MATLAB 7.0")
-    check("a.mat", {"0": [1.5]})
+    assert_reads_as("a.mat", {"0": [1.5]})
     scipy.io.savemat("b.mat", {"x": scipy.sparse.eye(3).tocsc()})
     with h5py.File("a.mat", "r+") as file:
         file["s/data"], file["s"].attrs["MATLAB_sparse"] = [1.0], 3
@@ -219,10 +226,12 @@ def test_too_many_values_are_refused_before_they_load(monkeypatch):
     save_v73("v73.mat", {"x": cells})
     for module in (arrays, matlab_sizes):
         monkeypatch.setattr(module, "MOST_SPIKES", 1000)
-    check("a.mat:small", {"0": [1.5]})
+    assert_reads_as("a.mat:small", {"0": [1.5]})
     for loader in ("scipy.io.loadmat", "numpy.lib.npyio.NpzFile.__getitem__"):
         monkeypatch.setattr(loader, lambda *_, **__: pytest.fail("it was loaded"))
-    monkeypatch.setattr("jaxspike._io.containers.matlab._values", lambda _: pytest.fail("loaded"))
+    monkeypatch.setattr(
+        "jaxspike._io.containers.matlab._load_array", lambda _: pytest.fail("loaded")
+    )
     for source in ("a.npz:*", "a.mat:x", "v73.mat"):
         with pytest.raises(ValueError, match="over the limit"):
             js.read_spikes(source, "ms")
@@ -243,7 +252,8 @@ jaxspike.read_spikes("a.h5", "ms")
     assert "memory ran out" in printed.stderr.splitlines()[-1]
 
 
-def phy(params="sample_rate = 30000.", **tables):
+def write_phy_folder(params="sample_rate = 30000.", **tables):
+    """Two clusters with one spike each. A keyword names a table, whose spaces become tabs."""
     np.save("spike_times.npy", np.uint64([300, 600]))
     np.save("spike_clusters.npy", np.int32([0, 1]))
     write(params, "params.py")
@@ -255,15 +265,15 @@ def phy(params="sample_rate = 30000.", **tables):
     "rate", ["30_000", "3e4  # Hz", "np.float64(30000.0)", "1\nsample_rate=3e4"]
 )
 def test_phy_rates(rate):
-    phy(f"dat_path = 'C:\\Users\\x.bin'\nsample_rate = {rate}\n")
-    check(".", {"0": [10], "1": [20]}, unit=None)
+    write_phy_folder(f"dat_path = 'C:\\Users\\x.bin'\nsample_rate = {rate}\n")
+    assert_reads_as(".", {"0": [10], "1": [20]}, unit=None)
 
 
 def test_a_phy_rate_that_is_code_is_refused():
-    phy("sample_rate = 30 * 1000")
+    write_phy_folder("sample_rate = 30 * 1000")
     with pytest.raises(ValueError, match="no plain number"):
         js.read_spikes(".")
-    check(".", {"0": [10], "1": [20]}, time_step=1 / 30)
+    assert_reads_as(".", {"0": [10], "1": [20]}, time_step=1 / 30)
 
 
 @pytest.mark.parametrize(
@@ -275,9 +285,9 @@ def test_a_phy_rate_that_is_code_is_refused():
     ],
 )
 def test_a_curator_overrules_kilosort(curated):
-    phy(KSLabel="cluster_id KSLabel\n0 good\n1 mua\n", **curated)
-    check(".:good", {"1": [20]}, unit=None)
-    check(".", {"0": [10], "1": [20]}, "clusters 0 are noise", unit=None)
+    write_phy_folder(KSLabel="cluster_id KSLabel\n0 good\n1 mua\n", **curated)
+    assert_reads_as(".:good", {"1": [20]}, unit=None)
+    assert_reads_as(".", {"0": [10], "1": [20]}, "clusters 0 are noise", unit=None)
 
 
 def test_nwb_tables():
@@ -285,20 +295,20 @@ def test_nwb_tables():
     with h5py.File("a.nwb", "w") as file:
         file.attrs["nwb_version"] = "2.7.0"
         file.update({f"processing/sorted/units/{key}": value for key, value in units.items()})
-    check("a.nwb", {"7#1": [100], "7#2": [200]}, "share an id", unit=None)
+    assert_reads_as("a.nwb", {"7#1": [100], "7#2": [200]}, "share an id", unit=None)
     units |= {
         "id": [1, 2],
         "obs_intervals": [[0, 1.0], [0, 0.3], [0.6, 1]],
         "obs_intervals_index": [1, 3],
     }
     save_hdf5("b.nwb", {f"units/{key}": value for key, value in units.items()})
-    check("b.nwb:1", {"1": [100]}, unit=None)
-    check("b.nwb", {"1": [100], "2": [200]}, "unit 2: 0 to 0.3 s, 0.6 to 1 s", unit=None)
+    assert_reads_as("b.nwb:1", {"1": [100]}, unit=None)
+    assert_reads_as("b.nwb", {"1": [100], "2": [200]}, "unit 2: 0 to 0.3 s, 0.6 to 1 s", unit=None)
     with h5py.File("b.nwb", "r+") as file:
         file.update(
             {f"intervals/invalid_times/{x}_time": [y] for x, y in (("start", 4.0), ("stop", 6))}
         )
-    check("b.nwb:1", {"1": [100]}, "invalid_times, 4 to 6 s", unit=None)
+    assert_reads_as("b.nwb:1", {"1": [100]}, "invalid_times, 4 to 6 s", unit=None)
     with h5py.File("b.nwb", "r+") as file:
         file["intervals/invalid_times/start_time"][0] = 0.9
     with pytest.warns(UserWarning):
@@ -330,9 +340,9 @@ def test_nwb_tables():
 )
 def test_hard_files(shared, name, options, trains, spikes, first, warning):
     with pytest.warns(match=warning) if warning else contextlib.nullcontext():
-        found = js.read_spikes(shared / "data/hard" / name, **options)
-    times = np.concatenate(found)
-    assert (len(found), len(times), times.min()) == pytest.approx((trains, spikes, first))
+        recording = js.read_spikes(shared / "data/hard" / name, **options)
+    times = np.concatenate(recording)
+    assert (len(recording), len(times), times.min()) == pytest.approx((trains, spikes, first))
 
 
 @pytest.mark.parametrize(

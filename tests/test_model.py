@@ -1,7 +1,10 @@
+"""`Model`: its labels, and its file in every version of the format."""
+
 import json
 import os
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -22,6 +25,24 @@ def test_a_model_comes_back_whole(tmp_path, either_precision):
     loaded = js.Model.load(tmp_path / "model.npz")
     assert jax.tree.all(jax.tree.map(np.array_equal, loaded.network, model.network))
     assert (loaded.inputs, loaded.outputs, loaded.info) == (list("aab"), ["x", "y"], {"seed": 3})
+
+
+# The arguments of the kernels that cannot be built without any.
+KERNEL_ARGUMENTS = {
+    "AdaptiveAHP": lambda: (js.kernels.Reset(), js.kernels.ExponentialAHP(0.2, 50.0)),
+    "Exponentials": lambda: ([1.0, -1.0], [10.0, 2.0]),
+}
+
+
+@pytest.mark.parametrize("name", sorted(set(js.kernels.__all__) - {"Custom"}))
+def test_every_kernel_comes_back_whole(name, tmp_path):
+    """The top of `jaxspike/_io/network_format.py` says what a kernel needs for this."""
+    default = getattr(js.kernels, name)(*KERNEL_ARGUMENTS.get(name, tuple)())
+    kernel = jax.tree.map(lambda constant: 1.5 * constant, default)
+    role = "ahp" if kernel(1.0) < 0 else "psp"
+    js.Model(js.Network([js.Layer([[1.0]], **{role: kernel})])).save(tmp_path / "model.npz")
+    (layer,) = js.Model.load(tmp_path / "model.npz").network.layers
+    assert eqx.tree_equal(getattr(layer, role), kernel)
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -78,9 +99,9 @@ def test_other_files_are_refused(tmp_path):
 
 @settings(max_examples=200)
 @given(st.floats(0, 0.999), st.binary(min_size=1, max_size=4), st.booleans())
-def test_a_damaged_file_is_refused_or_unharmed(tmp_path_factory, place, noise, cut):
+def test_a_damaged_file_is_refused_or_unharmed(tmp_path_factory, fraction, noise, cut):
     data, path = (STORED / "model-v1.npz").read_bytes(), tmp_path_factory.getbasetemp() / "m.npz"
-    start = int(place * len(data))
+    start = int(fraction * len(data))
     path.write_bytes(data[:start] + noise + (b"" if cut else data[start + len(noise) :]))
     try:
         loaded = js.Model.load(path).network

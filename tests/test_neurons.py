@@ -144,7 +144,7 @@ def test_a_bias_raises_the_potential_at_its_full_slope_from_time_zero():
 
 
 @pytest.mark.slow
-def test_predict_equals_simulate_over_several_stretches(float64):
+def test_predict_equals_simulate_over_several_segments(float64):
     given = constants(2, filtered_bias=True) | {"feedback": (-np.eye(SIZE), 1.5)}
     inputs = [np.append(x - 30, x + 13_000) for x in trains(2, CHANNELS, 200.0, 70.0)]
     run = js.simulate(network_of(given), inputs, 14_000.0)

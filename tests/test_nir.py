@@ -1,3 +1,5 @@
+"""`from_nir` and `to_nir`, against NIR's equations as SciPy integrates them."""
+
 import itertools
 
 import numpy as np
@@ -17,26 +19,30 @@ def integrate(node, arrivals, until, bias=0.0):
     tau_syn, tau_mem, r, leak, threshold, reset, w_in = (getattr(node, x)[0] for x in fields)
 
     def crossing(_, state):
-        return state[0] - threshold
+        voltage, _ = state
+        return voltage - threshold
 
     def slopes(_, state):
-        return [(leak - state[0] + r * state[1]) / tau_mem, (w_in * bias - state[1]) / tau_syn]
+        voltage, current = state
+        return [(leak - voltage + r * current) / tau_mem, (w_in * bias - current) / tau_syn]
 
-    start = node.metadata.get("initial_voltage", leak)
-    crossing.terminal, now, state, fired = True, 0.0, np.array([start, 0.0]), []
+    crossing.terminal = True
+    voltage, current = node.metadata.get("initial_voltage", leak), 0.0
+    now, fired = 0.0, []
     for time, weight in [*sorted(arrivals), (until, 0)]:
         while now < time:
             options = {"events": crossing, "rtol": 1e-11, "atol": 1e-13, "max_step": 2e-4}
-            run = solve_ivp(slopes, (now, time), state, **options)
-            now, state = run.t[-1], run.y[:, -1].copy()
+            run = solve_ivp(slopes, (now, time), [voltage, current], **options)
+            now, (voltage, current) = run.t[-1], run.y[:, -1]
             if run.status:
                 fired.append(1000 * now)
-                state[0] = reset
-        state[1] += w_in * weight / tau_syn
+                voltage = reset
+        current += w_in * weight / tau_syn
     return fired
 
 
 def graph_of(**nodes):
+    """These nodes in a row, from two inputs to one output."""
     names = ["input", *nodes, "output"]
     nodes |= {"input": nir.Input(np.array([2])), "output": nir.Output(np.array([1]))}
     return nir.NIRGraph(nodes, list(itertools.pairwise(names)), type_check=False)
@@ -69,10 +75,8 @@ def test_an_imported_graph_follows_nirs_equations(float64):
 
 
 def test_an_exported_graph_follows_nirs_equations(float64):
-    network, inputs = (
-        js.Network([js.Layer.lif([[4.0, -1.0]], 15.0, 4.0, delays=0.0)]),
-        trains(0, 2, 200.0, 80.0),
-    )
+    network = js.Network([js.Layer.lif([[4.0, -1.0]], 15.0, 4.0, delays=0.0)])
+    inputs = trains(0, 2, 200.0, 80.0)
     nodes = js.to_nir(network).nodes
     arrivals = [
         (t / 1000, w) for train, w in zip(inputs, nodes["layer0_weights"].weight[0]) for t in train
@@ -154,14 +158,14 @@ def test_what_either_side_cannot_express_is_refused():
         js.from_nir(graph_of(sum=nir.I(np.ones(2))))
 
 
+@pytest.mark.slow
 def test_real_graphs(shared, float64):
     folder = shared / "data" / "nir"
     inputs = [0.1 * np.flatnonzero(np.loadtxt(folder / "lif_exact.csv", delimiter=",")[:, 0])]
     exact = [[46.084, 51.090, 71.092, 76.091]]
     assert_trains(js.predict(js.from_nir(folder / "lif_norse.nir", pulse=0.1), inputs), exact, 6e-4)
-    assert js.from_nir(folder / "lif_rockpool.nir", pulse=0.1).layers[
-        0
-    ].weights.item() == pytest.approx(0.04 * 24.0197, 1e-5)
+    (rockpool,) = js.from_nir(folder / "lif_rockpool.nir", pulse=0.1).layers
+    assert rockpool.weights.item() == pytest.approx(0.04 * 24.0197, 1e-5)
     with pytest.raises(ValueError, match=r"node '1' \(LIF\).*give pulse"):
         js.from_nir(folder / "lif_norse.nir")
     with pytest.warns(UserWarning, match="'lif2'.*cannot make it fire"):
@@ -174,9 +178,9 @@ def test_real_graphs(shared, float64):
 def test_every_unit_gives_the_same_network(unit, seconds):
     delay = nir.Delay(np.array([0.002, 0.003]) / seconds)
     graph = graph_of(delay=delay, linear=linear([4, -1]), lif=cuba(unit=seconds))
-    given = js.from_nir(graph, unit=unit)
+    by_argument = js.from_nir(graph, unit=unit)
     graph.metadata["time_unit"] = unit
-    for (layer,) in (given.layers, js.from_nir(graph).layers):
+    for (layer,) in (by_argument.layers, js.from_nir(graph).layers):
         np.testing.assert_allclose([layer.weights, layer.delays], [[[4, -1]], [[2, 3]]], 1e-6)
         np.testing.assert_allclose([layer.psp.tau_mem, layer.psp.tau_syn], [[[10]], [[5]]], 1e-6)
 

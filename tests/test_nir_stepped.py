@@ -2,11 +2,12 @@
 
 from datetime import timedelta
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 from helpers import assert_close, assert_trains
+from numpy.typing import ArrayLike
 
 import jaxspike as js
 
@@ -20,12 +21,12 @@ INPUTS = [[5, 6, 7, 30, 60, 60.5, 61, 61.5]]
 class Stepped(NamedTuple):
     """A layer whose current decays by `alpha` in a step, and its membrane by `beta`."""
 
-    weights: Any
-    alpha: Any = 0.98
-    beta: Any = 0.99
+    weights: ArrayLike
+    alpha: float | None = 0.98  # None for neurons without a current
+    beta: ArrayLike = 0.99
     threshold: float = 1.0
-    feedback: Any = None
-    bias: Any = None
+    feedback: np.ndarray | None = None
+    bias: np.ndarray | None = None
 
     def run(self, raster):
         """The spikes and the potentials in each step. A reset follows its spike by one step."""
@@ -47,11 +48,10 @@ class Stepped(NamedTuple):
         return nir.Linear(weights) if self.bias is None else nir.Affine(weights, self.bias)
 
     def node(self, seconds):
+        """The neurons as snnTorch writes them, for a step of this length."""
         ones = np.ones(len(self.weights), np.float32)
-        r, levels = (
-            ones / (1 - self.beta),
-            {"v_leak": 0 * ones, "v_threshold": self.threshold * ones},
-        )
+        r = ones / (1 - self.beta)
+        levels = {"v_leak": 0 * ones, "v_threshold": self.threshold * ones}
         if self.alpha is None:
             return nir.LIF(seconds * r, r, **levels)
         w_in = ones / (1 - self.alpha)
@@ -64,6 +64,7 @@ class Stepped(NamedTuple):
 
 
 def exported(*layers, step=STEP):
+    """A graph whose nodes are numbered from "0": synapses and neurons by turns."""
     pairs = [(x.synapses(), x.node(step / 1000)) for x in layers]
     nodes = {str(index): node for index, node in enumerate(sum(pairs, ()))}
     edges = list(pairwise(["input", *nodes, "output"]))

@@ -1,4 +1,7 @@
+"""The paper's equations against their definitions, and its experiments at a small size."""
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_close, flat, neuron
@@ -8,16 +11,19 @@ import jaxspike as js
 from jaxspike import experiments
 from jaxspike._cli.main import main
 from jaxspike._io.checkpoint import Checkpoint
-from jaxspike.experiments import _inhibition, _pair, _pairs, _trainer, _two_layers
-from jaxspike.experiments._setup import firing_rates
+from jaxspike.experiments import _inhibition, _pair_workers, _train_pairs, _two_layers
+from jaxspike.experiments._networks import firing_rates
+from jaxspike.experiments._poisson_queue import INPUT_SEGMENT, poisson_queue
 
 
 def test_the_closed_form_is_the_integral_of_eq_5(float64):
     output, desired = np.array([3.0, 40.0, 210.0]), np.array([8.0, 35.0])
 
     def squared_difference(beta, tau):
-        ours, theirs = (np.exp(-beta / ages - ages / tau).sum() / tau for ages in (output, desired))
-        return (theirs - ours) ** 2
+        def impact(ages):
+            return np.exp(-beta / ages - ages / tau).sum() / tau
+
+        return (impact(desired) - impact(output)) ** 2
 
     integral = dblquad(squared_difference, 0, 150, 0, np.inf, epsabs=1e-10)[0]
     error = js.losses.impact_error([-output], [-desired], 0.0)
@@ -33,30 +39,30 @@ def test_the_simplified_rule_departs_only_in_bursts(float64):
 
         return flat(jax.grad(error)(neuron(weight)))
 
-    assert_close(gradient(8.0, True), gradient(8.0, False), 1e-9)
-    ahp = js.kernels.ExponentialAHP(1.0, 5.0)
-    bursts = [
-        flat(
-            jax.grad(
-                lambda net, s=s: js.simulate(net, [[0.0]], 99.0, simplified=s).output.times[0, 2]
-            )(neuron(25.0, ahp=ahp))
-        )
-        for s in (True, False)
-    ]
-    assert abs(bursts[0] / bursts[1] - 1) > 0.2
+    def gradient_in_a_burst(simplified):
+        def third_spike(network):
+            return js.simulate(network, [[0.0]], 99.0, simplified=simplified).output.times[0, 2]
+
+        return flat(jax.grad(third_spike)(neuron(25.0, ahp=js.kernels.ExponentialAHP(1.0, 5.0))))
+
+    assert_close(gradient(8.0, simplified=True), gradient(8.0, simplified=False), 1e-9)
+    ratio = gradient_in_a_burst(simplified=True) / gradient_in_a_burst(simplified=False)
+    assert abs(ratio - 1) > 0.2
 
 
+@pytest.mark.slow
 def test_the_simplified_rule_online(float64):
     network, inputs = neuron(25.0, ahp=js.kernels.ExponentialAHP(1.0, 5.0)), [[0.0]]
-    ours = js.learn(network, inputs, [[]], 99.0, js.capped_step(1e9), simplified=True).network
+    trained = js.learn(network, inputs, [[]], 99.0, js.capped_step(1e9), simplified=True).network
     times = js.simulate(network, inputs, 99.0).output.to_trains()[0] + 1
 
     def errors(network, simplified):
         output = js.simulate(network, inputs, 99.0, simplified=simplified).output
         return sum(js.losses.impact_error(output, [[]], now) for now in times)
 
-    simplified, full = (flat(jax.grad(errors)(network, x)) for x in (True, False))
-    assert_close(25 - flat(ours), simplified, 1e-7)
+    simplified = flat(jax.grad(errors)(network, simplified=True))
+    full = flat(jax.grad(errors)(network, simplified=False))
+    assert_close(25 - flat(trained), simplified, 1e-7)
     assert abs(simplified / full - 1) > 0.1
 
 
@@ -64,13 +70,9 @@ def test_the_simplified_rule_online(float64):
 def test_sinusoidal_input(on_device):
     trains = experiments.poisson(4, 8e5, sinusoidal=True)
     if on_device:
-        protocol, keys = (
-            _pair.Protocol(None, 1, 10.0, True),
-            jax.random.split(jax.random.key(0), 100),
-        )
-        times, sources = jax.vmap(lambda key: _pair._poisson(key, 4, protocol, np.float32(8000)))(
-            keys
-        )
+        keys, duration = jax.random.split(jax.random.key(0), 100), jnp.float32(INPUT_SEGMENT)
+        draw = jax.vmap(lambda key: poisson_queue(key, 4, duration, rate=10.0, sinusoidal=True))
+        times, sources = draw(keys)
         trains = [np.asarray(times)[np.isfinite(times) & (sources == x)] for x in range(4)]
     for channel, train in enumerate(trains):
         assert len(train) == pytest.approx(4000, rel=0.05)
@@ -86,7 +88,7 @@ def test_mape_averages_over_neurons():
 
 @pytest.mark.slow
 def test_single_neurons_improve_and_a_stopped_run_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr(_pairs, "_BLOCK", 40_000)
+    monkeypatch.setattr(_train_pairs, "_CHECKPOINT_UPDATES", 40_000)
     whole = experiments.reproduce("2b", pairs=12, seed=5).numbers
     assert (whole["pairs"], whole["improved"]) == (12, 12)
     assert whole["median_final_mape"] < 0.02
@@ -133,7 +135,10 @@ def test_the_gradient_falls_with_age():
 
 @pytest.mark.slow
 def test_the_remedy_keeps_the_outputs_rate():
-    (plain, _), (remedied, _) = (_inhibition._pair(x, np.random.default_rng(0), 0) for x in (1, 4))
+    plain, remedied = (
+        _inhibition._inhibited_pair(factor, np.random.default_rng(0), 0.0).witness
+        for factor in (1.0, 4.0)
+    )
     factors = np.ravel(remedied.layers[1].weights / plain.layers[1].weights)
     assert factors / factors[0] == pytest.approx([1, 1, 1, 4, 4], rel=1e-5)
     assert firing_rates(remedied) == pytest.approx(firing_rates(plain), rel=0.05)
@@ -148,12 +153,12 @@ def test_a_later_command_reuses_what_an_earlier_one_trained(tmp_path, monkeypatc
         assert main(["reproduce", name, *sizes, *options]) == 0
         return sorted(rates)
 
-    def train(self, *arguments):
-        rates.append(self.protocol.rate)
-        return untouched(self, *arguments)
+    def train(self, worker, indices):
+        rates.append(self.training.rate)
+        return untouched(self, worker, indices)
 
-    rates, untouched = [], _trainer.Trainer.train
-    monkeypatch.setattr(_trainer.Trainer, "train", train)
+    rates, untouched = [], _pair_workers.Trainer.train
+    monkeypatch.setattr(_pair_workers.Trainer, "train", train)
     monkeypatch.setenv("XDG_CACHE_HOME", "/dev/null")
     assert reproduce("3") == [10.0] * 6
     assert reproduce("4").count(10.0) == 1  # the strong pair

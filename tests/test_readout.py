@@ -1,3 +1,5 @@
+"""A readout's mean, maximum and samples equal those of its formula, and are differentiable."""
+
 from itertools import pairwise
 
 import equinox as eqx
@@ -13,7 +15,8 @@ from test_derivatives import along_a_line, central_difference
 import jaxspike as js
 from jaxspike._running.readout import ReadoutPotential
 
-DURATION, TAUS = 60.0, ([20.0, 5.0, 3.0, 10.0], [5.0, 5.0, 9.0, 2.0])
+DURATION = 60.0
+TAU_MEM, TAU_SYN = [20.0, 5.0, 3.0, 10.0], [5.0, 5.0, 9.0, 2.0]
 
 
 def case(seed, capacity=4):
@@ -22,15 +25,18 @@ def case(seed, capacity=4):
     trains = [rng.uniform(-10 * (seed % 2), DURATION, x).round(1) for x in (4, 3, 0, 2)]
     weights = rng.normal(0, 1, (4, 5))
     weights[-1] = -np.abs(weights[-1])
-    return js.Readout(weights, *TAUS), js.Spikes.from_trains([*trains, trains[0]], capacity)
+    return js.Readout(weights, TAU_MEM, TAU_SYN), js.Spikes.from_trains(
+        [*trains, trains[0]], capacity
+    )
 
 
-def of(readout, spikes):
-    return ReadoutPotential._of(readout, spikes, DURATION, None)
+def potentials_of(readout, spikes):
+    return ReadoutPotential._of(readout, spikes, DURATION, past=None)
 
 
 def by_hand(readout, spikes, index):
-    tau_mem, tau_syn = TAUS[0][index], TAUS[1][index]
+    """One class's potential as a function of time, and the times between which it is smooth."""
+    tau_mem, tau_syn = TAU_MEM[index], TAU_SYN[index]
     times = np.concatenate(spikes.to_trains())
     weights = np.repeat(np.asarray(readout.weights[index]), np.asarray(spikes.counts))
 
@@ -44,33 +50,34 @@ def by_hand(readout, spikes, index):
     return potential, np.unique(np.clip([0, *times, DURATION], 0, DURATION))
 
 
+def mean_by_hand(potential, edges, decay=np.inf):
+    def integral(function):
+        return sum(quad(function, start, stop)[0] for start, stop in pairwise(edges))
+
+    weighted = integral(lambda time: potential(time) * np.exp(-time / decay))
+    return weighted / integral(lambda time: np.exp(-time / decay))
+
+
+def maximum_by_hand(potential, edges):
+    peaks = [
+        -minimize_scalar(lambda time: -potential(time), bounds=gap, options={"xatol": 1e-9}).fun
+        for gap in pairwise(edges)
+    ]
+    return max(*peaks, *map(potential, edges))
+
+
 @pytest.mark.parametrize("capacity", [4, pytest.param(2048, marks=pytest.mark.slow)])
 def test_each_summary_is_exact(capacity, float64):
     for seed in range(6):
         readout, spikes = case(seed, capacity)
-        ours, times = of(readout, spikes), [33.3, -4.0, 70.0, 33.3, 0.0]
-        mean, early, highest, sampled = (
-            ours.mean(),
-            ours.mean(decay=25.0),
-            ours.max(),
-            ours.at(times),
-        )
+        ours, times = potentials_of(readout, spikes), [33.3, -4.0, 70.0, 33.3, 0.0]
+        mean, early = ours.mean(), ours.mean(decay=25.0)
+        highest, sampled = ours.max(), ours.at(times)
         for index in range(4):
             potential, edges = by_hand(readout, spikes, index)
-            gaps = list(pairwise(edges))
-            area = sum(quad(potential, *gap)[0] for gap in gaps)
-            weighted = sum(quad(lambda t, f=potential: f(t) * np.exp(-t / 25), *x)[0] for x in gaps)
-            peaks = [
-                -minimize_scalar(
-                    lambda t, f=potential: -f(t), bounds=x, options={"xatol": 1e-9}
-                ).fun
-                for x in gaps
-            ]
-            assert mean[index] == pytest.approx(area / DURATION, abs=1e-10)
-            assert early[index] == pytest.approx(
-                weighted / 25 / -np.expm1(-DURATION / 25), abs=1e-10
-            )
-            assert highest[index] == pytest.approx(max(*peaks, *map(potential, edges)), abs=1e-10)
+            assert mean[index] == pytest.approx(mean_by_hand(potential, edges), abs=1e-10)
+            assert early[index] == pytest.approx(mean_by_hand(potential, edges, 25.0), abs=1e-10)
+            assert highest[index] == pytest.approx(maximum_by_hand(potential, edges), abs=1e-10)
             np.testing.assert_allclose(sampled[index], list(map(potential, times)), atol=1e-12)
 
 
@@ -81,8 +88,9 @@ def test_two_derivatives_match_finite_differences(float64):
     # Tied spikes, and a spike at a sample, would be kinks.
     times = jnp.where(is_spike, spikes.times, 0) + 0.01 * jnp.arange(5)[:, None] + 0.001
 
-    def loss(arrays):
-        ours = of(arrays[0], js.Spikes(jnp.where(is_spike, arrays[1], jnp.inf)))
+    def loss(arguments):
+        readout, times = arguments
+        ours = potentials_of(readout, js.Spikes(jnp.where(is_spike, times, jnp.inf)))
         return (ours.mean(decay=25.0) + ours.max() ** 2 + ours.at([20.0, 50.0]).prod(1)).sum()
 
     line = along_a_line(loss, (readout, times))
@@ -96,12 +104,14 @@ def test_two_derivatives_match_finite_differences(float64):
 @pytest.mark.slow
 def test_a_batch_with_a_silent_trial():
     readout, spikes = case(0)
-    batch = stack([of(readout, x) for x in (spikes, js.Spikes.from_trains([[]] * 5, 4))])
+    batch = stack([potentials_of(readout, x) for x in (spikes, js.Spikes.from_trains([[]] * 5, 4))])
 
     def summaries(ours):
         return jnp.stack([ours.mean(), ours.max(), ours.at([30.0])[..., 0]], -1)
 
-    np.testing.assert_allclose(summaries(batch)[0], summaries(of(readout, spikes)), atol=1e-6)
+    np.testing.assert_allclose(
+        summaries(batch)[0], summaries(potentials_of(readout, spikes)), atol=1e-6
+    )
     assert not summaries(batch)[1].any()
     gradient = jax.grad(lambda x: summaries(x).sum())(batch)
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(gradient))
@@ -128,8 +138,8 @@ def test_it_reads_the_last_layer_and_is_saved(tmp_path):
         (lambda: js.Readout([[1.0]], tau_syn=0), "tau_syn"),
         (lambda: js.Network(neuron().layers, readout=js.Readout([[1.0, 1.0]])), "expects 2"),
         (lambda: js.Network(neuron().layers, readout=[[1.0]]), "must be a Readout"),
-        (lambda: of(*case(0)).mean(decay=0.0), "decay"),
-        (lambda: of(*case(0)).at([np.nan]), "times"),
+        (lambda: potentials_of(*case(0)).mean(decay=0.0), "decay"),
+        (lambda: potentials_of(*case(0)).at([np.nan]), "times"),
     ],
 )
 def test_bad_input_is_named(build, cause):

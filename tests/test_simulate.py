@@ -1,3 +1,5 @@
+"""`simulate` and `predict` find the right spikes, and say what is wrong when they cannot."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +12,14 @@ from scipy.optimize import minimize_scalar
 
 import jaxspike as js
 
+# The height of the default PSP, so that a weight of 1 / PEAK just touches the threshold.
 PEAK = -minimize_scalar(
-    lambda s: -oracle.macgregor(np.asarray(s), 1.5, 1, 20), (1, 3, 9), tol=1e-12
+    lambda age: -oracle.macgregor(np.asarray(age), 1.5, 1, 20), bracket=(1, 3, 9), tol=1e-12
 ).fun
 
 
 def fired(network, inputs, duration=100.0, **options):
+    """The trains of the output layer."""
     return js.simulate(network, inputs, duration, **options).output.to_trains()
 
 
@@ -88,6 +92,7 @@ def test_inputs_far_apart(either_precision):
     assert by_weight[1] == pytest.approx(by_weight[0], rel=1e-2)
 
 
+@pytest.mark.slow
 def test_float32_streams_or_refuses_late_times():
     network, inputs = mixed_network(0, (4, 3, 2)), trains(0, 4, 9000.0, 15.0)
     with jax.enable_x64():
@@ -121,9 +126,9 @@ def test_a_run_does_not_depend_on_earlier_ones():
 class TestFullBuffers:
     inputs = (np.arange(0.0, 100.0, 2.0),)
 
-    def total(self, weight, **options):
-        run = js.simulate(js.Network([js.Layer(weight[None, None])]), self.inputs, 100.0, **options)
-        return run.output.times[0, 0], run.status
+    def run_with_four_slots(self, weight, **options):
+        network = js.Network([js.Layer(weight[None, None])])
+        return js.simulate(network, self.inputs, 100.0, max_spikes=4, **options)
 
     def test_the_error_names_the_argument(self):
         (count,) = js.simulate(neuron(), self.inputs, 100.0).output.counts.tolist()
@@ -133,13 +138,16 @@ class TestFullBuffers:
 
     @pytest.mark.parametrize("transform", [jax.grad, lambda f: f], ids=["grad", "value"])
     def test_it_raises_under_jit_and_vmap(self, transform):
-        batch = jax.jit(jax.vmap(transform(lambda w: self.total(w, max_spikes=4)[0])))
+        def first_spike(weight):
+            return self.run_with_four_slots(weight).output.times[0, 0]
+
+        batch = jax.jit(jax.vmap(transform(first_spike)))
         batch(jnp.array([0.0, 0.01])).block_until_ready()
         with pytest.raises(Exception, match="increase max_spikes"):
             batch(jnp.array([0.01, 9.0])).block_until_ready()
 
     def test_the_status_is_per_instance(self):
-        batch = jax.vmap(lambda w: self.total(w, max_spikes=4, throw=False)[1])
+        batch = jax.vmap(lambda weight: self.run_with_four_slots(weight, throw=False).status)
         assert batch(jnp.array([0.01, 9.0])).tolist() == [js.Status.OK, js.Status.MAX_SPIKES]
 
     def test_default_buffers_grow(self):

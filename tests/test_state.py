@@ -19,7 +19,8 @@ LENGTH, COUNT = 5.0, 24  # shorter than some delays and refractory periods
 DURATION = LENGTH * COUNT
 
 
-def deep(seed, many_delays=True):
+def two_layers(seed, many_delays=True):
+    """The network of `test_neurons`, with a second LIF layer before its readout."""
     network = network_of(constants(seed, many_delays, filtered_bias=True))
     weights = np.random.default_rng(seed).normal(2, 1, (SIZE, SIZE))
     second = js.Layer.lif(weights, 12.0, 4.0, delays=3.0, refractory=1.0)
@@ -28,29 +29,34 @@ def deep(seed, many_delays=True):
 
 def stream(seed):
     """Two inputs lie on the borders of pieces, and one lands on a border."""
-    return [np.append(x, y) for x, y in zip(trains(seed, CHANNELS, DURATION, 70.0), [0, 10, 13])]
+    random_trains = trains(seed, CHANNELS, DURATION, rate=70.0)
+    return [np.append(train, extra) for train, extra in zip(random_trains, [0, 10, 13])]
 
 
-def in_turn(network, pieces, **options):
+def run_in_turn(network, pieces, **options):
+    """A batch with one run a piece, each from the state that the one before left."""
+
     def step(state, piece):
         run = js.simulate(network, piece, LENGTH, state=state, max_spikes=16, **options)
         return run.state, run
 
-    return jax.lax.scan(step, js.State.at_rest(network), pieces)[1]
+    _, runs = jax.lax.scan(step, js.State.at_rest(network), pieces)
+    return runs
 
 
 def joined(spikes):
+    """A layer's spikes in all pieces as one train a neuron, timed from the first piece."""
     times = np.moveaxis(spikes.times + LENGTH * np.arange(COUNT)[:, None, None], 0, 1)
     return [row[np.isfinite(row)] for row in times]
 
 
-def of_pieces(network, pieces, **options):
-    runs = in_turn(network, pieces, **options)
+def score_of_pieces(network, pieces, **options):
+    runs = run_in_turn(network, pieces, **options)
     times = [x.times + LENGTH * jnp.arange(COUNT)[:, None, None] for x in runs.layers]
     return score(times, runs.readout.mean().mean(0), runs.readout.max().max(0))
 
 
-def of_one_run(network, pieces, **options):
+def score_of_one_run(network, pieces, **options):
     times = pieces.times + LENGTH * jnp.arange(COUNT)[:, None]
     inputs = js.Events(times.ravel(), pieces.sources.ravel(), CHANNELS)
     run = js.simulate(network, inputs, DURATION, max_spikes=128, **options)
@@ -58,15 +64,16 @@ def of_one_run(network, pieces, **options):
 
 
 def score(layers, mean, highest):
+    """A smooth number that depends on every spike time and on the readout."""
     waves = (jnp.where(x < jnp.inf, jnp.sin(jnp.minimum(x, DURATION) / 7), 0) for x in layers)
     return sum(x.sum() for x in waves) + (mean**2).sum() + (highest**2).sum()
 
 
 @pytest.mark.slow
 def test_pieces_give_the_spikes_and_the_readout_of_one_run(float64):
-    run_pieces = jax.jit(in_turn)
+    run_pieces = jax.jit(run_in_turn)
     for seed in range(4):
-        network, inputs = deep(seed, many_delays=seed % 2), stream(seed)
+        network, inputs = two_layers(seed, many_delays=seed % 2), stream(seed)
         runs = run_pieces(network, js.in_pieces(inputs, LENGTH, COUNT))
         whole = js.simulate(network, js.Spikes.from_trains(inputs, 32), DURATION, max_spikes=128)
         for ours, theirs in zip(runs.layers, whole.layers, strict=True):
@@ -91,9 +98,9 @@ def test_the_gradient_through_the_state_is_that_of_one_run(device, simplified, f
             network = network_of(constants(seed, many_delays=seed % 2, filtered_bias=True))
             yield from jax.tree.leaves(gradient(network, pieces.times, pieces.sources))
 
-    expected = list(gradients_of(of_one_run))
+    expected = list(gradients_of(score_of_one_run))
     with device():
-        for ours, theirs in zip(gradients_of(of_pieces), expected, strict=True):
+        for ours, theirs in zip(gradients_of(score_of_pieces), expected, strict=True):
             np.testing.assert_allclose(ours, theirs, atol=1e-7 * max(np.abs(theirs).max(), 1))
 
 
@@ -102,17 +109,19 @@ def test_both_modes_match_finite_differences_through_the_state(float64):
     network, pieces = network_of(constants(1)), js.in_pieces(stream(1), LENGTH, COUNT, capacity=8)
     rng = np.random.default_rng(0)
     direction = jax.tree.map(lambda x: rng.normal(size=x.shape), network)
-    _, slope = jax.jvp(lambda x: of_pieces(x, pieces, forward_mode=True), (network,), (direction,))
-    gradient = jax.jit(jax.grad(of_pieces))(network, pieces)
+    _, slope = jax.jvp(
+        lambda x: score_of_pieces(x, pieces, forward_mode=True), (network,), (direction,)
+    )
+    gradient = jax.jit(jax.grad(score_of_pieces))(network, pieces)
     assert slope == pytest.approx(float(optax.tree.vdot(gradient, direction)), rel=1e-8)
     above, below = (optax.tree.add_scale(network, x, direction) for x in (1e-8, -1e-8))
-    expected = (of_one_run(above, pieces) - of_one_run(below, pieces)) / 2e-8
+    expected = (score_of_one_run(above, pieces) - score_of_one_run(below, pieces)) / 2e-8
     assert slope == pytest.approx(float(expected), rel=1e-5)
 
 
 @pytest.mark.slow
 def test_potential_and_shortfall_from_a_state(float64):
-    network, inputs, times = deep(1), stream(1), np.array([0.0, 1.0, 7.0, 30.0])
+    network, inputs, times = two_layers(1), stream(1), np.array([0.0, 1.0, 7.0, 30.0])
     first, second = (js.in_pieces(inputs, 60.0)[x] for x in range(2))
     state = js.simulate(network, first, 60.0, state=js.State.at_rest(network)).state
     for layer in range(2):
@@ -147,7 +156,7 @@ def test_a_spike_that_a_change_forces_has_no_gradient():
     state = js.simulate(neuron(), [[0.0]], 10.0, state=js.State.at_rest(neuron())).state
 
     def first_spike(threshold):
-        return js.simulate(neuron(8.0, threshold), [[]], 9.0, state=state).output.times[0, 0]
+        return js.simulate(neuron(threshold=threshold), [[]], 9.0, state=state).output.times[0, 0]
 
     assert jax.value_and_grad(first_spike)(0.5) == (0, 0)
     assert all(x > 0 for x in jax.value_and_grad(first_spike)(0.9))
@@ -160,8 +169,8 @@ def test_a_model_keeps_a_state(tmp_path):
         state = state if trials is None else jax.tree.map(lambda x: jnp.stack([x, x]), state)
         js.Model(network, state=state).save(tmp_path / "model.npz")
         assert eqx.tree_equal(js.Model.load(tmp_path / "model.npz").state, state)
-    rest = js.State.at_rest(deep(0), trials=3)
-    js.Model(deep(0), state=rest).save(tmp_path / "model.npz")
+    rest = js.State.at_rest(two_layers(0), trials=3)
+    js.Model(two_layers(0), state=rest).save(tmp_path / "model.npz")
     assert eqx.tree_equal(js.Model.load(tmp_path / "model.npz").state, rest)
     with pytest.raises(ValueError, match="another network"):
         js.Model(network, state=rest).save(tmp_path / "model.npz")
@@ -179,7 +188,7 @@ def test_no_spike_is_lost_between_runs():
     network = neuron()
     rest = js.State.at_rest(network)
     for time in (-1.0, 11.0):
-        with pytest.raises(ValueError, match="outside the stretch"):
+        with pytest.raises(ValueError, match="outside the interval"):
             js.simulate(network, [[time]], 10.0, state=rest)
     at_the_end = js.simulate(network, [[10.0]], 10.0, state=rest).state
     assert js.simulate(network, [[]], 30.0, state=at_the_end).output.counts == 1

@@ -1,3 +1,8 @@
+"""`read_spikes`, on text tables in many dialects."""
+
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from helpers import assert_trains
@@ -143,6 +148,11 @@ def test_a_layout_settles_an_ambiguity(read):
     assert_trains(read("1.5 2.5\n3.5 4.5\n", layout="rows"), [[1.5, 2.5], [3.5, 4.5]], 0)
     assert_trains(read("1.5 2.5\n3.5 4.5\n", layout="columns"), [[1.5, 3.5], [2.5, 4.5]], 0)
     assert_trains(read("x,y\n" + ROWS, layout="time,neuron"), TRAINS, 0)
+
+
+def test_pyarrow_is_not_imported_until_a_table_is_read():
+    program = "import sys, jaxspike; sys.exit('pyarrow' in sys.modules)"
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 PIECES = ["1", "2.5", "-", "e", ",", ";", "\t", " ", "\n", "\n", '"', "#", "time", "neuron", "nan"]

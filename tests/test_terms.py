@@ -1,3 +1,5 @@
+"""N-ary terms: their spikes against the oracle, their gradients, and their checks."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +28,7 @@ def test_shunting_equals_the_oracle(float64, monkeypatch):
 
     def potential(self, t):
         def trace(source, *kernel):
-            spikes = [x for x in self.arrivals if x.place == source]
+            spikes = [x for x in self.arrivals if x.position == source]
             return sum((t < x.emitted + 60) * oracle.macgregor(t - x.time, *kernel) for x in spikes)
 
         t = np.asarray(t)
@@ -47,8 +49,8 @@ def test_shunting_equals_the_oracle(float64, monkeypatch):
 
 def test_a_term_without_bounds_finds_the_same_spikes(float64):
     (term,), inputs = shunted().layers[0].terms, js.Spikes.from_trains(trains(0, 3, 200.0), 24)
-    mine = js.terms.Term(term.weights, lambda a, b: -term.excitation(a) * term.inhibition(b))
-    network = js.Network([js.Layer(WEIGHTS, terms=[mine])], memory=60.0)
+    unbounded = js.terms.Term(term.weights, lambda a, b: -term.excitation(a) * term.inhibition(b))
+    network = js.Network([js.Layer(WEIGHTS, terms=[unbounded])], memory=60.0)
     runs = [js.simulate(x, inputs, 200.0).output.to_trains() for x in (network, shunted())]
     assert_trains(*runs, 1e-8)
 
@@ -86,10 +88,10 @@ def test_small_online_steps_add_up_to_the_gradients(float64):
         output = js.simulate(network, inputs, 55.0).output
         return sum(js.losses.impact_error(output, desired, now) for now in times[times < 55])
 
-    shunts = [
+    after, before, gradient = (
         x.layers[0].terms[0].weights for x in (result.network, network, jax.grad(errors)(network))
-    ]
-    assert_close((shunts[1] - shunts[0]) / 1e-7, shunts[2], 1e-4)
+    )
+    assert_close((before - after) / 1e-7, gradient, 1e-4)
 
 
 def test_a_model_file_holds_shunting_but_not_code(tmp_path):

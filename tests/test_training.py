@@ -1,3 +1,5 @@
+"""What surrounds the learning rules: `trainable`, initial weights, the Kalman step, penalties."""
+
 import math
 
 import jax
@@ -161,6 +163,7 @@ def fired(network, trials):
 
 
 @pytest.mark.filterwarnings("ignore::jaxspike.SilenceWarning")
+@pytest.mark.slow
 def test_a_recurrent_layer_is_scaled_without_a_search(monkeypatch):
     monkeypatch.delattr("jaxspike._training.initialise._by_bisection")
     network = js.scale_to_rate(recurrent_lif(), noisy_trials(), 300.0, 20.0)

@@ -21,7 +21,7 @@ def write_heidelberg(path, labels=LABELS):
         times = file.create_dataset("spikes/times", (3,), h5py.vlen_dtype(np.float32))
         units = file.create_dataset("spikes/units", (3,), h5py.vlen_dtype(np.uint16))
         for index, trial in enumerate(EVENTS):
-            times[index], units[index] = [x[0] / 1e6 for x in trial], CHANNELS[index]
+            times[index], units[index] = [t / 1e6 for t, *_ in trial], CHANNELS[index]
         file["labels"] = np.uint16(labels)
     return path
 
@@ -42,17 +42,17 @@ def write_zip(folder):
 
 
 def write_table(path, header="Trial ID;label;time_us;neuron"):
-    rows = [
-        f"{index + 8};{LABELS[index]};{time};{channel}"
-        for index in (2, 0, 1)
-        for time, channel in [(x[0], y) for x, y in zip(EVENTS[index], CHANNELS[index])]
-        or [("", "")]
-    ]
+    rows = []
+    for index in (2, 0, 1):
+        spikes = [f"{t};{channel}" for (t, *_), channel in zip(EVENTS[index], CHANNELS[index])]
+        rows += [f"{index + 8};{LABELS[index]};{spike}" for spike in spikes or [";"]]
     path.write_text("\r\n".join([header, *rows, ""]), encoding="utf-8-sig")
     return path
 
 
 class Tonic(list):
+    """Stands in for a data set of the package tonic."""
+
     sensor_size = (34, 34, 2)
 
 
@@ -90,11 +90,8 @@ def test_ragged_batches_share_one_program():
 def test_names_become_numbers(tmp_path):
     (path := tmp_path / "a.csv").write_text("trial,class,unit,t\nb,yes,n10,1\na,no,n2,2\nb,,n2,3\n")
     trials = js.read_trials(path, "s")
-    assert (trials.ids, trials.classes, trials.labels.tolist()) == (
-        ["a", "b"],
-        ["no", "yes"],
-        [0, 1],
-    )
+    assert trials.ids == ["a", "b"]
+    assert (trials.classes, trials.labels.tolist()) == (["no", "yes"], [0, 1])
     assert (trials.channel_names, trials[1][1].tolist()) == (["n2", "n10"], [1, 0])
 
 
@@ -161,6 +158,10 @@ def test_other_bad_sources_are_refused(tmp_path):
     [("digits/test.h5", 300, 128, 332_134), ("nmnist/Test.zip", 100, 2312, 385_596)],
 )
 def test_real_data_sets(name, trials, channels, spikes, shared):
-    found = js.read_trials(shared / "data" / name)
-    assert (len(found), found.channels, found.events.counts.sum()) == (trials, channels, spikes)
-    assert set(found.labels) == set(range(10))
+    data_set = js.read_trials(shared / "data" / name)
+    assert (len(data_set), data_set.channels, data_set.events.counts.sum()) == (
+        trials,
+        channels,
+        spikes,
+    )
+    assert set(data_set.labels) == set(range(10))

@@ -9,7 +9,7 @@ from jax import lax
 
 import jaxspike as js
 from jaxspike._bench import table, workloads
-from jaxspike._xla.native import each
+from jaxspike._xla.fused import fused_map
 from jaxspike._xla.turns import loop_turns
 
 
@@ -24,11 +24,14 @@ def test_nested_loops_pay_for_their_slowest_instance_at_each_level():
         return carry[0] > 0
 
     results, turns = loop_turns(
-        lambda *x: each(lambda pair: count_down(*pair), x), jnp.array([3, 1]), jnp.array([2, 5])
+        lambda *x: fused_map(lambda pair: count_down(*pair), x),
+        jnp.array([3, 1]),
+        jnp.array([2, 5]),
     )
     assert (list(results), turns) == ([13, 12], 3 * (1 + 5) + 7)
 
 
+@pytest.mark.slow
 def test_the_papers_pairs_take_few_turns():
     an_update, a_ms = table.turns(workloads.Batch.draw(64))
     assert 1 < an_update < 15

@@ -31,6 +31,7 @@ def online(t):
     return rule.step(rule.init(neuron()), inputs, js.Spikes(WANTED), t(40.0)).network
 
 
+# Each use is given a function `t`, which puts a time in ms into the unit under test.
 USES = {
     "Layer": lambda t: js.Layer([[1.0, 2.0]], t([0.25, 2.0]), refractory=t(3.0)),
     "Layer.lif": lambda t: js.Layer.lif([[1.0]], t(20.0), t(4.0), delays=t(2.0), refractory=t(1.0)),
@@ -88,7 +89,7 @@ def seconds(ms):
     return np.divide(ms, 1000) * pq.s
 
 
-def ticks(ms):
+def timedeltas(ms):
     return np.multiply(ms, 1000).astype("timedelta64[us]")
 
 
@@ -102,7 +103,7 @@ def ticks(ms):
 def test_a_time_honours_its_unit(use):
     expected = jax.tree.leaves(use(lambda ms: ms))
     assert any(np.any(x) for x in expected)
-    for with_unit in (seconds, ticks):
+    for with_unit in (seconds, timedeltas):
         for ours, theirs in zip(jax.tree.leaves(use(with_unit)), expected, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-6)
 
@@ -169,7 +170,13 @@ def test_a_masked_matrix_is_padded_trains():
         (lambda: js.Layer(np.ma.masked_equal([[1.0, 0.0]], 0)), "weights has masked values"),
         (lambda: js.Layer([[np.timedelta64(1, "ms")]]), "weights must be real numbers"),
         (lambda: js.Recording([np.array(["2020-01-01"], "datetime64[s]")]), "subtract the time"),
-        (lambda: js.Recording([np.array([3], "timedelta64")]), "length in ms is not defined"),
+        (lambda: js.Recording([np.array([3], "timedelta64[M]")]), "length in ms is not defined"),
+        pytest.param(
+            lambda: js.Recording([np.array([3], "timedelta64")]),
+            "length in ms is not defined",
+            # NumPy 2.5 deprecates a timedelta without a unit, but users can still make one.
+            marks=pytest.mark.filterwarnings("ignore::DeprecationWarning"),
+        ),
         (lambda: js.Recording(neo.Block()), r"block\.segments\[0\]"),
         (lambda: js.Recording(neo.AnalogSignal([1.0], "mV", sampling_rate=pq.Hz)), "no spike"),
         (lambda: js.read_spikes(nap.IntervalSet(0, 1)), "pass a TsGroup"),

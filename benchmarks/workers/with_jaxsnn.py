@@ -30,7 +30,7 @@ def classifier(load: dict[str, Any]) -> Callable[[], Any]:
         }
     )
     names = ["inputs", "first", "hidden", "second", "output"]
-    topology.connect([(names[place], names[place + 1]) for place in range(4)])
+    topology.connect([(names[index], names[index + 1]) for index in range(4)])
     initialise, apply = topology.done()
 
     def loss(weights: Any, spikes: Spike) -> tuple[jax.Array, jax.Array]:

@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import reference
 from serving import serve
 
+if "AS_WITH_AN_UNTESTED_JAX" in os.environ:  # before jaxspike reads it
+    jax.__version_info__ = (99, 0, 0)
+
 import jaxspike as js
 from jaxspike.experiments import poisson, reproduce, witness
 
@@ -43,8 +46,8 @@ def population(load: dict[str, Any], wrap: Callable[..., Any] = lambda loss: los
     network = js.Network([js.Layer.lif(load["weights"], **constants)])
 
     def loss(network: js.Network, inputs: js.Spikes) -> tuple[jax.Array, jax.Array]:
-        room = int(load["duration"] / 10)
-        times = js.simulate(network, inputs, load["duration"], max_spikes=room).output.times
+        capacity = int(load["duration"] / 10)
+        times = js.simulate(network, inputs, load["duration"], max_spikes=capacity).output.times
         return jnp.minimum(times, load["duration"]).mean(), times
 
     step, inputs = wrap(loss), js.Spikes(load["inputs"])
@@ -59,11 +62,16 @@ def trials_gradient(load: dict[str, Any], by_all: bool = False) -> tuple[Callabl
         layer = js.Layer.lif(
             weights["inward"], 20.0, 5.0, delays=load["delays"], recurrent=feedback
         )
+        if "is_custom" in load:  # the same neurons, in the window form
+            psp = js.kernels.Custom(lambda age: (jnp.exp(-age / 20) - jnp.exp(-age / 5)) / 3)
+            layer = js.Layer(
+                layer.weights, layer.delays, psp, js.kernels.Reset(1.0, 20.0), refractory=0.0
+            )
         return js.Network([layer], readout=js.Readout(weights["outward"], 20.0, 5.0))
 
     def loss(network: js.Network, events: js.Events) -> tuple[jax.Array, jax.Array]:
-        duration, room = float(load["duration"]), int(load["max_spikes"])
-        run = jax.vmap(lambda x: js.simulate(network, x, duration, max_spikes=room))(events)
+        duration, capacity = float(load["duration"]), int(load["max_spikes"])
+        run = jax.vmap(lambda x: js.simulate(network, x, duration, max_spikes=capacity))(events)
         return (run.readout.mean() ** 2).mean(), run.output.counts
 
     def by_weights(network: js.Network, events: js.Events) -> tuple[Any, jax.Array]:
@@ -86,10 +94,10 @@ def trials_as_on_a_gpu(load: dict[str, Any]) -> Work:
     """The program that a GPU would get, run on the CPU."""
     from jax.interpreters import mlir
 
-    from jaxspike._xla import native
+    from jaxspike._xla import fused
 
     jax.default_backend = lambda: "gpu"
-    mlir.register_lowering(native._each_p, mlir.lower_fun(native._vectorised), platform="cpu")
+    mlir.register_lowering(fused._map_p, mlir.lower_fun(fused._vectorised), platform="cpu")
     return trials(load)
 
 

@@ -33,8 +33,8 @@ def population(load: dict[str, Any]) -> Callable[[], Any]:
         nest.Simulate(float(load["duration"]))
         seconds, events = time.perf_counter() - start, recorder.events
         fired = [np.sort(events["times"][events["senders"] == x]) for x in neurons.tolist()]
-        room = max(map(len, fired))
-        padded = [np.pad(x, (0, room - len(x)), constant_values=np.inf) for x in fired]
+        capacity = max(map(len, fired))
+        padded = [np.pad(x, (0, capacity - len(x)), constant_values=np.inf) for x in fired]
         return {"seconds": seconds, "spikes": padded}
 
     nest.verbosity = nest.VerbosityLevel.ERROR

@@ -1,12 +1,17 @@
-"""The figures of `jaxspike bench`."""
+"""Measures the rows that `jaxspike bench` prints.
+
+Some rows are times, which depend on the machine. The others count the *turns* that the loops of a
+GPU's program take (`_xla/turns.py`), which can be done on any device.
+"""
 
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from .._common.progress import progress_bar
 from .._model.status import raise_on_failure
@@ -31,6 +36,13 @@ LABELS = {
 }
 
 
+class Turns(NamedTuple):
+    """The loop turns that a whole batch takes."""
+
+    per_update: float  # of the online rule, over the updates of the average pair
+    per_ms: float  # of the gradient, over the simulated time
+
+
 def measure(seed: int = 0) -> dict[str, float]:
     """A number for each of the `LABELS`."""
     numbers = {}
@@ -41,44 +53,54 @@ def measure(seed: int = 0) -> dict[str, float]:
     return numbers
 
 
-def turns(batch: workloads.Batch) -> tuple[float, float]:
-    """For each update of the average pair, and for each ms of the gradient."""
-    state, of_step = loop_turns(workloads.online_step, batch)
+def turns(batch: workloads.Batch) -> Turns:
+    """Counts the loop turns of the online rule and of the gradient, as a GPU would take them."""
+    state, step_turns = loop_turns(workloads.online_step, batch)
     raise_on_failure(state.status)
-    _, of_gradient = loop_turns(workloads.gradient, batch)
-    return of_step / float(state.updates.mean()), of_gradient / workloads.DURATION
+    _, gradient_turns = loop_turns(workloads.gradient, batch)
+    return Turns(step_turns / float(state.updates.mean()), gradient_turns / workloads.DURATION)
 
 
-def _rows(seed: int) -> Iterator[tuple[str, Any]]:
+def _rows(seed: int) -> Iterator[tuple[str, float]]:
+    """Each row's name and value, as soon as it is measured."""
+    # This comes first, while nothing is compiled yet.
     yield "first_call_seconds", _seconds(workloads.first_learning)
 
     batch = workloads.Batch.draw(_MANY, seed)
-    few = turns(jax.tree.map(lambda x: x[:_FEW], batch))
-    yield from zip(("turns_an_update", "turns_a_ms"), few)
-    yield from zip(("update_turns_growth", "gradient_turns_growth"), np.divide(turns(batch), few))
+    few = turns(jax.tree.map(lambda leaf: leaf[:_FEW], batch))
+    yield "turns_an_update", few.per_update
+    yield "turns_a_ms", few.per_ms
+    many = turns(batch)
+    yield "update_turns_growth", many.per_update / few.per_update
+    yield "gradient_turns_growth", many.per_ms / few.per_ms
 
     batch = jax.device_put(batch)
-    step, gradient = (
-        partial(jax.jit(x), batch) for x in (workloads.online_step, workloads.gradient)
-    )
-    of_step, of_gradient = np.median(_in_turn(step, gradient), 0)
-    yield "step_updates_per_second", step().updates.sum() / of_step
-    yield "gradients_per_second", _MANY / of_gradient
+    step = partial(jax.jit(workloads.online_step), batch)
+    gradient = partial(jax.jit(workloads.gradient), batch)
+    step_seconds, gradient_seconds = np.median(_time_alternately(step, gradient), axis=0)
+    yield "step_updates_per_second", step().updates.sum() / step_seconds
+    yield "gradients_per_second", _MANY / gradient_seconds
 
     pairs = jax.device_count() * (32 if on_cpu() else 4096)
     report = reproduce("2b", pairs=pairs, seed=seed, progress=False)
     yield "updates_per_second", report.numbers["updates_per_second"]
 
-    narrow, wide = _in_turn(*map(workloads.wide_learning, (10, 100))).T
-    yield "time_for_ten_times_the_width", np.median(wide / narrow)
+    narrow, wide = workloads.wide_learning(hidden=10), workloads.wide_learning(hidden=100)
+    narrow_seconds, wide_seconds = _time_alternately(narrow, wide).T
+    yield "time_for_ten_times_the_width", float(np.median(wide_seconds / narrow_seconds))
 
 
-def _in_turn(*works: Callable[[], Any]) -> np.ndarray:
-    """Seconds, as `[rounds, works]`, after a first round that compiles."""
-    return np.array([[_seconds(work) for work in works] for _ in range(_ROUNDS + 1)])[1:]
+def _time_alternately(
+    first: Callable[[], object], second: Callable[[], object]
+) -> Float[np.ndarray, "rounds 2"]:
+    """The seconds of each function in each round, after a first round that compiles.
+
+    They alternate, so that a change in the machine's load reaches both alike.
+    """
+    return np.array([[_seconds(first), _seconds(second)] for _ in range(_ROUNDS + 1)])[1:]
 
 
-def _seconds(work: Callable[[], Any]) -> float:
+def _seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(work())
     return time.perf_counter() - start

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TextIO
 
 import jax
 
@@ -16,6 +16,10 @@ from .parser import build_parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs a command line, by default that of the process, and returns its exit status.
+
+    That is 0 for success, 1 for a check that failed, 2 for an error and 130 for an interrupt.
+    """
     options = build_parser().parse_args(arguments)
     _use_compilation_cache()
     _use_all_cores()
@@ -23,35 +27,48 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = _show_warning
-            numbers, summary = options.command(options)
+            outcome = options.command(options)
     except (ValueError, OSError, RuntimeError, ImportError, MemoryError) as error:
-        _say("error", str(error) or "out of memory")
+        _print_diagnostic("error", str(error) or "out of memory")
         return 2
     except KeyboardInterrupt:
-        _say("error", "interrupted")
+        _print_diagnostic("error", "interrupted")
         return 130
-    print(as_json(numbers) if options.json else summary)
-    return 1 if numbers.get("passed") is False else 0
+    print(as_json(outcome.numbers) if options.json else outcome.summary)
+    return 1 if outcome.numbers.get("passed") is False else 0
 
 
-def _say(kind: str, message: str) -> None:
+def _print_diagnostic(kind: str, message: str) -> None:
+    """Prints an error or a warning as one line, on stderr so that it cannot spoil the JSON."""
     print(f"jaxspike: {kind}: {' '.join(message.split())}", file=sys.stderr)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    _say("warning", str(message))
+def _show_warning(
+    message: Warning | str,
+    category: type[Warning],
+    filename: str,
+    lineno: int,
+    file: TextIO | None = None,
+    line: str | None = None,
+) -> None:
+    """Replaces `warnings.showwarning`. A user of the command has no use for a line of source."""
+    _print_diagnostic("warning", str(message))
 
 
 def _use_all_cores() -> None:
-    """JAX spreads work over devices, and sees a CPU as one unless it is told otherwise."""
+    """Makes each core a device, unless the user has chosen a number.
+
+    JAX divides work among devices, and sees a CPU as one unless it is told otherwise.
+    """
     is_chosen = "device_count" in os.environ.get("XLA_FLAGS", "")
-    if not is_chosen and jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
+    if not is_chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         with contextlib.suppress(RuntimeError):  # JAX is running already
             jax.config.update("jax_num_cpu_devices", usable_cores())
 
 
 def _use_compilation_cache() -> None:
-    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
+    """Keeps compiled programs between runs, in the user's cache unless JAX has a folder already."""
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxspike"
     try:

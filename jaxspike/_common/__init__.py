@@ -1,1 +1,1 @@
-"""Checks, units and progress bars, for every other part."""
+"""Helpers that every other part uses: checks of arguments, units of time and progress bars."""

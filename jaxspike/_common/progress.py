@@ -1,4 +1,4 @@
-"""Progress bars, on standard error."""
+"""Progress bars for long jobs. They go to standard error, so they never mix with results."""
 
 import sys
 
@@ -6,7 +6,11 @@ from tqdm import tqdm
 
 
 def progress_bar(label: str | None, total: float, unit: str, done: float = 0) -> tqdm:
-    """Silent without a `label`, and in short runs. A log file gets a line only now and then."""
+    """A bar that counts from `done` to `total`, in the given `unit`.
+
+    It shows nothing without a `label`, or in its first second. Where nobody watches it, as in a
+    log file, it writes a line only every ten seconds.
+    """
     is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
     return tqdm(
         desc=label,

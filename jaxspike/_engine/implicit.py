@@ -1,74 +1,108 @@
-"""The implicit rule (Eq 11 to 13), which gives located spikes their derivatives.
+"""The implicit rule, which gives located spikes their derivatives.
 
-A spike at `t` solves `F(t, θ) = 0`, so `dt = -(∂F/∂θ) dθ / (∂F/∂t)`. Usually `F` is the potential
-less the threshold. A spike that overshoots the threshold is tied to an instant instead: the end
-of the refractory period, or a jump where a response begins or is forgotten.
+The search finds spikes with no gradient. Afterwards, each spike time `t` is known to solve an
+equation `F(t, θ) = 0` in its causes `θ`, so by the implicit function theorem
 
-Earlier spikes are causes too. Causes come first, so the equations of all spikes form a triangular
-system. Each form of the potential solves it by substitution, in its own way.
+    Δt = -(∂F/∂θ) Δθ / (∂F/∂t)
+
+Usually `F` is the potential less the threshold, and this is the paper's Eq 11. To see it written
+out, with Eq 12 and 13, read `spike_shift` in `window/perturbation.py`.
+
+Earlier spikes are causes too, so the equations of all spikes form a triangular system. Each form of
+the potential solves it by substitution, in its own way. This file hands those solutions to JAX.
 """
 
 from functools import partial
-from typing import Any, Protocol
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
+from jaxtyping import Float
+
+# Pytrees of the form's choice: the located spikes, and all that they depend on.
+Located = TypeVar("Located")
+Causes = TypeVar("Causes")
 
 
-class Form(Protocol):
-    """What a form of the potential supplies. `spikes` and `causes` are pytrees of its choice."""
+class Form(Protocol[Located, Causes]):
+    """What a form of the potential supplies."""
 
-    def push_forward(self, spikes: Any, causes: Any, changes: Any) -> Any:
+    def push_forward(self, spikes: Located, causes: Causes, changes: Causes, /) -> Located:
         """How `spikes` move with `changes` of their causes, from the first spike to the last."""
 
-    def pull_back(self, spikes: Any, causes: Any, cotangent: Any, wanted: Any) -> Any:
-        """The transpose, from the last spike to the first. `wanted` is `causes`, with None for
-        what needs no gradient."""
+    def pull_back(
+        self, spikes: Located, causes: Causes, cotangent: Located, wanted: Causes, /
+    ) -> Causes:
+        """The transpose: a gradient by the spikes becomes one by the causes, from last to first.
+
+        `wanted` is `causes`, with None for each array that needs no gradient.
+        """
 
 
-def time_per_potential(slope: Array, threshold: Array) -> Array:
-    """`-1 / (∂F/∂t)` at a crossing. A grazing spike has no slope: this is then huge, but finite."""
+def time_per_potential(
+    slope: Float[Array, "..."], threshold: Float[Array, "..."]
+) -> Float[Array, "..."]:
+    """How far a crossing moves for each unit that the potential rises: `-1 / slope`.
+
+    The slope is the denominator of Eq 11 to 13. At a spike that grazes the threshold it is zero,
+    and the result is then huge, but finite.
+    """
     return -1 / jnp.maximum(slope, jnp.finfo(slope.dtype).eps * threshold)
 
 
-def differentiable(form: Form, forward_mode: bool, spikes: Any, causes: Any) -> Any:
-    """`spikes`, as a function of the `causes` that they were located with."""
-    return (_with_tangents if forward_mode else _with_cotangents)(form, spikes, causes)
+def differentiable(
+    form: Form[Located, Causes], forward_mode: bool, spikes: Located, causes: Causes
+) -> Located:
+    """`spikes`, unchanged, as a function of the `causes` that they were located with."""
+    if forward_mode:
+        return _with_jvp(form, spikes, causes)
+    return _with_vjp(form, spikes, causes)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_tangents(form: Form, spikes: Any, causes: Any) -> Any:
+def _with_jvp(form: Form[Located, Causes], spikes: Located, causes: Causes) -> Located:
     return spikes
 
 
-@_with_tangents.defjvp
-def _push_forward(form: Form, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    # The rule depends on the spikes, so higher derivatives come back here.
-    spikes, (_, causes), (_, changes) = _with_tangents(form, *primals), primals, tangents
+@_with_jvp.defjvp
+def _jvp(
+    form: Form[Located, Causes], primals: tuple[Located, Causes], tangents: tuple[Located, Causes]
+) -> tuple[Located, Located]:
+    (spikes, causes), (_, changes) = primals, tangents
+    spikes = _with_jvp(form, spikes, causes)  # the rule reads them, so higher derivatives recur
     return spikes, form.push_forward(spikes, causes, changes)
 
 
+class _Residuals(NamedTuple, Generic[Located, Causes]):
+    spikes: Located
+    causes: Causes
+    wanted: Causes
+
+
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _with_cotangents(form: Form, spikes: Any, causes: Any) -> Any:
+def _with_vjp(form: Form[Located, Causes], spikes: Located, causes: Causes) -> Located:
     return spikes
 
 
-def _forward(form: Form, spikes: Any, causes: Any) -> tuple[Any, tuple]:
+def _vjp_forward(
+    form: Form[Located, Causes], spikes: Located, causes: Causes
+) -> tuple[Located, _Residuals[Located, Causes]]:
     # What is not being differentiated becomes None, and costs the backward pass nothing.
     wanted = jax.tree.map(lambda x: x.value if x.perturbed else None, causes)
     spikes, causes = custom_vjp_primal_tree_values((spikes, causes))
     # Forward mode over this pass and the backward one gives Hessian-vector products.
-    spikes = _with_tangents(form, spikes, causes)
-    return spikes, (spikes, causes, wanted)
+    spikes = _with_jvp(form, spikes, causes)
+    return spikes, _Residuals(spikes, causes, wanted)
 
 
-def _backward(form: Form, saved: tuple, cotangent: Any) -> tuple[None, Any]:
-    spikes, causes, wanted = saved
+def _vjp_backward(
+    form: Form[Located, Causes], saved: _Residuals[Located, Causes], cotangent: Located
+) -> tuple[None, Causes | None]:
     if all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(cotangent)):
         return None, None
-    return None, form.pull_back(spikes, causes, cotangent, wanted)
+    return None, form.pull_back(saved.spikes, saved.causes, cotangent, saved.wanted)
 
 
-_with_cotangents.defvjp(_forward, _backward, symbolic_zeros=True)
+_with_vjp.defvjp(_vjp_forward, _vjp_backward, symbolic_zeros=True)

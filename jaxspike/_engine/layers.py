@@ -1,12 +1,15 @@
-"""Runs one layer in the form that its kernels allow."""
+"""The engine's entry: runs one layer, or samples its potential, in the form its kernels allow."""
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
+from .._common.types import Flag, Time
 from .._model.events import Events
 from .._model.layer import Layer
 from .._model.network import Network
@@ -21,23 +24,32 @@ from .window import layers as window
 from .window import samples
 from .window.layers import Fired
 
-_SPARE = 8  # time constants, because many faint responses add up
-_FEW_TIMES = 256  # up to which it is quicker to set each against every spike
+_SPARE = 8  # time constants that a finite memory adds, because many faint responses add up
+_FEW_TIMES = 256  # samples, up to which it is quicker to set each against every spike
+
+
+class Continued(NamedTuple):
+    times: Float[Array, "neurons max_spikes"]
+    overflowed: Flag
+    handover: Handover  # what the next run starts from
 
 
 def has_state_form(layer: Layer) -> bool:
-    """The one place at which the engine picks a form."""
+    """The one switch between the forms. Tests turn it off, to run LIF layers in the window form."""
     return layer._has_state_form
 
 
 def no_history(layer: Layer, capacity: int) -> Queue:
-    """Room for `capacity` earlier spikes a neuron, in one queue for each group of neurons."""
+    """Blank histories for `capacity` spikes a neuron, with a row for each group of neurons."""
     if not has_state_form(layer):
         return window.no_history(layer, capacity)
-    return jax.tree.map(lambda x: x[None], Queue.none(capacity * layer.size, layer.weights.dtype))
+    return jax.tree.map(
+        lambda x: x[None], Queue.blank_history(capacity * layer.size, layer.weights.dtype)
+    )
 
 
 def queue_for(layer: Layer, events: Events) -> Queue:
+    """The queue of a layer's inputs. Only the state form has enough to repay the quick sort."""
     return in_order(events.times, events.sources, quickly=has_state_form(layer))
 
 
@@ -46,60 +58,65 @@ def run_layer(
     memory: float,
     history: Queue,
     incoming: Queue,
-    span: tuple[Array, Array],
+    span: tuple[Time, Time],
     max_spikes: int,
     chunk: int,
     simplified: bool = False,
     forward_mode: bool = False,
-    elapsed: Array | None = None,
+    elapsed: Time | None = None,
 ) -> Fired:
-    """Finds the spikes within a `span` of time. Without a history, they have gradients.
+    """Finds a layer's spikes between the two times of `span`.
 
-    With one the span starts at zero, by which time any bias has been on for `elapsed` ms.
+    If the `history` of its own spikes has no capacity, the new spikes have derivatives. Otherwise
+    the span must start at zero, by which time any bias has been on for `elapsed` ms. `chunk` is
+    the number of inputs that the window form reads at once, and `simplified` picks Eq 19 and 20.
     """
-    modes = simplified, forward_mode
     if not has_state_form(layer):
-        return window.run_layer(layer, memory, history, incoming, span, max_spikes, chunk, *modes)
+        return window.run_layer(
+            layer, memory, history, incoming, span, max_spikes, chunk, simplified, forward_mode
+        )
     own = jax.tree.map(lambda x: x[0], history)
-    past = Past.of_history(assemble(layer, memory), own, elapsed) if own.capacity else None
-    times, overflowed = state.run_layer(layer, memory, past, incoming, span, max_spikes, *modes)
+    past = Past.from_history(assemble(layer, memory), own, elapsed) if own.capacity else None
+    times, overflowed = state.run_layer(
+        layer, memory, past, incoming, span, max_spikes, simplified, forward_mode
+    )
     if history.capacity:
-        own = own.then(queue_for(layer, as_events(Spikes(times))))
+        own = own.followed_by(queue_for(layer, as_events(Spikes(times))))
     return Fired(times, overflowed, jax.tree.map(lambda x: x[None], own))
 
 
-def go_on(
+def continue_layer(
     layer: Layer,
     past: Past,
     under_way: Queue,
     incoming: Queue,
-    duration: Array,
+    duration: Time,
     max_spikes: int,
     simplified: bool,
     forward_mode: bool,
-) -> tuple[Array, Array, Handover]:
-    """Runs a layer on from its `past`, and forgets nothing.
+) -> Continued:
+    """Runs a LIF layer on from its `past`, with infinite memory.
 
-    Gives its spikes, whether they overflowed, and what the next run needs.
+    `under_way` holds the inputs that were sent before time zero, and may not have arrived yet.
     """
-    incoming, span = under_way.then(incoming), (jnp.zeros_like(duration), duration)
+    incoming, span = under_way.followed_by(incoming), (jnp.zeros_like(duration), duration)
     times, overflowed = state.run_layer(
         layer, math.inf, past, incoming, span, max_spikes, simplified, forward_mode
     )
     circuit = assemble(layer, math.inf)
     handover = hand_over(circuit, past, incoming, times, duration, under_way.capacity, simplified)
-    return times, overflowed, handover
+    return Continued(times, overflowed, handover)
 
 
 def layer_potential(
     layer: Layer,
     memory: float,
     inputs: Spikes | Events,
-    own: Array | None,
-    times: Array,
+    own: Float[Array, "neurons capacity"] | None,
+    times: Float[Array, " times"],
     past: Past | None = None,
-) -> Array:
-    """`[neurons, times]`. The layer's `own` spikes may be any, such as recorded ones."""
+) -> Float[Array, "neurons times"]:
+    """The potential (Eq 1). The layer's `own` spikes may be any, such as recorded ones."""
     events, has_sources = as_events(inputs)._within_channels()
     dtype = jnp.result_type(events.times, layer.weights)
     own = jnp.full((layer.size, 1), jnp.inf) if own is None else own
@@ -117,20 +134,22 @@ def layer_potential(
 
 
 def with_finite_memory(network: Network) -> Network:
-    """In place of an infinite memory, one after which every response is lost in rounding."""
+    """Replaces an infinite memory with one after which every response is lost in rounding."""
     if network.memory < math.inf:
         return network
     return Network(network.layers, max(map(_lifetime, network.layers)), readout=network.readout)
 
 
 def _lifetime(layer: Layer) -> float:
+    """How long the slowest and largest response of a LIF layer stays above rounding error."""
+
     def largest(arrays: Iterable[Array]) -> float:
         return max(float(jnp.abs(x).max()) for x in arrays)
 
     layer = layer._tied()
-    parts, ahps = layer._synapses, layer.ahp._exponentials()
-    of_psps = (tau for x in parts for tau in x.psp._time_constants() or ())
-    tau = largest([*(x.tau for x in ahps), *of_psps])
-    height = largest([*(x.amplitude for x in ahps), *(x.weights for x in parts)])
+    synapses, ahps = layer._synapses, layer.ahp._exponentials()
+    psp_taus = (tau for x in synapses for tau in x.psp._time_constants() or ())
+    tau = largest([*(x.tau for x in ahps), *psp_taus])
+    height = largest([*(x.amplitude for x in ahps), *(x.weights for x in synapses)])
     faint = float(jnp.finfo(layer.weights.dtype).eps * layer.threshold.min())
-    return largest(x.delays for x in parts) + tau * (_SPARE + math.log(max(height / faint, 1)))
+    return largest(x.delays for x in synapses) + tau * (_SPARE + math.log(max(height / faint, 1)))

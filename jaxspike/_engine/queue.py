@@ -1,72 +1,80 @@
-"""The spikes of many channels as one queue in order of time."""
+"""The spikes of many channels as one queue, in order of time.
 
-from typing import Any, NamedTuple
+A queue has a fixed number of *slots*. A *history* is a queue of earlier spikes, timed from the
+present, which fills its slots from the end.
+"""
+
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, Int
 
-from .._xla.arrays import cut, get
+from .._common.types import Flag, Index, Time
+from .._xla.arrays import get, read_slice
 from .._xla.cpu import on_cpu
-from .._xla.lanes import count_leading, width
+from .._xla.lanes import count_leading, lane_count
 from .._xla.sorting import sort_times
 
-PADDING = 128  # the longest chunk; see `potential`
-SLACK = 0.1  # ms that a spike is kept after it stops counting, because it may anchor another
+PADDING = 128  # slots after the last usable one, so that the longest chunk can be read from any
+SLACK = 0.1  # ms that a spike is kept after it stops acting, since another may be pinned there
 
 
 class Queue(NamedTuple):
-    """Unused places hold -inf before the spikes and +inf after. The last `padding` are unused."""
+    """Unused slots hold -inf before the spikes and +inf after. The last `padding()` are unused."""
 
-    times: Array
-    sources: Array
+    times: Float[Array, "*queues slots"]
+    sources: Int[Array, "*queues slots"]  # the channel or neuron that emitted each spike
 
     @classmethod
     def padding(cls) -> int:
         return PADDING
 
     @classmethod
-    def of(cls, times: Array, sources: Array) -> "Queue":
+    def padded(cls, times: Float[Array, " capacity"], sources: Int[Array, " capacity"]) -> Self:
+        """The queue of spikes that are in order already."""
         after = (0, cls.padding())
         return cls(jnp.pad(times, after, constant_values=jnp.inf), jnp.pad(sources, after))
 
     @classmethod
-    def none(cls, capacity: int, dtype: Any) -> "Queue":
+    def blank_history(cls, capacity: int, dtype: DTypeLike) -> Self:
         """A history in which nothing has happened."""
-        return cls.of(jnp.full(capacity, -jnp.inf, dtype), jnp.zeros(capacity, jnp.int32))
+        return cls.padded(jnp.full(capacity, -jnp.inf, dtype), jnp.zeros(capacity, jnp.int32))
 
     @property
     def capacity(self) -> int:
         return self.times.shape[-1] - self.padding()
 
-    def then(self, later: "Queue") -> "Queue":
-        """This history, followed by later events."""
+    def followed_by(self, later: "Queue") -> Self:
+        """This history, followed by later spikes."""
         return type(self)(*(jnp.concatenate([x[: self.capacity], y]) for x, y in zip(self, later)))
 
-    def with_room(self, room: int) -> "Queue":
-        """This history, followed by blank places."""
-        blank = jnp.full(room, jnp.inf, self.times.dtype), jnp.zeros(room, jnp.int32)
-        return self.then(self.of(*blank))
+    def with_free_slots(self, count: int) -> Self:
+        """This history, followed by `count` unused slots."""
+        times, sources = jnp.full(count, jnp.inf, self.times.dtype), jnp.zeros(count, jnp.int32)
+        return self.followed_by(self.padded(times, sources))
 
-    def count_before(self, time: Array | float, lag: Array | None = None) -> Array:
-        """How many places hold a time that is earlier, even with a `lag`."""
+    def count_before(self, time: Time | float, lag: Time | None = None) -> Index:
+        """The first slot whose spike, even with a `lag` added, is not before `time`."""
 
         def is_earlier(held: Array) -> Array:
             return (held if lag is None else held + lag) < time
 
         return count_leading(self.times, self.capacity, is_earlier)
 
-    def skip_to(self, time: Array, place: Array) -> Array:
-        """`count_before`, from a `place` that is not after it, and mostly close before it."""
+    def skip_to(self, time: Time, slot: Index) -> Index:
+        """`count_before(time)`, given a `slot` that is not after it, and mostly close before it."""
         if not on_cpu():
             return self.count_before(time)
-        return lax.while_loop(lambda place: get(self.times, place) < time, lambda x: x + 1, place)
+        return lax.while_loop(lambda slot: get(self.times, slot) < time, lambda x: x + 1, slot)
 
-    def history(self, capacity: int, now: Array, memory: float) -> tuple["Queue", Array, Array]:
-        """The last events, timed from `now`; their place; whether any left out still counts."""
+    def history(self, capacity: int, now: Time, memory: float) -> "Tail":
+        """The last `capacity` spikes, as a history that is timed from `now`."""
         start = self.count_before(jnp.inf) - capacity
         lost = (start > 0) & (get(self.times, start - 1) >= now - memory - SLACK)
-        times, sources = (cut(x, start, capacity) for x in self)
-        return self.of(times - now, sources), start, lost
+        times, sources = (read_slice(x, start, capacity) for x in self)
+        return Tail(self.padded(times - now, sources), start, lost)
 
 
 class OwnQueue(Queue):
@@ -74,38 +82,54 @@ class OwnQueue(Queue):
 
     @classmethod
     def padding(cls) -> int:
-        return width(64)
+        return lane_count(64)
 
 
-def merge(times: Array, rows_ascend: bool = False, quickly: bool = False) -> Queue:
-    """The queue of `[channels, capacity]` times; see `in_order`."""
+class Tail(NamedTuple):
+    """The end of a queue."""
+
+    history: Queue
+    start: Index  # the slot at which it began
+    lost: Flag  # whether a spike was left out that is still within the memory
+
+
+def merge(
+    times: Float[Array, "channels capacity"], rows_ascend: bool = False, quickly: bool = False
+) -> Queue:
+    """The queue of one train a channel; see `in_order`."""
     if rows_ascend and len(times) == 1:
-        return Queue.of(times[0], jnp.zeros(times.size, jnp.int32))
-    return in_order(*flatten(times), quickly)
+        return Queue.padded(times[0], jnp.zeros(times.size, jnp.int32))
+    return in_order(*flatten(times), quickly=quickly)
 
 
-def flatten(times: Array) -> tuple[Array, Array]:
-    """The times and sources of `[channels, capacity]` spikes, channel after channel."""
+def flatten(
+    times: Float[Array, "channels capacity"],
+) -> tuple[Float[Array, " spikes"], Int[Array, " spikes"]]:
+    """The times and sources of all spikes, channel after channel."""
     return times.ravel(), jnp.arange(times.size, dtype=jnp.int32) // times.shape[1]
 
 
-def in_order(times: Array, sources: Array, quickly: bool) -> Queue:
+def in_order(
+    times: Float[Array, " spikes"], sources: Int[Array, " spikes"], quickly: bool
+) -> Queue:
     """The queue of spikes that come in any order. To sort `quickly` takes longer to compile."""
     if not quickly:
         order = jnp.argsort(lax.stop_gradient(times))
-        return Queue.of(times[order], sources[order])
+        return Queue.padded(times[order], sources[order])
     return Queue(*sort_times(times, sources, PADDING))
 
 
-def split(events: Queue, channels: int, capacity: int) -> tuple[Array, Array]:
-    """The inverse of `merge`, and how many spikes each channel has, room or not."""
+def split(
+    events: Queue, channels: int, capacity: int
+) -> tuple[Float[Array, "channels capacity"], Int[Array, " channels"]]:
+    """The inverse of `merge`, and each channel's count of spikes, which may exceed `capacity`."""
     sources = jnp.where(jnp.isfinite(events.times), events.sources, channels)
     counts = jnp.bincount(sources, length=channels + 1)[:-1]
-    slots = jnp.arange(capacity)
-    places = jnp.argsort(sources).at[(counts.cumsum() - counts)[:, None] + slots].get(mode="clip")
-    return jnp.where(slots < counts[:, None], events.times[places], jnp.inf), counts
+    ranks = jnp.arange(capacity)
+    slots = jnp.argsort(sources).at[(counts.cumsum() - counts)[:, None] + ranks].get(mode="clip")
+    return jnp.where(ranks < counts[:, None], events.times[slots], jnp.inf), counts
 
 
-def has_come(time: Array, now: Array) -> Array:
+def has_come(time: Float[Array, "..."], now: Float[Array, "..."]) -> Bool[Array, "..."]:
     """`time <= now`, but never for padding: under `vmap` an idle instance may run with `inf`."""
     return (time <= now) & (time < jnp.inf)

@@ -1,19 +1,22 @@
-"""Work that is done for each target by itself, in threads."""
+"""Runs a step of the fit for every target, in threads, and keeps each result in a checkpoint.
+
+Targets are independent of each other, and NumPy and XLA release the interpreter's lock.
+"""
 
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .._common.cores import usable_cores
 from .._common.progress import progress_bar
 from .._io.checkpoint import Checkpoint
-from .data import Data
-from .likelihood.task import Task
+from .dataset import Dataset
+from .likelihood.cell_data import CellData
 
 Result = TypeVar("Result")
 
@@ -21,7 +24,7 @@ _MOST_THREADS = 4  # each holds one cell's grid in memory
 
 
 class Jobs(NamedTuple):
-    """Runs a step of the fit on each target, side by side. A checkpoint keeps each result."""
+    """The threads of one call of `fit`, and the options that all its steps share."""
 
     pool: ThreadPoolExecutor
     seed: int
@@ -31,37 +34,58 @@ class Jobs(NamedTuple):
     def start(
         self,
         step: str,
-        compute: Callable[[int, Task, np.random.Generator], Result],
-        blank: Result,
-        data: Data,
-        *settings: Any,
+        compute: Callable[[int, CellData, np.random.Generator], Result],
+        dataset: Dataset,
+        *,
+        template: Result,
+        setting: float | None = None,
     ) -> Callable[[], list[Result]]:
-        """Gives a function that waits for the results. `blank` has the structure of one."""
+        """Starts a step in the background.
 
-        def of_target(index: int, task: Task) -> Result:
-            identity = task.inputs, task.spikes, task.observed.spans, self.seed, settings
-            saved = Checkpoint(self.checkpoint(f"{step}-{index}"), *identity)
-            if (result := saved.restore(blank)) is blank:
-                rng = np.random.default_rng([self.seed, *step.encode()])
-                saved.store(result := compute(index, task, rng))
+        Args:
+            step: Names the progress bar and the checkpoints, and is part of the random seed. So
+                another name gives other results.
+            compute: Is called with each target's index, its data, and a random generator.
+            dataset: The targets.
+            template: Any pytree with the structure of a result. A checkpoint stores only the
+                leaves, so the order of a result's fields is part of the stored format.
+            setting: A number that the result depends on, beside the data and the seed. A
+                checkpoint that was made with another is refused.
+
+        Returns:
+            A function that waits, and gives the result for each target.
+        """
+
+        def run_target(index: int, data: CellData) -> Result:
+            identity = data.inputs, data.spikes, data.observed.spans, self.seed, setting
+            checkpoint = Checkpoint(self.checkpoint_path(f"{step}-{index}"), *identity)
+            result = checkpoint.restore(template)
+            if result is template:
+                result = compute(index, data, np.random.default_rng([self.seed, *step.encode()]))
+                checkpoint.store(result)
             return result
 
-        def wait(futures: list[Future]) -> list[Result]:
+        futures = [
+            self.pool.submit(run_target, index, data)
+            for index, data in enumerate(dataset.by_target())
+        ]
+
+        def wait() -> list[Result]:
             with progress_bar(step if self.progress else None, len(futures), "cells") as bar:
                 for future in futures:
                     future.result()
                     bar.update()
             return [future.result() for future in futures]
 
-        futures = [self.pool.submit(of_target, *x) for x in enumerate(data.tasks())]
-        return lambda: wait(futures)
+        return wait
 
-    def checkpoint(self, name: str) -> Path | None:
+    def checkpoint_path(self, name: str) -> Path | None:
         return None if self.checkpoints is None else self.checkpoints / f"{name}.npz"
 
 
 @contextmanager
 def open_jobs(seed: int, checkpoints: str | os.PathLike | None, progress: bool) -> Iterator[Jobs]:
+    """Provides the threads. After an error, jobs that have not begun are dropped."""
     pool = ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS))
     try:
         yield Jobs(pool, seed, None if checkpoints is None else Path(checkpoints), progress)

@@ -1,30 +1,45 @@
-"""What a fit gives: its numbers, the words for them, and its files."""
+"""What `fit` returns: the `Fit`, the scores among its numbers, and its summary in words."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._common.types import Json
 from .._io.model import Model
 from .._io.recording import Recording
 from .._io.report import Report, as_png
 from .assessment import Assessment
 from .connections.table import Connections
-from .scores import jitter_for, mean
+from .scores import jitter_for, mean_of_defined
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# What `Fit.save` writes. The command checks that it may, before it fits.
 FILES = "fit.json", "fit.png", "model.npz", "connections.csv", "connections.png", "kernels.png"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Fit(Report):
-    """A `Report` whose `save` also writes the model, the connections and two more figures.
+    """The result of `fit`, whose example shows it in use. It prints as its summary.
+
+    It is a `Report`, whose `save(folder)` also writes the model, the connections and two more
+    figures.
 
     Attributes:
-        model: The fitted `Model`.
-        predicted: Its spikes over the whole recording, running free.
-        holdout_gamma: Its coincidence factor on the held-out part, averaged over neurons.
-        connections: A row for each input of each neuron, as in `connections.csv`.
-        connections_figure: Their weights; a matrix, if there are several neurons.
+        numbers: The settings, the scores, the connected pairs and any warnings, as in `fit.json`.
+        summary: The scores and the connections, in words.
+        figure: Recorded and predicted spikes, their rates, the scores and the history filter.
+        model: The fitted `Model`. Its `predict` gives the best guess at the spikes, and its
+            `sample` random ones.
+        predicted: The model's spikes over the whole recording, in ms. It runs free: it sees the
+            inputs and its own spikes, and never the recorded spikes of its target.
+        holdout_gamma: The coincidence factor on the held-out part, averaged over the targets. It is
+            NaN if nothing was held out.
+        connections: A row for each input of each target, as in `connections.csv`. Its `connected`
+            has the rows that pass the test.
+        connections_figure: Their weights; a matrix, if there are several targets.
         kernels_figure: The kernel of every input, with its interval.
     """
 
@@ -32,8 +47,8 @@ class Fit(Report):
     predicted: Recording
     holdout_gamma: float
     connections: Connections
-    connections_figure: Any
-    kernels_figure: Any
+    connections_figure: "Figure"
+    kernels_figure: "Figure"
 
     def _files(self) -> dict[str, bytes]:
         return super()._files() | {
@@ -44,52 +59,63 @@ class Fit(Report):
         }
 
 
-def holdout_numbers(assessments: list[Assessment], is_held_out: bool) -> dict[str, Any]:
+def holdout_numbers(assessments: list[Assessment], *, is_held_out: bool) -> Json:
+    """Each score, by target and as a mean. If no time is held out they are NaN, and counts zero."""
+    labels = [target.label for target in assessments]
     scores = {
-        "holdout_gamma": [x.gamma for x in assessments],
-        "jittered_gamma": [x.jittered.mean for x in assessments],
-        "relay_gamma": [x.relay_gamma for x in assessments],
-        "holdout_bits_per_spike": [x.goodness.bits for x in assessments],
-        "rescaling_distance": [x.goodness.distance for x in assessments],
+        "holdout_gamma": [target.gamma for target in assessments],
+        "jittered_gamma": [target.jittered.mean for target in assessments],
+        "relay_gamma": [target.relay_gamma for target in assessments],
+        "holdout_bits_per_spike": [target.goodness.bits_per_spike for target in assessments],
+        "rescaling_distance": [target.goodness.rescaling_distance for target in assessments],
     }
-    numbers: dict[str, Any] = {}
+    numbers: Json = {}
     for name, values in scores.items():
-        values = [float(x) if is_held_out else np.nan for x in values]
-        numbers[name] = mean(values)
-        numbers[f"{name}_by_neuron"] = {x.label: value for x, value in zip(assessments, values)}
+        values = [float(value) if is_held_out else np.nan for value in values]
+        numbers[name] = mean_of_defined(values)
+        numbers[f"{name}_by_neuron"] = dict(zip(labels, values))
+    counted = assessments if is_held_out else []
     return numbers | {
-        "holdout_predicted_spikes": is_held_out * sum(x.predicted for x in assessments),
-        "holdout_recorded_spikes": is_held_out * sum(x.recorded for x in assessments),
-        "silent": any(x.is_silent for x in assessments),
+        "holdout_predicted_spikes": sum(target.predicted_count for target in counted),
+        "holdout_recorded_spikes": sum(target.recorded_count for target in counted),
+        "silent": any(target.is_silent for target in assessments),
     }
 
 
-def summary(numbers: dict[str, Any], connections: Connections) -> str:
-    def score(value: float) -> str:
-        return "undefined" if np.isnan(value) else f"{value:.3f}"
-
-    window, starts, split = numbers["window_ms"], numbers["trial_starts_ms"], numbers["split_ms"]
-    part = f"the spikes before {split / 1000:.1f} s"
-    if starts is not None:
-        part = f"the first {1 - numbers['holdout']:.0%} of {len(starts)} trials"
-    names = {
+def summarise(numbers: Json, connections: Connections) -> str:
+    """The text that a `Fit` prints as."""
+    window, trial_starts = numbers["window_ms"], numbers["trial_starts_ms"]
+    if trial_starts is None:
+        fitted_part = f"the spikes before {numbers['split_ms'] / 1000:.1f} s"
+    else:
+        fitted_part = f"the first {1 - numbers['holdout']:.0%} of {len(trial_starts)} trials"
+    captions = {
         "train_gamma": f"coincidence factor (±{window:g} ms), fitted part",
         "holdout_gamma": "coincidence factor, held out",
         "jittered_gamma": f"the same with its spikes jittered by {jitter_for(window):g} ms",
         "relay_gamma": "the same for relaying every input spike",
         "holdout_bits_per_spike": "held-out bits a spike, over a constant rate",
     }
-    lines = [f"rule {numbers['rule']}, fitted on {part}"]
-    lines += [f"{words:<47}{score(numbers[name])}" for name, words in names.items()]
+    lines = [f"rule {numbers['rule']}, fitted on {fitted_part}"]
+    lines += [f"{caption:<47}{_format_score(numbers[name])}" for name, caption in captions.items()]
     lines.append(
         f"held-out spikes: {numbers['holdout_predicted_spikes']} predicted, "
         f"{numbers['holdout_recorded_spikes']} recorded"
     )
-    labels = list(numbers["holdout_gamma_by_neuron"])
-    if len(labels) > 1:
-        columns = "holdout_gamma", "jittered_gamma", "holdout_bits_per_spike"
-        rows: list[tuple[str, ...]] = [("target", "held out", "jittered", "bits")]
-        rows += [(x, *(score(numbers[f"{name}_by_neuron"][x]) for name in columns)) for x in labels]
-        width = max(map(len, ["target", *labels]))
-        lines += ["", *(f"{x[0]:>{width}}" + "".join(f"{y:>11}" for y in x[1:]) for x in rows)]
+    if len(numbers["holdout_gamma_by_neuron"]) > 1:
+        lines += ["", *_table_of_targets(numbers)]
     return "\n".join([*lines, "", repr(connections)])
+
+
+def _table_of_targets(numbers: Json) -> list[str]:
+    """A line of headings, and a line with the scores of each target."""
+    names = "holdout_gamma", "jittered_gamma", "holdout_bits_per_spike"
+    rows = [("target", ["held out", "jittered", "bits"])]
+    for label in numbers["holdout_gamma_by_neuron"]:
+        rows.append((label, [_format_score(numbers[f"{name}_by_neuron"][label]) for name in names]))
+    width = max(len(label) for label, _ in rows)
+    return [label.rjust(width) + "".join(text.rjust(11) for text in texts) for label, texts in rows]
+
+
+def _format_score(value: float) -> str:
+    return "undefined" if np.isnan(value) else f"{value:.3f}"

@@ -1,49 +1,59 @@
-"""Coincidence factors over the observed time, and what chance would give."""
+"""The coincidence factor Γ over the observed time, and the Γ that chance would give.
+
+Γ already allows for chance at a constant rate. But a model that follows only the slow changes of
+rate scores above zero too, so its spikes are also scored after a jitter that destroys their timing.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._common.intervals import Intervals
 from ..metrics import coincidence_factor
+from .types import Train
 
-_JITTER, _JITTERED_WINDOWS = 25.0, 5  # ms; or this many windows, if that is more
+_LEAST_JITTER = 25.0  # ms
+_JITTER_IN_WINDOWS = 5
 _DRAWS = 40
 
 
-class Jittered(NamedTuple):
+class JitteredGamma(NamedTuple):
     """Γ when each predicted spike is moved at random, which keeps only the slow changes of rate."""
 
     mean: float
-    bound: float  # what one draw in forty exceeds
+    bound: float  # two standard deviations over the mean, which one draw in forty exceeds
 
 
-def gamma(predicted: NDArray, recorded: NDArray, observed: Intervals, window: float) -> float:
+def observed_gamma(predicted: Train, recorded: Train, observed: Intervals, window: float) -> float:
+    """Γ with the unobserved time cut out. It is NaN if no time was observed."""
     if not observed.duration:
         return np.nan
-    ours, theirs = observed.clock_of(predicted), observed.clock_of(recorded)
-    return coincidence_factor(ours, theirs, observed.duration, window)
+    return coincidence_factor(
+        observed.clock_of(predicted), observed.clock_of(recorded), observed.duration, window
+    )
 
 
 def jitter_for(window: float) -> float:
-    return max(_JITTER, _JITTERED_WINDOWS * window)
+    """The most ms by which a spike is moved, to either side."""
+    return max(_LEAST_JITTER, _JITTER_IN_WINDOWS * window)
 
 
-def jittered(
-    predicted: NDArray,
-    recorded: NDArray,
+def jittered_gamma(
+    predicted: Train,
+    recorded: Train,
     observed: Intervals,
     window: float,
     rng: np.random.Generator,
-) -> Jittered:
-    inside = observed.keep(predicted)
-    moves = jitter_for(window) * rng.uniform(-1, 1, (_DRAWS, len(inside)))
-    draws = [gamma(inside + x, recorded, observed, window) for x in moves]
-    return Jittered(float(np.mean(draws)), float(np.mean(draws) + 2 * np.std(draws)))
+) -> JitteredGamma:
+    """Scores many copies of `predicted`, each with its own uniform jitter."""
+    spikes = observed.keep(predicted)
+    jitters = jitter_for(window) * rng.uniform(-1, 1, (_DRAWS, len(spikes)))
+    gammas = [observed_gamma(spikes + jitter, recorded, observed, window) for jitter in jitters]
+    mean = np.mean(gammas)
+    return JitteredGamma(float(mean), float(mean + 2 * np.std(gammas)))
 
 
-def mean(scores: Sequence[float]) -> float:
-    """Of those that are defined."""
+def mean_of_defined(scores: Sequence[float]) -> float:
+    """The mean of the scores that are not NaN. If there are none it is NaN, without a warning."""
     return float("nan") if np.isnan(scores).all() else float(np.nanmean(scores))

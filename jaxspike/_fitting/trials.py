@@ -1,38 +1,56 @@
-"""Lays repeated trials end to end, with unobserved time between them in which all is forgotten."""
+"""Lays repeated trials end to end, so that `fit` can treat them as one recording.
+
+Between two trials lies a gap of unobserved time, long enough for the model to forget the first.
+"""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .._common.foreign import holds_trains
 from .._common.intervals import Intervals
 from .._io.recording import Recording, as_recording, observed_time
 from .._io.trials.collection import Trials
 from .._model.events import Events
-from .._model.spikes import Spikes, is_batch
+from .._model.spikes import Inputs, Spikes, is_batch
 from .._running.stream import first_spike, last_spike
 
-_GAP = 1000.0  # ms at least
+TrainsOrTrials = Inputs | Trials | Sequence[Inputs]
+
+_SHORTEST_GAP = 1000.0  # ms
 
 
-def as_trials(given: Any, name: str) -> list[Recording] | None:
-    """None, if this is one recording."""
-    if isinstance(given, Trials):
-        channels = range(given.channels)
-        trials = (given[index] for index in range(len(given)))
+class JoinedTrials(NamedTuple):
+    """Trials on one axis of time."""
+
+    recordings: list[Recording]  # one for each argument of `fit`
+    observed: Intervals  # the trials, without the gaps
+    starts: list[float]  # where time zero of each trial lies
+
+
+def as_trials(argument: TrainsOrTrials, name: str) -> list[Recording] | None:
+    """A recording for each trial, or None if `argument` is a single recording."""
+    if isinstance(argument, Trials):
+        channels = range(argument.channels)
+        events = (argument[index] for index in range(len(argument)))
         return [
-            Recording([times[sources == x] for x in channels], given.channel_names)
-            for times, sources in trials
+            Recording([times[sources == channel] for channel in channels], argument.channel_names)
+            for times, sources in events
         ]
-    if isinstance(given, Spikes | Events) and is_batch(given):
-        given = [given[index] for index in range(len(given.times))]
-    elif not (isinstance(given, list | tuple) and any(map(_is_recording, given))):
+    if isinstance(argument, Spikes | Events) and is_batch(argument):
+        trials = [argument[index] for index in range(len(argument.times))]
+    elif isinstance(argument, list | tuple) and any(map(_is_recording, argument)):
+        trials = list(argument)
+    else:
         return None
-    return [as_recording(trial, f"{name}[{index}]") for index, trial in enumerate(given)]
+    return [as_recording(trial, f"{name}[{index}]") for index, trial in enumerate(trials)]
 
 
-def _is_recording(item: Any) -> bool:
+def _is_recording(item: object) -> bool:
+    """Whether an item of a list holds several trains, and is not itself one train."""
     if isinstance(item, Spikes | Events) or holds_trains(item):
         return True
     return (
@@ -43,37 +61,54 @@ def _is_recording(item: Any) -> bool:
     )
 
 
-def joined(
-    trials: dict[str, list[Recording] | None], observed: Intervals | None
-) -> tuple[list[Recording], Intervals, list[float]]:
-    """One recording for each set of trials, the time that counts, and where each trial starts.
+def join_trials(
+    by_argument: dict[str, list[Recording] | None], observed: Intervals | None
+) -> JoinedTrials:
+    """Joins the trials of each argument of `fit`, which must all have as many.
 
-    Each trial lasts from time zero to the latest spike of any, unless `observed` is less.
+    Each trial lasts from time zero to the latest spike of any trial, unless `observed` is less.
     """
-    sets = {name: some or [] for name, some in trials.items()}
-    if len(counts := set(map(len, sets.values()))) > 1:
-        sizes = " and ".join(f"{name} has {len(x) or 'no'} trials" for name, x in sets.items())
-        raise ValueError(f"{sizes}: give as many of each")
-    trains = [train for some in sets.values() for trial in some for train in trial]
+    trial_sets = {name: trials or [] for name, trials in by_argument.items()}
+    counts = {len(trials) for trials in trial_sets.values()}
+    if len(counts) > 1:
+        sizes = (f"{name} has {len(trials) or 'no'} trials" for name, trials in trial_sets.items())
+        raise ValueError(f"{' and '.join(sizes)}: give as many of each")
+    trains = [train for trials in trial_sets.values() for trial in trials for train in trial]
     first, end = min(first_spike(trains), 0), last_spike(trains) + 1e-3
     span = Intervals([first, end])
-    span &= span if observed is None else observed
-    starts = np.arange(counts.pop()) * _GAP * (1 + math.ceil((end - first) / _GAP))
-    counted = Intervals(span.spans + starts[:, None, None])
-    return [_in_a_row(x, starts, span, name) for name, x in sets.items()], counted, starts.tolist()
+    if observed is not None:
+        span &= observed
+    starts = (
+        np.arange(counts.pop()) * _SHORTEST_GAP * (1 + math.ceil((end - first) / _SHORTEST_GAP))
+    )
+    return JoinedTrials(
+        recordings=[
+            _concatenate(trials, starts, span, name) for name, trials in trial_sets.items()
+        ],
+        observed=Intervals(span.spans + starts[:, None, None]),
+        starts=starts.tolist(),
+    )
 
 
-def _in_a_row(trials: list[Recording], starts: np.ndarray, span: Intervals, name: str) -> Recording:
+def _concatenate(
+    trials: list[Recording], starts: Float[np.ndarray, " trials"], span: Intervals, name: str
+) -> Recording:
+    """One recording, with each trial shifted to its start. `span` is what counts of a trial."""
     labels = trials[0].labels
     for index, trial in enumerate(trials):
         if sorted(trial.labels) != sorted(labels):
             raise ValueError(f"trial {index} of {name} has other trains than the first")
     trials = [trial[labels] for trial in trials]
-    trains = [np.concatenate([x + y for x, y in zip(pieces, starts)]) for pieces in zip(*trials)]
+    trains = [
+        np.concatenate([train + start for train, start in zip(by_trial, starts)])
+        for by_trial in zip(*trials)
+    ]
     recording = Recording(trains, labels)
     if any(trial.observed is not None for trial in trials):
         recording.observed = [
-            np.vstack([(x & span).spans + y for x, y in zip(pieces, starts)])
-            for pieces in zip(*map(observed_time, trials))
+            np.vstack(
+                [(observed & span).spans + start for observed, start in zip(by_trial, starts)]
+            )
+            for by_trial in zip(*map(observed_time, trials))
         ]
     return recording

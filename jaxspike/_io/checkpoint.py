@@ -1,54 +1,61 @@
-"""The state of a long run, kept so that the run can go on after it was stopped."""
+"""Keeps the state of a long run in a file, so that the run can go on after it was stopped.
+
+The file holds the leaves of a pytree in order, and not its structure. So the order, the shapes and
+the dtypes of the leaves of anything that is stored are a part of the format.
+
+Version 2 of the format added the settings. Version 3 changed the state of the online rule.
+"""
 
 import hashlib
 import os
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from .._common.types import Json
 from .archive import pack, unpack
 from .errors import blaming
 from .write import write_atomically
 
 FORMAT_VERSION = 3
 
-_ROUNDING = 1e-3  # by which a fingerprint may differ between machines
+# A setting is a plain value, which must stay equal, or a fingerprint: an array of a function's
+# results that stands for the function, and may differ a little between machines.
+Settings = Mapping[str, object]
 
-# By name: plain values, which must be equal, or arrays that stand for a function by its results.
-Settings = Mapping[str, Any]
+_FINGERPRINT_TOLERANCE = 1e-3  # relative
 
 
 class Checkpoint:
-    """A pytree of arrays in a file.
+    """A pytree of arrays in a file, which only a run with the same data and settings can restore.
 
     Args:
-        path: None keeps nothing.
-        *identity: The arrays that the result depends on.
-        settings: Gives all else that it depends on.
+        path: The file. With None, nothing is stored or restored.
+        *identity: The arrays that the result depends on. The file keeps a hash of them.
+        settings: Returns all else that the result depends on. It is called only if there is a path.
     """
 
     def __init__(
         self,
-        path: str | os.PathLike | None,
-        *identity: Any,
+        path: str | os.PathLike[str] | None,
+        *identity: PyTree,
         settings: Callable[[], Settings] = dict,
     ) -> None:
         self.path, self.stored_at = path, time.monotonic()
-        digest = hashlib.sha256()
-        for leaf in jax.tree.leaves(identity) if path is not None else ():
-            array = np.asarray(leaf)
-            digest.update(repr(array.shape).encode() + array.tobytes())
-        self.identity = digest.hexdigest()
+        self.identity = _hash_of(() if path is None else identity)
         self.settings = {} if path is None else settings()
 
-    def restore(self, fresh: Any, upgrade: Callable[[list], Any] | None = None) -> Any:
-        """The stored state, or `fresh` if there is none.
+    def restore(
+        self, fresh: PyTree, upgrade: Callable[[list[PyTree]], PyTree] | None = None
+    ) -> PyTree:
+        """Returns the stored state in the structure of `fresh`, or `fresh` if there is no file.
 
-        Where its structure differed before version 3, `upgrade` builds it from those leaves.
+        For a state whose structure was another before version 3, `upgrade` builds the present one
+        from the leaves of such a file.
         """
         if self.path is None or not os.path.exists(self.path):
             return fresh
@@ -64,33 +71,46 @@ class Checkpoint:
                     f"{', '.join(self.settings)}: they are taken to be the same as now",
                     stacklevel=3,
                 )
-            leaves = [arrays[str(place)][()] for place in range(len(arrays))]
+            # Indexing by `()` turns an array without axes back into a scalar.
+            leaves = [arrays[str(index)][()] for index in range(len(arrays))]
             if upgrade is not None and header["version"] < 3:
                 return upgrade(leaves)
             return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 
-    def store(self, state: Any, every: float = 0.0) -> None:
-        """Writes at most once in `every` seconds."""
+    def store(self, state: PyTree, every: float = 0.0) -> None:
+        """Writes the state, at most once in `every` seconds, and only in JAX's first process."""
         if self.path is None or jax.process_index() or time.monotonic() < self.stored_at + every:
             return
-        arrays = {str(place): leaf for place, leaf in enumerate(jax.tree.leaves(state))}
+        arrays = {str(index): leaf for index, leaf in enumerate(jax.tree.leaves(state))}
         settings = {name: np.asarray(value).tolist() for name, value in self.settings.items()}
         header = {"identity": self.identity, "settings": settings}
         write_atomically(self.path, pack("checkpoint", FORMAT_VERSION, header, arrays))
         self.stored_at = time.monotonic()
 
-    def _require_settings(self, stored: Settings) -> None:
-        others = [name for name, x in self.settings.items() if not _agree(x, stored.get(name))]
-        if others:
+    def _require_settings(self, stored: Json) -> None:
+        changed = [
+            name for name, value in self.settings.items() if not _agree(value, stored.get(name))
+        ]
+        if changed:
             raise ValueError(
-                f"it is from a run with other data or settings ({', '.join(others)}): "
+                f"it is from a run with other data or settings ({', '.join(changed)}): "
                 "delete it, or name another file"
             )
 
 
-def _agree(ours: Any, stored: Any) -> bool:
-    if not isinstance(ours, np.ndarray):
-        return np.asarray(ours).tolist() == stored
-    return np.shape(stored) == ours.shape and np.allclose(
-        ours, stored, rtol=_ROUNDING, atol=1e-30, equal_nan=True
+def _hash_of(tree: PyTree) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        array = np.asarray(leaf)
+        digest.update(repr(array.shape).encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+def _agree(setting: object, stored: object) -> bool:
+    """Whether a setting is the same as one that has been through JSON."""
+    if not isinstance(setting, np.ndarray):
+        return np.asarray(setting).tolist() == stored
+    fingerprint = np.asarray(stored)
+    return fingerprint.shape == setting.shape and np.allclose(
+        setting, fingerprint, rtol=_FINGERPRINT_TOLERANCE, atol=1e-30, equal_nan=True
     )

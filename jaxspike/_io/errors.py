@@ -1,4 +1,7 @@
-"""Errors of reading, in one form."""
+"""Gives every failure to read a file one form: a `ValueError` that names the file.
+
+The readers' own messages therefore call the file "it", as in "cannot read a.csv: it is empty".
+"""
 
 import errno
 from collections.abc import Iterator
@@ -6,12 +9,16 @@ from contextlib import contextmanager
 
 
 class OutOfMemoryError(MemoryError, ValueError):
-    """Also a `ValueError`, as every other failure to read a file is."""
+    """Memory ran out while reading. It is a `ValueError` too, like every failure to read."""
 
 
 @contextmanager
 def blaming(source: object) -> Iterator[None]:
-    """Names the file in any error. Parsers of binary formats raise all kinds on damage."""
+    """Raises any error within the block again as a `ValueError` that names `source`.
+
+    Parsers of binary formats raise all kinds of error on a damaged file. Errors that have nothing
+    to do with the file's content pass unchanged.
+    """
     try:
         yield
     except (FileNotFoundError, PermissionError, IsADirectoryError, ImportError, Warning):
@@ -25,5 +32,6 @@ def blaming(source: object) -> Iterator[None]:
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    is_refused = getattr(error, "errno", None) == errno.ENOMEM
-    return isinstance(error, MemoryError) or is_refused or "allocation failed" in str(error)
+    """Python, the operating system and C libraries each report it in their own way."""
+    is_enomem = getattr(error, "errno", None) == errno.ENOMEM
+    return isinstance(error, MemoryError) or is_enomem or "allocation failed" in str(error)

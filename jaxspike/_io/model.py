@@ -1,36 +1,37 @@
-"""A network with the labels of its inputs and outputs, and its file."""
+"""`Model`: a network with the labels of its inputs and outputs, which can be saved and loaded.
 
-import dataclasses
+A model file is an archive (`archive.py`) that holds the network (`network_format.py`) and perhaps
+a state (`states.py`). To see what a new kernel needs in order to be saved, read the top of
+`network_format.py`.
+
+Every released version of the format must still load; `tests/stored/` has files of each.
+"""
+
 import os
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from .. import kernels
 from .._common.foreign import trains_and_labels
-from .._common.times import one_time
-from .._model.layer import Layer, followers, recognise_lif, tie
-from .._model.network import DEFAULT_MEMORY, Network, fires_by_itself, has_default_memory, tied
-from .._model.readout import Readout
+from .._common.times import finite_time
+from .._common.types import Json
+from .._model.checked_network import checked_network
+from .._model.layer import recognise_lif
+from .._model.network import Network, fires_by_itself
 from .._model.spikes import Inputs, Trains
-from .._model.synapses import Synapses
-from .._model.usable import usable
 from .._running import escape
 from .._running.predict import predict
 from .._running.state import State
 from .._running.stream import last_spike, start_of
-from ..terms import Shunting
 from .archive import pack, unpack
 from .errors import blaming
+from .network_format import build_network, describe_network
 from .recording import Recording, as_recording
 from .states import pack_state, unpack_state
 from .write import write_atomically
 
 FORMAT_VERSION = 2
-_TYPES = {kind.__name__: kind for kind in (Network, Layer, Synapses, Readout, Shunting)}
-_TYPES |= {name: getattr(kernels, name) for name in kernels.__all__ if name != "Custom"}
 
 
 class Model:
@@ -46,23 +47,34 @@ class Model:
             to go on; `predict` starts from rest.
         noisy: The same neurons with escape noise, as `fit` finds them: a `Model` whose network
             goes with the defaults of `losses.negative_log_likelihood`. `sample` runs it.
+
+    Examples:
+        Only the input "left" drives this neuron, wherever it stands in the recording.
+
+        >>> import jaxspike as js
+        >>> network = js.Network([js.Layer.lif([[5.0, 0.0]])])
+        >>> js.Model(network, ["left", "right"], ["cell"]).save("model.npz")
+        >>> model = js.Model.load("model.npz")
+        >>> output = model.predict(js.Recording([[10.0], [40.0]], ["right", "left"]))
+        >>> output["cell"].round(1).tolist()
+        [43.7]
     """
 
     def __init__(
         self,
         network: Network,
-        inputs: Sequence[Any] | None = None,
-        outputs: Sequence[Any] | None = None,
-        info: dict[str, Any] | None = None,
+        inputs: Sequence[object] | None = None,
+        outputs: Sequence[object] | None = None,
+        info: Json | None = None,
         *,
         state: State | None = None,
         noisy: "Model | None" = None,
     ) -> None:
-        network = usable(network, None if inputs is None else len(inputs))
-        channels, size = network.layers[0].weights.shape[1], network.layers[-1].size
+        network = checked_network(network, None if inputs is None else len(inputs))
+        channels, neurons = network.layers[0].weights.shape[1], network.layers[-1].size
         self.network = network
         self.inputs = [str(label) for label in (range(channels) if inputs is None else inputs)]
-        self.outputs = Recording([[]] * size, outputs).labels
+        self.outputs = Recording([[]] * neurons, outputs).labels  # which checks the labels
         self.info, self.state, self.noisy = dict(info or {}), state, noisy
         if noisy is not None:
             if not isinstance(noisy, Model) or noisy.outputs != self.outputs:
@@ -84,10 +96,18 @@ class Model:
 
         A fitted cell that fires without input does so for as long as `inputs` last: until their
         last spike by default, and from their first if that is far from time zero.
+
+        Args:
+            inputs: One train for each distinct label in the model's `inputs`, in ms.
+            duration: The time at which to stop, in ms; by default as in `jaxspike.predict`.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            The spikes of the output neurons in ms, under the model's labels.
         """
         channels, start = self._channels(inputs), 0.0
         if self.noisy is not None and fires_by_itself(self.network):
-            start, end = _span_of(channels, duration)
+            start, end = _start_and_end(channels, duration)
             channels, duration = [train - start for train in channels], end - start
         trains = predict(self.network, channels, duration, progress=progress)
         return Recording([train + start for train in trains], self.outputs)
@@ -97,51 +117,74 @@ class Model:
 
         Args:
             inputs: As for `predict`.
-            duration: The time at which to stop; by default that of the last input.
+            duration: The time at which to stop, in ms; by default that of the last input.
             seed: The same seed gives the same spikes.
+
+        Returns:
+            The spikes of the output neurons in ms, under the model's labels.
+
+        Examples:
+            `fit(...).model` has noise already. Here a neuron is given it by hand.
+
+            >>> import jaxspike as js
+            >>> network = js.Network([js.Layer([[3.0]], psp=js.kernels.Alpha())])
+            >>> model = js.Model(network, noisy=js.Model(network))
+            >>> (first,), (second,) = (model.sample([[10.0]], 50.0, seed=seed) for seed in (0, 1))
+            >>> bool(10 < first[0] < 20), bool(first[0] == second[0])
+            (True, False)
         """
         if self.noisy is None:
             raise ValueError("this model has no noise to sample: only one from fit has")
         channels = self.noisy._channels(inputs)
-        trains = escape.sample(self.noisy.network, channels, *_span_of(channels, duration), seed)
+        start, end = _start_and_end(channels, duration)
+        trains = escape.sample(self.noisy.network, channels, start, end, seed)
         return Recording(trains, self.outputs)
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Writes an .npz file, atomically."""
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the model as an .npz file. A crash leaves any earlier file at `path` whole.
+
+        The file holds no code, so a network with a `Custom` kernel or a `Term` is refused.
+        """
         write_atomically(path, self._to_bytes())
 
     @classmethod
-    def load(cls, path: str | os.PathLike) -> "Model":
+    def load(cls, path: str | os.PathLike[str]) -> "Model":
         """Opens a model that this or any earlier release saved."""
         with blaming(path):
             header, arrays = unpack(path, "model", FORMAT_VERSION)
-            network = _build(header["network"], arrays)
+            network = build_network(header["network"], arrays)
             if header["version"] == 1:  # it did not say which layers are LIF
                 network = Network(map(recognise_lif, network.layers), network.memory)
             state = unpack_state(network, arrays) if header.get("has_state") else None
-            outputs, noisy = header["outputs"], header.get("noisy")
-            noisy = noisy and cls(_build(noisy["network"], arrays), noisy["inputs"], outputs)
+            outputs, noisy = header["outputs"], None
+            if stored := header.get("noisy"):
+                noisy = cls(build_network(stored["network"], arrays), stored["inputs"], outputs)
             return cls(network, header["inputs"], outputs, header["info"], state=state, noisy=noisy)
 
     def _to_bytes(self) -> bytes:
-        arrays: dict[str, Any] = {}
-        header: dict[str, Any] = {"inputs": self.inputs, "outputs": self.outputs, "info": self.info}
-        header["network"] = _describe(tied(usable(self.network)), "network", arrays)
-        _build(header["network"], arrays)  # refuses values that would not load again
+        """The content of the model's file."""
+        header: Json = {"inputs": self.inputs, "outputs": self.outputs, "info": self.info}
+        header["network"], arrays = describe_network(self.network, "network")
+        build_network(header["network"], arrays)  # refuses values that would not load again
         if self.state is not None:
             header["has_state"] = True
             arrays |= pack_state(self.network, self.state)
         if self.noisy is not None:
-            network = _describe(tied(usable(self.noisy.network)), "noisy", arrays)
-            header["noisy"] = {"inputs": self.noisy.inputs, "network": network}
+            noisy_network, noisy_arrays = describe_network(self.noisy.network, "noisy")
+            header["noisy"] = {"inputs": self.noisy.inputs, "network": noisy_network}
+            arrays |= noisy_arrays
         return pack("model", FORMAT_VERSION, header, arrays)
 
     def _channels(self, inputs: Inputs) -> Trains:
-        given, wanted = as_recording(inputs, "inputs"), list(dict.fromkeys(self.inputs))
-        labels = given.labels
-        if trains_and_labels(inputs)[1] is None or len(given) == len(wanted) == 1:
-            if len(given) != len(wanted):
-                raise ValueError(f"inputs has {len(given)} trains, the model takes {len(wanted)}")
+        """The train for each input channel. A channel whose label is absent is silent."""
+        recording, wanted = as_recording(inputs, "inputs"), list(dict.fromkeys(self.inputs))
+        _, own_labels = trains_and_labels(inputs)
+        labels = recording.labels
+        if own_labels is None or len(recording) == len(wanted) == 1:  # then the order counts
+            if len(recording) != len(wanted):
+                raise ValueError(
+                    f"inputs has {len(recording)} trains, the model takes {len(wanted)}"
+                )
             labels = wanted
         # The file that a target was fitted from holds that target too.
         targets = set(self.outputs) if set(wanted) <= set(labels) else set()
@@ -149,50 +192,11 @@ class Model:
             raise ValueError(f"the model has no inputs {unknown[:10]}; it has {wanted[:10]}")
         if absent := sorted(set(wanted) - set(labels)):
             warnings.warn(f"the inputs {absent[:10]} are absent, and count as silent", stacklevel=3)
-        trains = dict(zip(labels, given))
+        trains = dict(zip(labels, recording))
         return [trains.get(label, np.empty(0)) for label in self.inputs]
 
 
-def _span_of(trains: Trains, duration: float | None) -> tuple[float, float]:
-    end = last_spike(trains) if duration is None else one_time(duration, "duration")
+def _start_and_end(trains: Trains, duration: float | None) -> tuple[float, float]:
+    """The time that a recording covers, in ms."""
+    end = last_spike(trains) if duration is None else finite_time(duration, "duration")
     return start_of(trains), end
-
-
-def _describe(value: Any, name: str, arrays: dict[str, Any]) -> Any:
-    """JSON for a part of a network. Its arrays go into `arrays`, under their paths."""
-    if value is None or isinstance(value, float):
-        return value
-    if isinstance(value, str):  # a plain string would name an array
-        return {"word": value}
-    if isinstance(value, tuple):
-        return [_describe(item, f"{name}.{index}", arrays) for index, item in enumerate(value)]
-    if not dataclasses.is_dataclass(value):
-        arrays[name] = np.asarray(value)
-        return name
-    kind = type(value).__name__
-    if _TYPES.get(kind) is not type(value):
-        raise ValueError(f"{name} is a {kind}, whose code a model file cannot hold")
-    fields = (x.name for x in dataclasses.fields(value) if not x.name.startswith("_"))
-    parts = {x: _describe(getattr(value, x), f"{name}.{x}", arrays) for x in fields}
-    if isinstance(value, Layer):
-        parts["tied"] = [path for path, kernel in followers(value).items() if kernel._is_implied]
-    if isinstance(value, Network) and has_default_memory(value):
-        parts["memory_is_default"] = True
-    return {"type": kind} | parts
-
-
-def _build(description: Any, arrays: dict[str, np.ndarray]) -> Any:
-    if isinstance(description, str):
-        return arrays[description]
-    if isinstance(description, list):
-        return [_build(item, arrays) for item in description]
-    if not isinstance(description, dict):
-        return description
-    if "word" in description:
-        return description["word"]
-    notes = {"type", "tied", "memory_is_default"}
-    parts = {key: _build(x, arrays) for key, x in description.items() if key not in notes}
-    if description.get("memory_is_default") and parts["memory"] == DEFAULT_MEMORY:
-        parts["memory"] = DEFAULT_MEMORY  # so that it still warns
-    built: Any = _TYPES[description["type"]](**parts)
-    return tie(built, *description["tied"]) if "tied" in description else built

@@ -1,55 +1,89 @@
-"""A `State` as named arrays. The names are a part of the model format."""
+"""Turns a `State` into named arrays and back, for a model file. The names are part of its format.
 
-from typing import Any
+    state.status
+    state.L.traces                      [traces, current and voltage, *batch, neurons]
+    state.L.latest                      the time of each neuron's last spike
+    state.L.feedback.times, .sources    the layer's own spikes that are still under way
+    state.L.inputs.times, .sources      the spikes that are still under way to the layer
+
+L is the index of a layer, or `readout`, which has no inputs of its own. Queues are stored without
+their padding, which is the engine's affair and may change.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, Real
 
 from .._engine.queue import Queue
 from .._engine.state.past import Past
 from .._engine.state.traces import Trace
 from .._model.network import Network
 from .._running.state import State, require_state_of
+from .archive import NamedArrays
 
 
-def pack_state(network: Network, state: State) -> dict[str, np.ndarray]:
-    _require_of(network, state)
+def pack_state(network: Network, state: State) -> NamedArrays:
+    """The arrays of a state of this network, or of a batch of states."""
+    _require_states_of(network, state)
+    pasts = {str(index): past for index, past in enumerate(state._layers)}
+    if state._readout is not None:
+        pasts["readout"] = state._readout
     arrays = {"status": state._status}
-    pasts = dict(enumerate(state._layers)) | ({"readout": state._readout} if state._readout else {})
     for name, past in pasts.items():
-        arrays[f"{name}.traces"] = jnp.array(past.traces)  # [traces, current and voltage, ...]
+        arrays[f"{name}.traces"] = jnp.array(past.traces)
         arrays[f"{name}.latest"] = past.latest
-        arrays |= _of_queue(f"{name}.feedback", past.feedback)
+        arrays |= _pack_queue(f"{name}.feedback", past.feedback)
     for index, queue in enumerate(state._inputs):
-        arrays |= _of_queue(f"{index}.inputs", queue)
-    return {f"state.{name}": np.asarray(x) for name, x in arrays.items()}
+        arrays |= _pack_queue(f"{index}.inputs", queue)
+    return {f"state.{name}": np.asarray(array) for name, array in arrays.items()}
 
 
-def unpack_state(network: Network, arrays: dict[str, np.ndarray]) -> State:
-    def array(name: str) -> jax.Array:
+def unpack_state(network: Network, arrays: NamedArrays) -> State:
+    """The inverse of `pack_state`."""
+
+    def read_array(name: str) -> Array:
         return jnp.asarray(arrays[f"state.{name}"])
 
-    def queue(name: str) -> Queue:
-        pad = jnp.vectorize(lambda *x: tuple(Queue.of(*x)), signature="(n),(n)->(m),(m)")
-        return Queue(*pad(array(f"{name}.times"), array(f"{name}.sources")))
+    def read_queue(name: str) -> Queue:
+        pad_each = jnp.vectorize(_pad_queue, signature="(n),(n)->(m),(m)")
+        times, sources = pad_each(read_array(f"{name}.times"), read_array(f"{name}.sources"))
+        return Queue(times, sources)
 
-    def past(name: int | str) -> Past:
-        traces = tuple(Trace(*x) for x in array(f"{name}.traces"))
-        return Past(traces, array(f"{name}.latest"), queue(f"{name}.feedback"))
+    def read_past(name: str) -> Past:
+        return Past(
+            traces=tuple(Trace(*pair) for pair in read_array(f"{name}.traces")),
+            latest=read_array(f"{name}.latest"),
+            feedback=read_queue(f"{name}.feedback"),
+        )
 
-    layers = range(len(network.layers))
-    inputs = tuple(queue(f"{index}.inputs") for index in layers)
-    readout = None if network.readout is None else past("readout")
-    state = State(tuple(map(past, layers)), inputs, readout, array("status"))
-    _require_of(network, state)
+    names = [str(index) for index in range(len(network.layers))]
+    state = State(
+        _layers=tuple(map(read_past, names)),
+        _inputs=tuple(read_queue(f"{name}.inputs") for name in names),
+        _readout=None if network.readout is None else read_past("readout"),
+        _status=read_array("status"),
+    )
+    _require_states_of(network, state)
     return state
 
 
-def _of_queue(name: str, queue: Queue) -> dict[str, Any]:
-    return {f"{name}.{key}": x[..., : queue.capacity] for key, x in queue._asdict().items()}
+def _pack_queue(name: str, queue: Queue) -> dict[str, Real[Array, "*batch capacity"]]:
+    return {
+        f"{name}.times": queue.times[..., : queue.capacity],
+        f"{name}.sources": queue.sources[..., : queue.capacity],
+    }
 
 
-def _require_of(network: Network, state: State) -> None:
-    first = (0,) * np.ndim(getattr(state, "_status", 0))
-    require_state_of(network, jax.tree.map(lambda x: x[first], state) if first else state)
+def _pad_queue(
+    times: Float[Array, " capacity"], sources: Int[Array, " capacity"]
+) -> tuple[Float[Array, " padded"], Int[Array, " padded"]]:
+    queue = Queue.padded(times, sources)
+    return queue.times, queue.sources
+
+
+def _require_states_of(network: Network, state: State) -> None:
+    """Checks that a state belongs to the network. Of a batch, it checks the first."""
+    first = (0,) * np.ndim(getattr(state, "_status", 0))  # what is no State is refused below
+    require_state_of(network, jax.tree.map(lambda leaf: leaf[first], state) if first else state)

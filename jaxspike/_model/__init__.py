@@ -1,1 +1,1 @@
-"""Spikes, layers, networks and status codes: data only."""
+"""The data that users build and pass in: spikes, layers and networks. Nothing here runs them."""

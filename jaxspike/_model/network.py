@@ -1,15 +1,20 @@
-"""A network: parameters only, as a pytree."""
+"""`Network`: the parameters of all layers as one pytree, and functions that read or change them.
+
+A network holds no state and runs nothing; see `_running`. All its leaves are float arrays, so
+`jax.grad` and optax take it as it is.
+"""
 
 import math
 from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Float
 
 from .._common.checks import is_traced, require_positive
 from .._common.times import milliseconds
@@ -17,13 +22,17 @@ from .layer import Layer
 from .mask import masked
 from .readout import Readout
 
-Weights = tuple[tuple[Array, ...], ...]  # by layer, then by projection
+# The weights by layer, and within a layer in the order of `Layer._projections`.
+Weights = tuple[tuple[Float[Array, "..."], ...], ...]
 
 DEFAULT_MEMORY = 500.0  # ms
 
 
 class Network(eqx.Module):
     """Layers in order, each driven by the one before it.
+
+    A network is a pytree of parameters. `jax.grad` gives its gradient as another `Network`, optax
+    updates it, and `eqx.tree_at` changes a part of it. `simulate` runs it.
 
     Args:
         layers: From the first hidden layer to the output layer.
@@ -32,6 +41,20 @@ class Network(eqx.Module):
             `ExponentialAHP`, `Reset` or `AdaptiveAHP`. If you give none, and 500 ms cuts off
             responses that matter, a run warns.
         readout: Neurons that never fire, driven by the last layer.
+
+    Examples:
+        >>> import equinox as eqx
+        >>> import numpy as np
+        >>> import jaxspike as js
+        >>> hidden, output = js.Layer(np.ones((3, 2))), js.Layer.lif(np.ones((1, 3)))
+        >>> network = js.Network([hidden, output])
+        >>> network
+        Network(memory=500 ms)
+          2 -> 3: MacGregor, ExponentialAHP
+          3 -> 1: DoubleExponential, Reset
+        >>> doubled = eqx.tree_at(lambda x: x.layers[1].weights, network, 2 * output.weights)
+        >>> doubled.layers[1].weights.tolist()
+        [[2.0, 2.0, 2.0]]
     """
 
     layers: tuple[Layer, ...]
@@ -45,19 +68,22 @@ class Network(eqx.Module):
         *,
         readout: Readout | None = None,
     ):
-        self.layers, self.readout = tuple(layers) if isinstance(layers, Iterable) else (), readout
+        self.layers = tuple(layers) if isinstance(layers, Iterable) else ()  # refused below
+        self.readout = readout
         memory = milliseconds(memory, "memory")
         self.memory = math.inf if memory == math.inf else require_positive(memory, "memory")
         self._require_layers()
         self._require_connections()
 
     def _require_layers(self) -> None:
+        """Raises unless the parts are of the right types."""
         if not self.layers or not all(isinstance(layer, Layer) for layer in self.layers):
             raise ValueError("layers must be a list of one Layer or more")
         if self.readout is not None and not isinstance(self.readout, Readout):
             raise ValueError("readout must be a Readout, as in Readout(weights)")
 
     def _require_connections(self) -> None:
+        """Raises unless each part fits the one before it, and the kernels allow the memory."""
         for index, (before, layer) in enumerate(pairwise(self.layers), 1):
             if layer.weights.shape[-1] != before.size:
                 raise ValueError(
@@ -72,34 +98,43 @@ class Network(eqx.Module):
         if self.memory == math.inf and not all(layer._is_exponential for layer in self.layers):
             raise ValueError("memory must be finite, unless all kernels are sums of exponentials")
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A pickle would lose which memory is the default; see `has_default_memory`."""
+    def __getstate__(self) -> dict[str, object]:
+        """Pickles the default memory as None, since a float would lose its identity."""
         return vars(self) | {"memory": None if has_default_memory(self) else self.memory}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Restores the default memory. An older pickle may have no readout."""
         vars(self).update({"readout": None} | state | {"memory": state["memory"] or DEFAULT_MEMORY})
 
     def __repr__(self) -> str:
         if not all(np.ndim(layer.weights) == 2 for layer in self.layers):
             return super().__repr__()
-        lines = []
-        for layer in self.layers:
-            parts = [type(part).__name__ for part in (layer.psp, layer.ahp, *layer.terms)]
-            parts += ["recurrent"] * (layer.recurrent is not None)
-            parts += ["bias"] * (layer.bias is not None) + ["mask"] * (layer.mask is not None)
-            lines.append("  {1} -> {0}: {2}".format(*layer.weights.shape, ", ".join(parts)))
+        lines = [f"Network(memory={self.memory:g} ms)", *map(_describe, self.layers)]
         if self.readout is not None:
-            lines.append("  {1} -> {0}: Readout".format(*self.readout.weights.shape))
-        return "\n".join([f"Network(memory={self.memory:g} ms)", *lines])
+            classes, neurons = self.readout.weights.shape
+            lines.append(f"  {neurons} -> {classes}: Readout")
+        return "\n".join(lines)
+
+
+def _describe(layer: Layer) -> str:
+    """A layer's line in the `repr` of its network: its sizes, kernels and optional parts."""
+    parts = [type(part).__name__ for part in (layer.psp, layer.ahp, *layer.terms)]
+    parts += [name for name in ("recurrent", "bias", "mask") if getattr(layer, name) is not None]
+    post, pre = layer.weights.shape
+    return f"  {pre} -> {post}: {', '.join(parts)}"
 
 
 def has_default_memory(network: Network) -> bool:
-    """By identity: a flag would give equal networks different tree structures."""
+    """Whether the user left `memory` at its default, in which case a harmful cut gives a warning.
+
+    The test is whether the float is the very object `DEFAULT_MEMORY`. A flag would give networks
+    that act alike different tree structures, so that they could not be stacked or compared.
+    """
     return network.memory is DEFAULT_MEMORY
 
 
-def as_chosen(memory: float) -> float:
-    """The same number, but never the default."""
+def explicit_memory(memory: float) -> float:
+    """The same number as a new object, so that `has_default_memory` takes it as a user's choice."""
     return memory + 0.0
 
 
@@ -109,12 +144,15 @@ def require_finite_memory(network: Network) -> None:
 
 
 def fires_by_itself(network: Network) -> bool:
-    """Whether a bias reaches a threshold. It cannot see traced networks."""
-    levels = [(x.bias, x.threshold) for x in network.layers if x.bias is not None]
-    return not is_traced(levels) and any(np.greater_equal(*pair).any() for pair in levels)
+    """Whether some neuron's bias reaches its threshold. It is False if those are traced."""
+    levels = [(layer.bias, layer.threshold) for layer in network.layers if layer.bias is not None]
+    if is_traced(levels):
+        return False
+    return any(np.greater_equal(bias, threshold).any() for bias, threshold in levels)
 
 
 def require_rest(network: Network) -> None:
+    """Raises unless the network is silent without input."""
     if fires_by_itself(network):
         raise ValueError(
             "this rule needs a network that is silent without input, but a bias reaches its "
@@ -122,46 +160,57 @@ def require_rest(network: Network) -> None:
         )
 
 
-def settled(network: Network) -> Network:
-    """See `Layer._settled`."""
-    return eqx.tree_at(lambda x: x.layers, network, tuple(x._settled() for x in network.layers))
+def with_bias_as_threshold(network: Network) -> Network:
+    """The network with each layer's bias turned into a lower threshold."""
+    layers = tuple(layer._with_bias_as_threshold() for layer in network.layers)
+    return eqx.tree_at(lambda x: x.layers, network, layers)
 
 
 def tied(network: Network) -> Network:
-    """See `Layer._tied`."""
+    """The network as it acts, with masks, bounds and LIF constants applied; see `Layer._tied`."""
     if network.readout is not None:
         network = eqx.tree_at(lambda x: x.readout, network, network.readout._constrained())
-    return eqx.tree_at(lambda x: x.layers, network, tuple(x._tied() for x in network.layers))
+    layers = tuple(layer._tied() for layer in network.layers)
+    return eqx.tree_at(lambda x: x.layers, network, layers)
 
 
 def has_bias(network: Network) -> bool:
-    """Whether it may fire before any input."""
+    """Whether any layer has a bias, and so may fire before the first input."""
     return any(layer.bias is not None for layer in network.layers)
 
 
-def float_type(network: Network) -> Any:
+def float_type(network: Network) -> np.dtype:
+    """The type in which the network is run: the widest among its layers' weights."""
     return jnp.result_type(*jax.tree.leaves(weights_of(network)))
 
 
-def cast(network: Network, dtype: Any) -> Network:
+def cast_network(network: Network, dtype: DTypeLike) -> Network:
+    """The network with every leaf a JAX array of this type."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), network)
 
 
 def weights_of(network: Network) -> Weights:
+    """The weights of all synapses and terms. Those of a readout are left out."""
     return tuple(tuple(part.weights for part in layer._projections) for layer in network.layers)
 
 
 def within_masks(network: Network, weights: Weights) -> Weights:
     """Weights for this network, or their gradients, with zeros where it has no connection."""
     return tuple(
-        tuple(masked(x, getattr(part, "mask", None)) for part, x in zip(layer._projections, some))
-        for layer, some in zip(network.layers, weights)
+        tuple(
+            masked(matrix, getattr(part, "mask", None))  # a term has no mask
+            for part, matrix in zip(layer._projections, matrices)
+        )
+        for layer, matrices in zip(network.layers, weights)
     )
 
 
 def with_weights(network: Network, weights: Weights) -> Network:
+    """The network with other weights, given in the order of `weights_of`."""
     leaves, structure = jax.tree.flatten(network)
-    places = weights_of(jax.tree.unflatten(structure, range(len(leaves))))
-    for place, matrix in zip(jax.tree.leaves(places), jax.tree.leaves(weights), strict=True):
-        leaves[place] = matrix
+    # A copy whose leaves are their own indices tells which of the leaves are weights.
+    numbered = jax.tree.unflatten(structure, range(len(leaves)))
+    indices = [part.weights for layer in numbered.layers for part in layer._projections]
+    for index, matrix in zip(indices, jax.tree.leaves(weights), strict=True):
+        leaves[index] = matrix
     return jax.tree.unflatten(structure, leaves)

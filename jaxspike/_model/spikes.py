@@ -1,49 +1,78 @@
-"""Spike trains: ragged NumPy lists on the host, one padded array under JAX."""
+"""`Spikes`, and the conversions between the forms that spike trains take.
+
+On the host they are `Trains`: a sorted float64 NumPy array for each channel, of any length. JAX
+needs fixed shapes, so there they are `Spikes`, with a padded row for each channel, or `Events`.
+Public functions accept all three, and convert them with the `as_...` functions here.
+"""
 
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import NoReturn
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike, NDArray
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from .._common.checks import is_float_array, is_traced, require_count
 from .._common.foreign import trains_and_labels
 from .._common.times import spike_times
-from .events import Events
+from .events import Events, Selection
 from .precision import require_times
 
-Trains = list[NDArray[np.float64]]
+Trains = list[Float[np.ndarray, " _spikes"]]
 
-_FEWEST_BINS = 8
+_FEWEST_BINS = 8  # shorter rows of zeros and ones are not taken for a raster
 
 
 class Spikes(eqx.Module):
-    """One spike train a channel.
+    """One spike train a channel, padded to one array so that JAX can trace it.
+
+    `simulate` returns its spikes in this form. As an input, plain lists of times do as well, unless
+    they pass through `jit`, `grad` or `vmap`. `spikes[i]` selects instances of a batch, or else
+    channels.
+
+    Mask the padding before you divide by it or take its exponential, or the gradient is NaN.
 
     Attributes:
-        times: `[channels, capacity]`, in ms. Each row ascends and is padded with `inf`.
+        times: `[channels, capacity]`, in ms, after any axes of a batch. Each row ascends and is
+            padded with `inf`.
+
+    Examples:
+        >>> import jaxspike as js
+        >>> spikes = js.Spikes.from_trains([[12.5, 1.0], [3.0]])
+        >>> spikes.times.tolist()
+        [[1.0, 12.5], [3.0, inf]]
+        >>> spikes.counts.tolist()
+        [2, 1]
+        >>> [train.tolist() for train in spikes.to_trains()]
+        [[1.0, 12.5], [3.0]]
     """
 
-    times: Array
+    times: Float[Array, "*batch channels capacity"]
 
     def __init__(self, times: ArrayLike) -> None:
         array, _ = spike_times(times, "times")
         if array.ndim < 2:
             raise ValueError(f"times must be [channels, capacity], but has shape {array.shape}")
-        if not is_traced(array):
+        if isinstance(array, np.ndarray):  # traced times are checked when the network runs
             require_times(array, "times")
             array = np.sort(array, axis=-1)
         self.times = jnp.asarray(array)
 
     @classmethod
     def from_trains(cls, trains: Iterable[ArrayLike], capacity: int | None = None) -> "Spikes":
-        """Pads one list of times (ms, any order) a channel to `capacity` spikes each.
+        """Pads trains of different lengths to one array.
 
-        Instances of a `vmap` batch need the same capacity. The default fits the longest train.
+        Args:
+            trains: One list of times a channel, in ms and in any order.
+            capacity: The most spikes that a channel can hold. The default fits the longest train.
+                The instances of a `vmap` batch need the same capacity.
+
+        Returns:
+            Spikes whose `times` are `[channels, capacity]`.
         """
         checked = as_trains(trains, "trains")
         longest = max(len(train) for train in checked)
@@ -53,12 +82,12 @@ class Spikes(eqx.Module):
         return cls(pad(checked, capacity))
 
     @property
-    def counts(self) -> Array:
-        """The number of spikes on each channel."""
+    def counts(self) -> Int[Array, "*batch channels"]:
+        """The number of spikes on each channel, `[..., channels]`."""
         return jnp.isfinite(self.times).sum(-1)
 
     def to_trains(self) -> Trains:
-        """One sorted float64 NumPy array a channel, without padding."""
+        """A sorted float64 NumPy array for each channel, in ms and without padding."""
         times = np.asarray(self.times, np.float64)
         if times.ndim != 2:
             raise ValueError("these spikes are a batch: pick one first, as in spikes[0]")
@@ -72,21 +101,23 @@ class Spikes(eqx.Module):
         return f"Spikes({f'batch {tuple(batch)}, ' if batch else ''}{size})"
 
     def __len__(self) -> int:
+        """The number of instances of a batch, or else of channels."""
         return len(self.times)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> NoReturn:
         raise TypeError("Spikes is not iterable: use to_trains()")
 
-    def __getitem__(self, index: Any) -> "Spikes":
+    def __getitem__(self, index: Selection) -> "Spikes":
         """Selects instances of a batch, or else channels."""
-        rows = np.arange(len(self))[index]
+        rows = np.arange(len(self))[index]  # NumPy raises for an index that JAX would clip
         return Spikes(jnp.atleast_2d(self.times[rows]))
 
 
-Inputs = Spikes | Events | Iterable[ArrayLike]
+Inputs = Spikes | Events | Iterable[ArrayLike]  # every form in which a user may give spikes
 
 
-def pad(trains: Trains, capacity: int) -> NDArray[np.float64]:
+def pad(trains: Trains, capacity: int) -> Float[np.ndarray, "channels capacity"]:
+    """The trains as the rows of one array, filled up with `inf`."""
     times = np.full((len(trains), capacity), np.inf)
     for row, train in zip(times, trains):
         row[: len(train)] = train
@@ -98,30 +129,23 @@ def between(trains: Trains, start: float, end: float) -> Trains:
     return [train[train.searchsorted(start) : train.searchsorted(end)] for train in trains]
 
 
-def pooled(trains: Trains) -> tuple[np.ndarray, np.ndarray]:
-    """The times of all spikes in order, and the train that each is from."""
+def pooled(trains: Trains) -> tuple[Float[np.ndarray, " spikes"], Int[np.ndarray, " spikes"]]:
+    """The times of all spikes in order, and the index of the train that each is from."""
     times = np.concatenate([[], *trains])
-    sources = np.repeat(np.arange(len(trains), dtype=np.int32), [len(x) for x in trains])
+    sources = np.repeat(np.arange(len(trains), dtype=np.int32), [len(train) for train in trains])
     order = np.argsort(times, kind="stable")
     return times[order], sources[order]
 
 
 def as_trains(trains: Inputs, name: str) -> Trains:
-    """Checked, sorted float64 trains."""
-    checked = []
-    rows = (
-        trains.to_trains() if isinstance(trains, Spikes | Events) else trains_and_labels(trains)[0]
-    )
+    """Converts spikes in any form, and with any unit, to checked and sorted trains in ms."""
+    if isinstance(trains, Spikes | Events):
+        rows = trains.to_trains()
+    else:
+        rows, _ = trains_and_labels(trains)
     if isinstance(rows, str) or not isinstance(rows, Iterable):
         raise ValueError(f"{name} must be spike trains; read_spikes reads them from a file")
-    for index, train in enumerate(rows):
-        times, is_masked = spike_times(train, f"{name}[{index}]")
-        if times.ndim != 1:
-            raise ValueError(f"{name} must hold one list of times a channel, as in [[1.0, 2.5]]")
-        times = np.asarray(times[~is_masked] if np.any(is_masked) else times, np.float64)
-        if not np.isfinite(times).all():
-            raise ValueError(f"{name}[{index}] holds a NaN or infinite time")
-        checked.append(times if (times[1:] >= times[:-1]).all() else np.sort(times))
+    checked = [_as_train(train, name, channel) for channel, train in enumerate(rows)]
     if not checked:
         raise ValueError(f"{name} has no channels; a channel without spikes is written [[]]")
     if is_raster(checked):
@@ -133,22 +157,35 @@ def as_trains(trains: Inputs, name: str) -> Trains:
     return checked
 
 
+def _as_train(train: object, name: str, channel: int) -> Float[np.ndarray, " spikes"]:
+    """Checks and sorts one channel of the argument `name`, and drops its masked values."""
+    in_ms, is_masked = spike_times(train, f"{name}[{channel}]")
+    if in_ms.ndim != 1:
+        raise ValueError(f"{name} must hold one list of times a channel, as in [[1.0, 2.5]]")
+    times = np.asarray(in_ms if is_masked is None else in_ms[~is_masked], np.float64)
+    if not np.isfinite(times).all():
+        raise ValueError(f"{name}[{channel}] holds a NaN or infinite time")
+    return times if (times[1:] >= times[:-1]).all() else np.sort(times)
+
+
 def is_raster(trains: Trains) -> bool:
-    """Whether sorted trains are more likely to be flags, one for each bin of time."""
+    """Whether sorted trains look like a binned raster: rows of one length, of zeros and ones."""
     if len(set(map(len, trains))) > 1 or len(trains[0]) < _FEWEST_BINS:
         return False
-    is_binary = all(x[0] >= 0 and x[-1] <= 1 and np.isin(x, (0, 1)).all() for x in trains)
-    return is_binary and any(train[0] < train[-1] for train in trains)
+    # The two ends rule out most real trains without a pass over all their spikes.
+    is_binary = all(row[0] >= 0 and row[-1] <= 1 and np.isin(row, (0, 1)).all() for row in trains)
+    return is_binary and any(row[0] < row[-1] for row in trains)
 
 
 def as_spikes(spikes: Inputs, name: str) -> Spikes:
+    """Converts spikes in any form to `Spikes`. Ones whose array was replaced are built anew."""
     if not isinstance(spikes, Spikes):
         return Spikes.from_trains(as_trains(spikes, name))
     return spikes if is_float_array(spikes.times) else Spikes(spikes.times)
 
 
 def as_trial_inputs(inputs: Inputs) -> Spikes | Events:
-    """The inputs of one trial, as a pytree."""
+    """The inputs of one trial as a pytree that JAX can trace. A batch is refused."""
     trial = inputs if isinstance(inputs, Events) else as_spikes(inputs, "inputs")
     if isinstance(trial, Events) and not trial._is_as_built():
         trial = Events(trial.times, trial.sources, trial.channels)
@@ -158,12 +195,13 @@ def as_trial_inputs(inputs: Inputs) -> Spikes | Events:
 
 
 def is_batch(inputs: Inputs) -> bool:
-    axes = 1 if isinstance(inputs, Events) else 2
-    return isinstance(inputs, Spikes | Events) and inputs.times.ndim != axes
+    """Whether these are `Spikes` or `Events` with other axes than those of one trial."""
+    axes_of_a_trial = 1 if isinstance(inputs, Events) else 2
+    return isinstance(inputs, Spikes | Events) and inputs.times.ndim != axes_of_a_trial
 
 
 def as_events(spikes: Spikes | Events) -> Events:
-    """Of one trial."""
+    """One trial as `Events`. The rows of `Spikes` are joined with their padding, and not sorted."""
     if isinstance(spikes, Events):
         return spikes
     channels, capacity = spikes.times.shape
@@ -171,9 +209,10 @@ def as_events(spikes: Spikes | Events) -> Events:
     return Events(spikes.times.ravel(), sources, channels)
 
 
-def as_pair(output: Any, desired: Any) -> tuple[Spikes, Spikes]:
+def as_pair(output: Inputs, desired: Inputs) -> tuple[Spikes, Spikes]:
+    """The two arguments of a loss as `Spikes`, which must have the same channels."""
     output, desired = as_spikes(output, "output"), as_spikes(desired, "desired")
-    if output.times.shape[:-1] != desired.times.shape[:-1]:
-        shapes = desired.times.shape[:-1], output.times.shape[:-1]
-        raise ValueError("desired has channels {}, but output has {}".format(*shapes))
+    of_output, of_desired = output.times.shape[:-1], desired.times.shape[:-1]
+    if of_output != of_desired:
+        raise ValueError(f"desired has channels {of_desired}, but output has {of_output}")
     return output, desired

@@ -1,21 +1,44 @@
-"""How a run ended."""
+"""`Status`: the codes that say how a run ended, the checks that give them, and their errors.
+
+A compiled program cannot raise an exception. So it carries a code, which keeps its first failure,
+and the host turns that code into an error afterwards.
+"""
 
 import enum
 import warnings
-from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
-from .._common.checks import within
+from .._common.checks import AnyArray, Domain, within
+from .._common.types import Flag, Index
+from .layer import Layer
 from .network import Network, tied
 
 
 class Status(enum.IntEnum):
-    """The values of `run.status` and `state.status`. Only `OK`, zero, means a whole result."""
+    """The values of `run.status` and `state.status`. Only `OK`, zero, means a whole result.
+
+    A failure normally raises an error. With `throw=False` you get its code instead, as an integer
+    array, so that one instance of a batch can fail without stopping the others.
+
+    A `MAX_...` code names the argument whose buffer was full, and a `BAD_...` code the value that
+    was invalid. `SHORT_MEMORY` is only a warning: the run went on to its end.
+
+    Examples:
+        >>> import jaxspike as js
+        >>> network = js.Network([js.Layer([[9.0]])])
+        >>> run = js.simulate(network, [[0.0, 20.0]], 50.0, max_spikes=1, throw=False)
+        >>> status = js.Status(int(run.status))
+        >>> status.name
+        'MAX_SPIKES'
+        >>> status.message
+        'a neuron fired more spikes than its buffer holds: increase max_spikes'
+    """
 
     OK = 0
     MAX_SPIKES = 1
@@ -47,8 +70,8 @@ _MESSAGES = {
     Status.MAX_INPUTS: "too many spikes reached a layer within one memory: increase max_inputs",
     Status.MAX_RECENT: "a train has too many spikes within one memory: increase max_recent",
     Status.BAD_INPUTS: "inputs holds a time that is NaN, -inf, too large for its float type, "
-    "or outside the stretch being stepped; or a source that is no channel",
-    Status.BAD_DESIRED: "desired holds a time that is NaN or outside the stretch being stepped",
+    "or outside the interval being stepped; or a source that is no channel",
+    Status.BAD_DESIRED: "desired holds a time that is NaN or outside the interval being stepped",
     Status.BAD_DURATION: "duration must be finite, and small enough for its float type",
     Status.BAD_WEIGHTS: "weights must be finite",
     Status.BAD_DELAYS: "delays must be finite and non-negative, and recurrent ones positive",
@@ -66,6 +89,7 @@ _MESSAGES = {
     Status.BAD_BIAS: "bias must be finite",
 }
 
+# The failures that a larger buffer mends, each with the argument that sets its capacity.
 FULL_BUFFERS = {
     Status.MAX_SPIKES: "max_spikes",
     Status.MAX_INPUTS: "max_inputs",
@@ -73,55 +97,79 @@ FULL_BUFFERS = {
     Status.MAX_PENDING: "max_pending",
 }
 
-
-def first_failure(*checks: tuple[Array, Status | Array]) -> Array:
-    """The status of the first check that failed."""
-    return reduce(
-        lambda later, check: jnp.where(check[0], jnp.int32(check[1]), later),
-        reversed(checks),
-        jnp.int32(Status.OK),
-    )
+# Whether something failed, and the code to report if it did.
+Check = tuple[Flag, Status | Index]
 
 
-def network_status(network: Network) -> Array:
-    """Checks the values that constructors could not: traced ones, and an optimiser's."""
-    checks = []
-    for layer in tied(network).layers:
-        checks += [
-            (~within(x.weights, "finite").all(), Status.BAD_WEIGHTS) for x in layer._projections
-        ]
-        checks += [(~term._is_valid(), Status.BAD_KERNEL) for term in layer.terms]
-        if layer.recurrent is not None:
-            checks.append((~within(layer.recurrent.delays, "positive").all(), Status.BAD_DELAYS))
-            checks.append((~layer.recurrent.psp._is_valid(), Status.BAD_KERNEL))
-        checks += [
-            (~within(layer.delays, "non-negative").all(), Status.BAD_DELAYS),
-            (~(layer.psp._is_valid() & layer.ahp._is_valid()), Status.BAD_KERNEL),
-            (~within(layer.threshold, "positive").all(), Status.BAD_THRESHOLD),
-            (~within(layer.refractory, "non-negative").all(), Status.BAD_REFRACTORY),
-        ]
+def first_failure(*checks: Check) -> Index:
+    """The code of the first check that failed, or `OK`."""
+    status = jnp.int32(Status.OK)
+    for has_failed, code in reversed(checks):
+        status = jnp.where(has_failed, jnp.int32(code), status)
+    return status
+
+
+def passed_on(status: Index) -> Check:
+    """The check that reports an earlier status again, unless that was `OK`."""
+    return status != Status.OK, status
+
+
+def network_status(network: Network) -> Index:
+    """Checks the values that the constructors could not: traced ones, and an optimiser's."""
+    checks = [check for layer in tied(network).layers for check in _checks_of_layer(layer)]
+    biases = [layer.bias for layer in network.layers]
     if (readout := network.readout) is not None:
-        checks.append((~within(readout.weights, "finite").all(), Status.BAD_WEIGHTS))
-        taus = readout.tau_mem, readout.tau_syn
-        checks += [(~within(tau, "positive").all(), Status.BAD_KERNEL) for tau in taus]
-    biases = [x.bias for x in (*network.layers, readout) if x is not None and x.bias is not None]
-    checks += [(~within(bias, "finite").all(), Status.BAD_BIAS) for bias in biases]
+        checks += [
+            (_any_outside(readout.weights, "finite"), Status.BAD_WEIGHTS),
+            (_any_outside(readout.tau_mem, "positive"), Status.BAD_KERNEL),
+            (_any_outside(readout.tau_syn, "positive"), Status.BAD_KERNEL),
+        ]
+        biases.append(readout.bias)
+    checks += [
+        (_any_outside(bias, "finite"), Status.BAD_BIAS) for bias in biases if bias is not None
+    ]
     return first_failure(*checks)
 
 
+_compiled_network_status = jax.jit(network_status)
+
+
+def _checks_of_layer(layer: Layer) -> list[Check]:
+    """The checks of all of a layer's arrays but its bias."""
+    checks: list[Check] = [
+        (_any_outside(part.weights, "finite"), Status.BAD_WEIGHTS) for part in layer._projections
+    ]
+    checks += [(~term._is_valid(), Status.BAD_KERNEL) for term in layer.terms]
+    if layer.recurrent is not None:
+        checks += [
+            (_any_outside(layer.recurrent.delays, "positive"), Status.BAD_DELAYS),
+            (~layer.recurrent.psp._is_valid(), Status.BAD_KERNEL),
+        ]
+    return [
+        *checks,
+        (_any_outside(layer.delays, "non-negative"), Status.BAD_DELAYS),
+        (~(layer.psp._is_valid() & layer.ahp._is_valid()), Status.BAD_KERNEL),
+        (_any_outside(layer.threshold, "positive"), Status.BAD_THRESHOLD),
+        (_any_outside(layer.refractory, "non-negative"), Status.BAD_REFRACTORY),
+    ]
+
+
+def _any_outside(values: Float[Array, "..."], domain: Domain) -> Flag:
+    return ~within(values, domain).all()
+
+
 def require_valid_values(network: Network) -> None:
-    raise_on_failure(_compiled_status(network))
+    """Raises if any parameter of a network that is not traced is out of its range."""
+    raise_on_failure(_compiled_network_status(network))
 
 
-_compiled_status = jax.jit(network_status)
-
-
-def is_failure(status: Any) -> Any:
-    """A run with too short a memory goes on to its end, and only warns."""
+def is_failure(status: Int[AnyArray, "*batch"]) -> Bool[AnyArray, "*batch"] | np.bool_:
+    """Which codes are errors. A run with too short a memory goes on to its end, and only warns."""
     return (status != Status.OK) & (status != Status.SHORT_MEMORY)
 
 
-def raise_on_failure(status: Array | np.ndarray) -> None:
+def raise_on_failure(status: Int[ArrayLike, "..."]) -> None:
+    """Raises the error of a code that is not traced, or of the highest failure in a batch."""
     codes = np.asarray(status)
     code = Status(int(codes.max(initial=0, where=is_failure(codes))))
     if code != Status.OK:

@@ -1,74 +1,113 @@
-"""Raises a failed status from inside `jit`, `grad` and `vmap`."""
+"""Raises the error of a failed status, even from inside `jit`, `grad` and `vmap`.
 
+There the status is not known until the program runs. So the program calls back into Python, but
+only if something failed. The callback sits behind a primitive of its own, because only its lowering
+can tell whether the program is for `jax.export`, which allows no callbacks.
+"""
+
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
+from jax.extend.mlir import ir
 from jax.interpreters import mlir
+from jaxtyping import Int
 
-from .._common.checks import is_traced
+from .._common.checks import AnyArray, is_traced
+from .._common.types import Index
 from .._model.status import Status, is_failure, raise_on_failure
 from .._xla.batches import largest_in_batch
 from .._xla.meeting import is_before_meeting, put_off_errors
-from .._xla.native import lower_plainly
+from .._xla.primitives import lower_plainly
+
+_Results = TypeVar("_Results")
 
 
-def guard(times: Any, status: Array, full_layer: Array, room: tuple[int, ...]) -> Any:
-    """Returns the pytree `times`, or raises if any instance failed.
+def guard(
+    results: _Results, status: Index, full_layer: Index, max_spikes: tuple[int, ...]
+) -> _Results:
+    """Returns the pytree `results`, or raises if any instance of a batch failed.
 
-    The result and its gradient depend on the check, so the compiler cannot remove it. A program
-    from `jax.export` cannot call Python: there the times of a failed instance are NaN.
+    The results and their gradient depend on the check, so the compiler cannot remove it. A program
+    from `jax.export` cannot call Python: there the floats of a failed instance are NaN.
 
     Args:
-        times: What the check protects.
+        results: What the check protects.
         status: A `Status` code.
         full_layer: The first layer whose buffer is full, if one is.
-        room: The `max_spikes` of each layer.
+        max_spikes: The capacity of each layer's buffer, for the error message.
     """
     if not is_traced(status):
-        _raise(status, full_layer, room=room)
-        return times
+        _raise(status, full_layer, max_spikes=max_spikes)
+        return results
+    # One code stands for the whole batch, and any error comes before a mere warning.
     failure = largest_in_batch(jnp.where(is_failure(status), status, Status.OK))
     worst = jnp.where(failure != Status.OK, failure, largest_in_batch(status))
-    settings = {"room": room, "is_put_off": is_before_meeting()}
-    raised = _raise_p.bind(worst, largest_in_batch(full_layer), **settings)
-    failed = is_failure(status) & (raised != Status.OK)
+    raised = _raise_p.bind(
+        worst, largest_in_batch(full_layer), max_spikes=max_spikes, is_put_off=is_before_meeting()
+    )
+    has_failed = is_failure(status) & (raised != Status.OK)
     return jax.tree.map(
-        lambda x: x * jnp.where(failed, jnp.nan, 1) if eqx.is_inexact_array(x) else x, times
+        lambda x: x * jnp.where(has_failed, jnp.nan, 1) if eqx.is_inexact_array(x) else x, results
     )
 
 
-def full_buffer(layer: int, room: int, enough: int | None = None) -> RuntimeError:
+def full_buffer(layer: int, capacity: int, enough: int | None = None) -> RuntimeError:
+    """The error for a layer whose buffer is full. It names a size that is `enough`, if known."""
     advice = "increase max_spikes" + ("" if enough is None else f" (max_spikes={enough} would do)")
     return RuntimeError(
-        f"a neuron of layers[{layer}] fired more spikes than the {room} that its buffer holds: "
+        f"a neuron of layers[{layer}] fired more spikes than the {capacity} that its buffer holds: "
         + advice
     )
 
 
-def _raise(status: Any, full_layer: Any, *, room: tuple[int, ...], is_put_off: bool = False) -> Any:
+def _raise(
+    status: Int[AnyArray, ""],
+    full_layer: Int[AnyArray, ""],
+    *,
+    max_spikes: tuple[int, ...],
+    is_put_off: bool = False,
+) -> Int[AnyArray, ""]:
+    """Raises or warns on the host, and otherwise returns the status.
+
+    If other devices are going to wait for this one, the error `is_put_off` until they meet.
+    """
     with put_off_errors(is_put_off):
         if int(status) == Status.MAX_SPIKES:
-            raise full_buffer(int(full_layer), room[int(full_layer)])
+            raise full_buffer(int(full_layer), max_spikes[int(full_layer)])
         raise_on_failure(status)
     return status
 
 
-def _lower(context: Any, status: Any, full_layer: Any, **settings: Any) -> Any:
-    def on_host(status: Array, full_layer: Array) -> list[Array]:
-        call = partial(jax.pure_callback, partial(_raise, **settings), status, status, full_layer)
-        return [lax.cond(status != Status.OK, call, lambda: status)]
+def _lower(
+    context: mlir.LoweringRuleContext,
+    status: ir.Value,
+    full_layer: ir.Value,
+    *,
+    max_spikes: tuple[int, ...],
+    is_put_off: bool,
+) -> Sequence[ir.Value | Sequence[ir.Value]]:
+    """Compiles the primitive to a branch that calls `_raise` unless the status is `OK`."""
+
+    def raise_unless_ok(status: Array, full_layer: Array) -> list[Array]:
+        def on_host() -> Array:
+            callback = partial(_raise, max_spikes=max_spikes, is_put_off=is_put_off)
+            result_type = jax.ShapeDtypeStruct(status.shape, status.dtype)
+            return jax.pure_callback(callback, result_type, status, full_layer)
+
+        return [lax.cond(status != Status.OK, on_host, lambda: status)]
 
     if context.module_context.lowering_parameters.for_export:
         return [status]
-    return lower_plainly(on_host, context, status, full_layer)
+    return lower_plainly(raise_unless_ok, context, status, full_layer)
 
 
 _raise_p = Primitive("jaxspike_raise")
 _raise_p.def_impl(_raise)
-_raise_p.def_abstract_eval(lambda status, *_, **__: status)
+_raise_p.def_abstract_eval(lambda status, full_layer, **settings: status)
 mlir.register_lowering(_raise_p, _lower)

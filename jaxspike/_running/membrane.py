@@ -1,4 +1,8 @@
-"""The membrane potential at chosen times."""
+"""`potential`: the membrane potential of a layer at chosen times.
+
+The engine keeps no record of the potential. So the network is first simulated, and the potential
+is then summed anew from the spikes that reach the layer and from those that it fired.
+"""
 
 import math
 from functools import partial
@@ -9,17 +13,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from .._common.checks import is_traced
+from .._common.checks import AnyArray, is_traced
 from .._engine.layers import layer_potential
 from .._engine.queue import Queue
+from .._model.checked_network import checked_network
 from .._model.events import Events
 from .._model.forgetting import warn_if_forgetful
 from .._model.network import Network, float_type
 from .._model.precision import as_sample_times
 from .._model.spikes import Inputs, Spikes, as_events, as_trial_inputs
-from .._model.usable import usable
 from .simulate import simulate
 from .state import State, require_state_of
 
@@ -33,8 +38,15 @@ def potential(
     spiking: bool = True,
     state: State | None = None,
     **options: Any,
-) -> Array:
-    """The potential of a layer's neurons, `[neurons, times]`. It is differentiable.
+) -> Float[Array, "neurons times"]:
+    """The membrane potential of a layer's neurons at chosen times. It is differentiable.
+
+    This is the paper's Eq 1, plus any bias, recurrent synapses and terms of the layer:
+
+        P(t) = Σᵢ wᵢ Σⱼ ξᵢ(t − tᵢⱼ − dᵢ) + Σₖ η(t − tₖ)
+
+    Input i has the weight wᵢ, the delay dᵢ and the PSP ξᵢ, and its spikes are at the times tᵢⱼ.
+    The neuron's own spikes are at the times tₖ, which `simulate` finds, and η is its AHP.
 
     Where the kernels are sums of exponentials, the cost is linear in the times and the spikes. With
     others every time is set against every spike, so keep those to trials, not hours.
@@ -42,60 +54,85 @@ def potential(
     Args:
         network: The network.
         inputs: One train an input channel, in ms.
-        times: In ms, in any order.
-        layer: Which layer.
+        times: When to sample the potential, in ms and in any order.
+        layer: The index of the layer; by default the last.
         spiking: If not, this layer is a readout that never fires, and so is never reset.
         state: The `State` at time zero, as for `simulate`. No time may then be negative.
         **options: Further arguments of `simulate`, such as `max_spikes`.
+
+    Returns:
+        The potentials, `[neurons, times]`, in the unit of the threshold.
+
+    Examples:
+        The neuron reaches its threshold of 1 just before 2 ms, and its AHP then pulls it far down:
+
+        >>> import jaxspike as js
+        >>> network = js.Network([js.Layer([[9.0]])])
+        >>> (sampled,) = js.potential(network, [[0.0]], [1.0, 1.9, 10.0]).tolist()
+        >>> [round(value, 2) for value in sampled]
+        [0.09, 0.95, -0.29]
+        >>> (sampled,) = js.potential(network, [[0.0]], [1.0, 1.9, 10.0], spiking=False).tolist()
+        >>> [round(value, 2) for value in sampled]
+        [0.09, 0.95, 0.96]
     """
     inputs = as_trial_inputs(inputs)
-    network = usable(network, len(inputs))
+    network = checked_network(network, len(inputs))
     times = as_sample_times(times, float_type(network))
     if not -len(network.layers) <= layer < len(network.layers):
         raise ValueError(f"layer is {layer}, but the network has {len(network.layers)} layers")
     index = layer % len(network.layers)
-    spikes = [inputs]
+    spikes = [inputs]  # and then those of each layer, so that `spikes[index]` drives this one
     if state is not None:
         require_start(network, state, times)
-        until = jnp.where(inputs.times > times.max(), jnp.inf, inputs.times)
-        inputs = as_trial_inputs(eqx.tree_at(lambda x: x.times, inputs, until))
-    if depth := index + spiking:
+        # A run from a state refuses inputs after its end.
+        until_the_end = jnp.where(inputs.times > times.max(), jnp.inf, inputs.times)
+        inputs = as_trial_inputs(eqx.tree_at(lambda x: x.times, inputs, until_the_end))
+
+    depth = index + 1 if spiking else index  # the number of layers whose spikes are needed
+    if depth:
         if isinstance(options.get("max_spikes"), list | tuple):
             options["max_spikes"] = options["max_spikes"][:depth]
-        if state is not None:
-            options["state"] = State(
-                state._layers[:depth], state._inputs[:depth], None, state._status
-            )
-        spikes += simulate(
-            Network(network.layers[:depth], network.memory), inputs, times.max(), **options
-        ).layers
-    if not (spiking or state or is_traced((times, inputs))):
-        alone = Network([network.layers[index]], network.memory)
-        warn_if_forgetful(alone, times.max() - np.min(inputs.times))
+        first_layers = Network(network.layers[:depth], network.memory)
+        start = None if state is None else state._of_first_layers(depth)
+        spikes += simulate(first_layers, inputs, times.max(), state=start, **options).layers
+    if not spiking and state is None and not is_traced((times, inputs)):
+        # `simulate` has checked the memory only for the layers that it ran.
+        this_layer = Network([network.layers[index]], network.memory)
+        warn_if_forgetful(this_layer, elapsed=times.max() - np.min(inputs.times))
     own = spikes[index + 1].times if spiking else None
-    return of_layer(network, index, state, spikes[index], own, times)
+    return potential_of_layer(network, index, state, spikes[index], own, times)
 
 
-def require_start(network: Network, state: State, times: Any) -> None:
+def require_start(network: Network, state: State, times: Float[AnyArray, " times"]) -> None:
+    """Raises unless the state is one of this network, and no time lies before it."""
     require_state_of(network, state)
     if not is_traced(times) and times.min() < 0:
         raise ValueError("times must not be negative, because a state holds nothing before zero")
 
 
-@partial(jax.jit, static_argnums=1)
-def of_layer(
+@partial(jax.jit, static_argnames="index")
+def potential_of_layer(
     network: Network,
     index: int,
     state: State | None,
     inputs: Spikes | Events,
-    own: Array | None,
-    times: Array,
-) -> Array:
-    """`[neurons, times]`, given the layer's inputs and its `own` spikes."""
+    own: Float[Array, "neurons capacity"] | None,
+    times: Float[Array, " times"],
+) -> Float[Array, "neurons times"]:
+    """The potential of `network.layers[index]`, from spikes that are given and not simulated.
+
+    Args:
+        network: A network that has passed `checked_network`.
+        index: The index of the layer, from 0.
+        state: The network's state at time zero, if it does not start from rest.
+        inputs: The spikes that drive this layer.
+        own: The times of its own spikes, which may be desired or recorded ones. None for none.
+        times: When to sample the potential, in ms.
+    """
     layer = network.layers[index]
     if state is None:
         return layer_potential(layer, network.memory, inputs, own, times)
     events, under_way = as_events(inputs), state._inputs[index]
-    both = under_way.then(Queue(events.times, events.sources))
-    joined = Events(both.times, both.sources, events.channels)
-    return layer_potential(layer, math.inf, joined, own, times, state._layers[index])
+    queue = under_way.followed_by(Queue(events.times, events.sources))
+    all_inputs = Events(queue.times, queue.sources, events.channels)
+    return layer_potential(layer, math.inf, all_inputs, own, times, past=state._layers[index])

@@ -1,4 +1,4 @@
-"""Cuts a recording into pieces of one length, for runs that go on from a `State`."""
+"""`in_pieces`: cuts a recording into pieces of one length, for runs that go on from a `State`."""
 
 import numpy as np
 
@@ -13,23 +13,34 @@ def in_pieces(
 ) -> Events:
     """A recording as a batch of consecutive pieces, each of which counts time from its own start.
 
-    Plain trains may be of any length, even in float32.
+    Run the pieces in turn, each from the `State` that the one before left, to train on a long
+    recording. The times are split in float64, so plain trains may be of any length, even when JAX
+    works in float32.
 
     Args:
         inputs: One train a channel, in ms from zero.
-        length: Of a piece, in ms.
+        length: The length of a piece, in ms.
         count: The number of pieces. By default, as many as hold every spike.
-        capacity: Room for the spikes of a piece, as in `Events.from_trials`.
+        capacity: The most spikes that a piece can hold, as in `Events.from_trials`.
+
+    Returns:
+        `Events` whose `times` are `[count, capacity]`, in ms. `jax.lax.scan` can run over them.
+
+    Examples:
+        >>> import jaxspike as js
+        >>> pieces = js.in_pieces([[10.0, 250.0], [120.0]], length=100.0)
+        >>> [[train.tolist() for train in piece.to_trains()] for piece in pieces]
+        [[[10.0], []], [[], [20.0]], [[50.0], []]]
     """
     trains, length = as_trains(inputs, "inputs"), positive_time(length, "length")
     times, sources = pooled(trains)
     if (times < 0).any():
         raise ValueError(f"inputs has a spike at {times[0]:g} ms, before the first piece begins")
-    pieces, offsets = np.divmod(times, length)
-    needed = int(pieces.max(initial=0)) + 1
+    piece_indices, offsets = np.divmod(times, length)
+    needed = int(piece_indices.max(initial=0)) + 1
     count = needed if count is None else require_count(count, "count")
     if count < needed:
         raise ValueError(f"inputs has a spike at {times[-1]:g} ms: count must be {needed} or more")
-    ends = pieces.searchsorted(np.arange(1, count))
+    ends = piece_indices.searchsorted(np.arange(1, count))
     trials = zip(np.split(offsets, ends), np.split(sources, ends))
     return Events.from_trials(trials, len(trains), capacity)

@@ -1,37 +1,41 @@
-"""The response of a fixed network to a recording of any length."""
+"""`predict`: the response of a fixed network to a recording of any length.
+
+This is the loop on the host. `stream` cuts the recording into segments, `playback` runs each of
+them, and their spikes are put back on the recording's own time in float64.
+"""
 
 import math
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Callable, Iterable
 from itertools import chain
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._common.times import one_time
-from .._engine.layers import no_history, run_layer, with_finite_memory
-from .._engine.queue import Queue, merge
-from .._engine.window.assemble import TUNED_CHUNK
+from .._common.times import finite_time
+from .._engine.layers import with_finite_memory
+from .._model.checked_network import checked_network
 from .._model.forgetting import warn_if_forgetful
-from .._model.network import Network, cast, fires_by_itself, float_type, has_bias
+from .._model.layer import Layer
+from .._model.network import Network, fires_by_itself, float_type, has_bias
 from .._model.spikes import Inputs, Trains, as_trains
-from .._model.status import Status, first_failure, network_status, require_valid_values
-from .._model.usable import usable
+from .._model.status import require_valid_values
 from .._xla.cpu import tuned_jit
+from .playback import Playback, at_rest, play
 from .runaway import refuse_runaway
 from .stream import (
-    Stretch,
+    Segment,
     all_forgotten,
     first_spike,
     guess_max_inputs,
     last_spike,
-    stretches,
-    with_room,
+    segments,
+    step_and_grow,
 )
+
+_compiled_at_rest = jax.jit(at_rest, static_argnames=("max_inputs", "max_recent", "max_spikes"))
+_compiled_play = tuned_jit(play)
 
 
 def predict(
@@ -49,120 +53,116 @@ def predict(
     Args:
         network: The network.
         inputs: One train an input channel, in ms.
-        duration: The time at which to stop. By default, once the last input is forgotten. A
-            network that fires without input needs one.
-        layer: The layer whose spikes to return.
+        duration: The time at which to stop, in ms. By default, once the last input is forgotten.
+            A network that fires without input needs one.
+        layer: The index of the layer whose spikes to return; by default the last.
         progress: Whether to show a progress bar.
 
     Returns:
         One float64 NumPy train a neuron, in ms.
+
+    Examples:
+        An input after an hour gets as precise an answer as one at the start:
+
+        >>> import jaxspike as js
+        >>> network = js.Network([js.Layer([[9.0]])])
+        >>> (train,) = js.predict(network, [[0.0, 3_600_000.0]])
+        >>> train.round(2).tolist()
+        [1.98, 3600001.98]
     """
     trains = as_trains(inputs, "inputs")
-    network = usable(network, len(trains))
+    network = checked_network(network, len(trains))
     require_valid_values(network)
     if duration is None and fires_by_itself(network):
         raise ValueError("give a duration: a bias reaches its threshold, so the firing never ends")
     network = with_finite_memory(network)
     forgotten = last_spike(trains) + len(network.layers) * network.memory
-    end = forgotten if duration is None else one_time(duration, "duration")
+    end = forgotten if duration is None else finite_time(duration, "duration")
     start = min(first_spike(trains), 0) if has_bias(network) else first_spike(trains)
-    warn_if_forgetful(network, math.inf if duration is None else end - start)
-    sizes = {"max_inputs": guess_max_inputs(trains, network.memory), "max_recent": 64}
-    sizes["max_spikes"] = 512
+    warn_if_forgetful(network, elapsed=math.inf if duration is None else end - start)
 
-    def blank() -> Playback:
-        return _at_rest(network, **sizes)
-
-    def check(full: Playback) -> None:
-        refuse_runaway(network, full.spikes, float(stretch.duration))
-
-    state = blank()
-
-    def is_at_rest() -> bool:
-        return all_forgotten(state.inputs + state.own, network)
-
-    pieces: list[Trains] = [[np.empty(0)] for _ in range(network.layers[layer].size)]
+    player = _Player(network, max_inputs=guess_max_inputs(trains, network.memory))
+    pieces_by_neuron: list[Trains] = [[np.empty(0)] for _ in range(network.layers[layer].size)]
     label = "simulating" if progress else None
-    between = partial(stretches, trains, [], dtype=float_type(network), progress=label)
-    parts: Iterable[Stretch] = between(-np.inf, end, is_at_rest=is_at_rest)
+    for segment in _segments_to_run(network, trains, start, end, player.is_at_rest, label):
+        player.play(segment)
+        for pieces, row in zip(
+            pieces_by_neuron, np.asarray(player.state.spikes[layer], np.float64)
+        ):
+            pieces.append(segment.origin + row[row < np.inf])
+    return [np.concatenate(pieces) for pieces in pieces_by_neuron]
+
+
+class _Player:
+    """Carries a network's `Playback` from segment to segment, and grows its buffers as needed."""
+
+    def __init__(self, network: Network, max_inputs: int) -> None:
+        self.network = network
+        self.capacities = {"max_inputs": max_inputs, "max_recent": 64, "max_spikes": 512}
+        self.state = self._blank()
+
+    def _blank(self) -> Playback:
+        return _compiled_at_rest(self.network, **self.capacities)
+
+    def is_at_rest(self) -> bool:
+        """Whether no earlier spike has any effect left."""
+        return all_forgotten(self.state.inputs + self.state.own, self.network)
+
+    def play(self, segment: Segment) -> None:
+        """Runs the segment. Its spikes are then in `state.spikes`."""
+        network = self.network if segment.origin >= 0 else _before_time_zero(self.network)
+        elapsed = segment.duration.dtype.type(max(segment.origin, 0)) if has_bias(network) else None
+
+        def refuse_if_runaway(overflowed: Playback) -> None:
+            refuse_runaway(self.network, overflowed.spikes, float(segment.duration))
+
+        self.state = step_and_grow(
+            _compiled_play,
+            self.state,
+            arguments=(network, segment.inputs, segment.duration, elapsed),
+            sizes=self.capacities,
+            at_rest=self._blank,
+            refuse_runaway=refuse_if_runaway,
+        )
+
+
+def _segments_to_run(
+    network: Network,
+    trains: Trains,
+    start: float,
+    end: float,
+    is_at_rest: Callable[[], bool],
+    label: str | None,
+) -> Iterable[Segment]:
+    """The segments from `start` to `end`. Gaps in the input are skipped unless a bias is on."""
+
+    def between(first: float, last: float, *, skips_gaps: bool) -> Iterable[Segment]:
+        return segments(
+            trains,
+            desired=[],
+            start=first,
+            end=last,
+            dtype=float_type(network),
+            is_at_rest=is_at_rest if skips_gaps else None,
+            progress=label,
+        )
+
+    if not has_bias(network):
+        return between(-np.inf, end, skips_gaps=True)
+    # The bias of a LIF layer comes on at time zero, so no segment may reach across that.
     if any(layer._constant_bias is not None for layer in network.layers):
-        parts = chain(*(between(*x, is_at_rest=None) for x in ((start, min(end, 0)), (0, end))))
-    elif has_bias(network):  # it begins at time zero, and from then on no gap can be skipped
-        early = between(-np.inf, min(end, 0), is_at_rest=is_at_rest)
-        parts = chain(early, between(0, end, is_at_rest=None))
-    for stretch in parts:
-        running = network if stretch.origin >= 0 else _without_bias(network)
-        elapsed = stretch.duration.dtype.type(max(stretch.origin, 0))
-        arguments = (
-            running,
-            stretch.inputs,
-            stretch.duration,
-            elapsed if has_bias(network) else None,
-        )
-        state = with_room(_play, state, arguments, sizes, blank, check)
-        for train, row in zip(pieces, np.asarray(state.spikes[layer], np.float64)):
-            train.append(stretch.origin + row[row < np.inf])
-    return [np.concatenate(train) for train in pieces]
+        before_zero = between(start, min(end, 0), skips_gaps=False)
+    else:
+        before_zero = between(-np.inf, min(end, 0), skips_gaps=True)
+    return chain(before_zero, between(0, end, skips_gaps=False))
 
 
-def _without_bias(network: Network) -> Network:
-    """As it is before time zero."""
-    layers = tuple(
-        x
-        if x.bias is x._constant_bias
-        else eqx.tree_at(lambda y: y.bias, x, replace_fn=jnp.zeros_like)
-        for x in network.layers
-    )
-    return eqx.tree_at(lambda x: x.layers, network, layers)
+def _before_time_zero(network: Network) -> Network:
+    """The network with a bias of zero in its LIF layers. Any other layer's bias is always on."""
 
+    def switched_off(layer: Layer) -> Layer:
+        if layer.bias is None or layer._constant_bias is not None:
+            return layer
+        return eqx.tree_at(lambda x: x.bias, layer, replace_fn=jnp.zeros_like)
 
-class Playback(NamedTuple):
-    """A network with fixed weights between two stretches. All but `status` is by layer."""
-
-    inputs: tuple[Queue, ...]
-    own: tuple[Queue, ...]
-    spikes: tuple[Array, ...]  # those of the latest stretch
-    status: Array
-
-
-def at_rest(network: Network, max_inputs: int, max_recent: int, max_spikes: int) -> Playback:
-    network = cast(network, dtype := float_type(network))
-    rooms = [max_inputs, *(layer.size * max_recent for layer in network.layers[:-1])]
-    return Playback(
-        tuple(Queue.none(room, dtype) for room in rooms),
-        tuple(no_history(layer, max_recent) for layer in network.layers),
-        tuple(jnp.full((layer.size, max_spikes), jnp.inf, dtype) for layer in network.layers),
-        network_status(network),
-    )
-
-
-def play(
-    state: Playback, network: Network, inputs: Queue, duration: Array, elapsed: Array | None = None
-) -> Playback:
-    """Runs one more stretch, whose `inputs` count from time zero. A bias began `elapsed` before."""
-    network, memory = cast(network, float_type(network)), network.memory
-    span = jnp.zeros_like(duration), jnp.where(state.status == Status.OK, duration, -jnp.inf)
-    layers: list[tuple] = []
-    checks: list[tuple] = [(state.status != Status.OK, state.status)]
-    for layer, earlier, own, spikes in zip(network.layers, *state[:3]):
-        queue = earlier.then(inputs)
-        fired = run_layer(
-            layer, memory, own, queue, span, spikes.shape[1], TUNED_CHUNK, elapsed=elapsed
-        )
-        earlier, _, lost_input = queue.history(earlier.capacity, duration, memory)
-        own, _, lost_own = jax.vmap(Queue.history, (0, None, None, None))(
-            fired.logs, own.capacity, duration, memory
-        )
-        checks += [
-            (fired.overflowed, Status.MAX_SPIKES),
-            (lost_input, Status.MAX_RECENT if layers else Status.MAX_INPUTS),
-            (lost_own.any(), Status.MAX_RECENT),
-        ]
-        layers.append((earlier, own, fired.times))
-        inputs = merge(fired.times, rows_ascend=True, quickly=True)
-    queues, logs, fresh = zip(*layers)
-    return Playback(queues, logs, fresh, first_failure(*checks))
-
-
-_at_rest = jax.jit(at_rest, static_argnames=("max_inputs", "max_recent", "max_spikes"))
-_play = tuned_jit(play)
+    return eqx.tree_at(lambda x: x.layers, network, tuple(map(switched_off, network.layers)))

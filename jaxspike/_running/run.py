@@ -1,4 +1,8 @@
-"""The compiled program of one run, layer by layer, and its result."""
+"""The compiled program behind `simulate`, and its result, `Run`.
+
+The program runs the layers in turn, each on the spikes of the one before. It cannot raise an error
+or grow a buffer. It reports a `Status`, and `simulate` acts on that.
+"""
 
 import math
 from functools import partial
@@ -7,19 +11,22 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Real
 
-from .._engine.layers import go_on, no_history, queue_for, run_layer
+from .._common.types import Flag, Index, Time
+from .._engine.layers import continue_layer, no_history, queue_for, run_layer
 from .._engine.queue import Queue
 from .._engine.state.circuit import assemble
-from .._engine.state.past import Past, hand_over
+from .._engine.state.past import Handover, Past, hand_over
 from .._engine.window.assemble import chunk_for
 from .._model.events import Events
 from .._model.forgetting import is_forgetful
-from .._model.network import Network, cast, float_type, has_bias
+from .._model.layer import Layer
+from .._model.network import Network, cast_network, float_type, has_bias
 from .._model.precision import latest_time
 from .._model.readout import Readout
 from .._model.spikes import Spikes, as_events
-from .._model.status import Status, first_failure, network_status
+from .._model.status import Status, first_failure, network_status, passed_on
 from .._xla.arrays import cast_floats
 from .._xla.cpu import tuned_jit
 from .readout import ReadoutPotential
@@ -27,18 +34,29 @@ from .state import State, forgets
 
 
 class Run(eqx.Module):
-    """The result of `simulate`.
+    """The result of `simulate`. It is a pytree, so `jax.vmap` gives a batch of runs.
 
     Attributes:
-        layers: The spikes of each layer.
+        layers: The `Spikes` of each layer. `output` is the last of them.
         status: A `Status` code: zero if the run is complete.
         readout: The potentials of the network's `Readout`, if it has one. They have the methods
             `mean`, `max` and `at`.
         state: The `State` at the end, if the run was given one to start from.
+
+    Examples:
+        >>> import jaxspike as js
+        >>> network = js.Network([js.Layer([[9.0]]), js.Layer([[9.0]])])
+        >>> run = js.simulate(network, [[0.0]], 50.0)
+        >>> [round(float(layer.times[0, 0]), 2) for layer in run.layers]
+        [1.98, 3.96]
+        >>> run.output.counts.tolist()
+        [1]
+        >>> int(run.status) == js.Status.OK
+        True
     """
 
     layers: tuple[Spikes, ...]
-    status: Array
+    status: Index
     readout: ReadoutPotential | None = None
     state: State | None = None
 
@@ -49,102 +67,169 @@ class Run(eqx.Module):
 
 
 class Modes(NamedTuple):
+    """The options that choose which program is compiled. The first two are those of `simulate`."""
+
     simplified: bool
     forward_mode: bool
-    checks_memory: bool
+    checks_memory: bool  # whether a memory that cuts off too much gives `Status.SHORT_MEMORY`
 
 
-@partial(tuned_jit, static_argnums=(4, 5))
+class Attempt(NamedTuple):
+    """A run with buffers of one size. Its `readout` is still to be added."""
+
+    run: Run
+    full_layer: Index  # the first layer whose buffer filled up, or zero if none did
+
+
+@partial(tuned_jit, static_argnums=(4, 5))  # max_spikes and modes
 def run_once(
     network: Network,
     inputs: Spikes | Events,
-    duration: Array,
+    duration: float | Real[Array, ""],
     state: State | None,
-    room: tuple[int, ...],
+    max_spikes: tuple[int, ...],
     modes: Modes,
-) -> tuple[Run, Array]:
-    """Also gives the index of the layer whose buffer was the first to fill up."""
+) -> Attempt:
+    """Runs one trial, with a buffer of `max_spikes[i]` spikes for each neuron of layer i."""
     dtype = jnp.result_type(inputs.times, float_type(network))
-    network, (events, has_sources) = cast(network, dtype), as_events(inputs)._within_channels()
-    times = events.times.astype(dtype)
+    network = cast_network(network, dtype)
+    events, are_sources_valid = as_events(inputs)._within_channels()
+    input_times = events.times.astype(dtype)
     duration = lax.stop_gradient(jnp.asarray(duration, dtype))
-    invalid = network_status(network)
     status = first_failure(
-        (invalid != Status.OK, invalid),
-        (~(_is_precise(times) & has_sources), Status.BAD_INPUTS),
+        passed_on(network_status(network)),
+        (~(_is_precise(input_times) & are_sources_valid), Status.BAD_INPUTS),
         (~jnp.isfinite(duration), Status.BAD_DURATION),
     )
     if state is not None:
         state = cast_floats(state, dtype)
-        status = _can_go_on(network, state, times, duration, status)
-    until = jnp.where(status == Status.OK, duration, -jnp.inf)
-    # An input at the very end is left to the next run, if there is one.
-    counts = times < until if state is None else times <= until
-    events = Events(jnp.where(counts, times, jnp.inf), events.sources, events.channels)
+        status = _status_from_state(network, state, input_times, duration, status)
+    # With invalid values the search might never end, so such a run gets no time at all.
+    end = jnp.where(status == Status.OK, duration, -jnp.inf)
+    # An input at the very end is kept for the next run, if there is one.
+    is_in_run = input_times < end if state is None else input_times <= end
+    events = Events(jnp.where(is_in_run, input_times, jnp.inf), events.sources, events.channels)
 
     layers, handovers, full_layer = [], [], jnp.int32(0)
-    for index, (layer, max_spikes) in enumerate(zip(network.layers, room)):
-        incoming, derivatives = queue_for(layer, events), (modes.simplified, modes.forward_mode)
+    for index, (layer, capacity) in enumerate(zip(network.layers, max_spikes)):
+        incoming = queue_for(layer, events)
         if state is None:
-            is_driven = layer._constant_bias is not None
-            start = (
-                jnp.minimum(lax.stop_gradient(times).min(), 0) if is_driven else incoming.times[0]
-            )
-            options = (start, until), max_spikes, chunk_for(incoming.capacity)
-            fired, overflowed, _ = run_layer(
-                layer, network.memory, no_history(layer, 0), incoming, *options, *derivatives
-            )
+            span = _start_of_search(layer, incoming, input_times), end
+            times, overflowed = _from_rest(layer, network.memory, incoming, span, capacity, modes)
         else:
-            left = state._layers[index], state._inputs[index]
-            fired, overflowed, handover = go_on(
-                layer, *left, incoming, jnp.maximum(until, 0), max_spikes, *derivatives
+            times, overflowed, handover = continue_layer(
+                layer,
+                past=state._layers[index],
+                under_way=state._inputs[index],
+                incoming=incoming,
+                duration=jnp.maximum(end, 0),
+                max_spikes=capacity,
+                simplified=modes.simplified,
+                forward_mode=modes.forward_mode,
             )
             handovers.append(handover)
-        layers.append(Spikes(fired))
+        layers.append(Spikes(times))
         events = as_events(layers[-1])
         full_layer = jnp.where((status == Status.OK) & overflowed, index, full_layer)
         status = first_failure(
-            (status != Status.OK, status),
+            passed_on(status),
             (overflowed, Status.MAX_SPIKES),
-            (~_is_precise(fired), Status.BAD_DURATION),
+            (~_is_precise(times), Status.BAD_DURATION),
         )
 
     if state is not None:
-        pasts, under_way, are_full = zip(*handovers)
-        is_full = jnp.stack(are_full).any()
-        status = first_failure((status != Status.OK, status), (is_full, Status.MAX_PENDING))
-        readout = _readout_after(network.readout, state._readout, events, jnp.maximum(until, 0))
-        state = State(pasts, under_way, readout, status)
+        readout = _readout_after(network.readout, state._readout, events, jnp.maximum(end, 0))
+        state = _state_after(handovers, readout, status)
+        status = state._status
     elif modes.checks_memory:
-        start = jnp.minimum(times.min(), 0) if has_bias(network) else times.min()
-        is_cut = (start + network.memory < until) & is_forgetful(network)
-        status = first_failure((status != Status.OK, status), (is_cut, Status.SHORT_MEMORY))
-    return Run(tuple(layers), status, None, state), full_layer
+        is_cut = _loses_responses(network, input_times, end)
+        status = first_failure(passed_on(status), (is_cut, Status.SHORT_MEMORY))
+    return Attempt(Run(tuple(layers), status, state=state), full_layer)
 
 
-def _can_go_on(
-    network: Network, state: State, times: Array, duration: Array, status: Array
-) -> Array:
-    """An input outside the run would be lost to the runs before and after it."""
-    is_outside = ((times < 0) | (times > duration)) & (times < jnp.inf)
+def _is_precise(times: Float[Array, "..."]) -> Flag:
+    """Whether each value is padding, or a time that its float type holds accurately."""
+    return ((jnp.abs(times) <= latest_time(times.dtype)) | (times == jnp.inf)).all()
+
+
+def _start_of_search(layer: Layer, incoming: Queue, input_times: Float[Array, " events"]) -> Time:
+    """The time from which a layer that starts at rest is searched for spikes.
+
+    That is its first input. But a constant bias acts from the start of the trial, which is time
+    zero, or the network's first input if that is earlier.
+    """
+    if layer._constant_bias is None:
+        return incoming.times[0]
+    return jnp.minimum(lax.stop_gradient(input_times).min(), 0)
+
+
+def _from_rest(
+    layer: Layer,
+    memory: float,
+    incoming: Queue,
+    span: tuple[Time, Time],
+    max_spikes: int,
+    modes: Modes,
+) -> tuple[Float[Array, "neurons max_spikes"], Flag]:
+    """The spikes of a layer that has no earlier ones, and whether they overflowed its buffer."""
+    fired = run_layer(
+        layer,
+        memory,
+        history=no_history(layer, 0),
+        incoming=incoming,
+        span=span,
+        max_spikes=max_spikes,
+        chunk=chunk_for(incoming.capacity),
+        simplified=modes.simplified,
+        forward_mode=modes.forward_mode,
+    )
+    return fired.times, fired.overflowed
+
+
+def _loses_responses(network: Network, input_times: Float[Array, " events"], end: Time) -> Flag:
+    """Whether the run outlasts the network's memory, and that cuts off responses that matter."""
+    start = jnp.minimum(input_times.min(), 0) if has_bias(network) else input_times.min()
+    return (start + network.memory < end) & is_forgetful(network)
+
+
+def _status_from_state(
+    network: Network,
+    state: State,
+    input_times: Float[Array, " events"],
+    duration: Time,
+    status: Index,
+) -> Index:
+    """Adds to `status` the checks of a run that starts from a state. The state's own come first."""
+    # An input outside the run would be lost to the runs before and after it.
+    is_outside = ((input_times < 0) | (input_times > duration)) & (input_times < jnp.inf)
     return first_failure(
-        (state._status != Status.OK, state._status),
-        (status != Status.OK, status),
+        passed_on(state._status),
+        passed_on(status),
         (duration < 0, Status.BAD_DURATION),
         (is_outside.any(), Status.BAD_INPUTS),
         (forgets(network), Status.FINITE_MEMORY),
     )
 
 
+def _state_after(handovers: list[Handover], readout: Past | None, status: Index) -> State:
+    """The state at the end of a run. It fails if a layer has too many spikes under way."""
+    overflowed = jnp.stack([handover.overflowed for handover in handovers]).any()
+    return State(
+        _layers=tuple(handover.past for handover in handovers),
+        _inputs=tuple(handover.inputs for handover in handovers),
+        _readout=readout,
+        _status=first_failure(passed_on(status), (overflowed, Status.MAX_PENDING)),
+    )
+
+
 def _readout_after(
-    readout: Readout | None, past: Past | None, spikes: Events, duration: Array
+    readout: Readout | None, past: Past | None, spikes: Events, duration: Time
 ) -> Past | None:
+    """The readout's part of the state at the end of a run, given the last layer's `spikes`."""
     if readout is None or past is None:
         return None
     circuit = assemble(readout._as_layer(), math.inf)
-    never = jnp.full((circuit.size, 1), jnp.inf, duration.dtype)
-    return hand_over(circuit, past, Queue.of(spikes.times, spikes.sources), never, duration, 1).past
-
-
-def _is_precise(times: Array) -> Array:
-    return ((jnp.abs(times) <= latest_time(times.dtype)) | (times == jnp.inf)).all()
+    no_spikes = jnp.full((circuit.size, 1), jnp.inf, duration.dtype)
+    incoming = Queue.padded(spikes.times, spikes.sources)
+    # A readout has no delays, so no spike stays under way, and the smallest buffer will do.
+    return hand_over(circuit, past, incoming, no_spikes, duration, capacity=1).past

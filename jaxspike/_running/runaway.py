@@ -1,26 +1,38 @@
-"""Tells a neuron that needs a larger buffer from one for which no buffer would do."""
+"""Tells a neuron that needs a larger buffer from one for which no buffer would do.
+
+`simulate`, `predict` and `learn` answer a full buffer with a larger one. If the firing runs away,
+that would use up all memory, so they first ask here. A neuron runs away if it is *stuck*, firing
+without any pause, or if it is *racing* towards too many spikes in a layer that sustains itself.
+"""
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
+from .._common.checks import AnyArray
+from .._common.types import Flag, Time
 from .._engine.clock import resolution
 from .._model.layer import Layer
 from .._model.network import Network
 from ..kernels._base import Kernel
 
-_FEWEST = 32  # spikes, from which their intervals are judged
-_SHORT_INTERVAL, _NO_INTERVAL = 0.5, 1e-5  # ms
-_TOO_MANY = 2**16  # spikes still to come
-_LONGEST = 1e5  # ms, for the area of a kernel
+_FEWEST_SPIKES = 32  # a neuron with fewer is not judged
+_STUCK_INTERVAL = 1e-5  # ms between spikes, up to which a neuron is stuck
+_RACING_INTERVAL = 0.5  # ms between spikes, below which a neuron may be racing
+_TOO_MANY_SPIKES = 2**16  # still to come in the run
+_POWER_ITERATIONS = 200
+
+# A kernel's area is summed over this many ages, which are spaced evenly in their logarithm.
+_AGES = 256
+_YOUNGEST_AGE, _OLDEST_AGE = 1e-4, 1e5  # ms
 
 
 class RunawayError(RuntimeError):
-    """A layer fires ever faster."""
+    """The layer with the index `layer` fires ever faster."""
 
     def __init__(self, layer: int) -> None:
         super().__init__(
@@ -30,63 +42,85 @@ class RunawayError(RuntimeError):
         )
         self.layer = layer
 
-    def __reduce__(self) -> tuple:
+    def __reduce__(self) -> tuple[type["RunawayError"], tuple[int]]:
+        """Pickles the layer. By default the constructor would be given the message instead."""
         return type(self), (self.layer,)
 
 
-def refuse_runaway(network: Network, spikes: Iterable[Any], end: float) -> None:
-    """Asks `is_runaway` of each layer."""
+def refuse_runaway(
+    network: Network, spikes: Iterable[Float[AnyArray, "_neurons _capacity"]], end: float
+) -> None:
+    """Raises a `RunawayError` for the first layer whose latest `spikes` show that it runs away."""
     for index, (layer, times) in enumerate(zip(network.layers, spikes)):
         if is_runaway(layer, network.memory, times, end):
             raise RunawayError(index)
 
 
-def is_runaway(layer: Layer, memory: float, times: Any, end: float) -> bool:
-    """Given the layer's latest spikes, `[neurons, room]`, in a run that goes on to `end`."""
+def is_runaway(
+    layer: Layer, memory: float, times: Float[AnyArray, "neurons capacity"], end: float | Time
+) -> bool:
+    """Whether the layer runs away, judged by its latest spikes in a run that goes on to `end`."""
     is_stuck, is_racing = _symptoms(times, layer.refractory, end)
-    return bool(is_stuck or (is_racing and _sustains_itself(layer, min(memory, _LONGEST), times)))
+    return bool(
+        is_stuck or (is_racing and _sustains_itself(layer, min(memory, _OLDEST_AGE), times))
+    )
 
 
 @jax.jit
-def _symptoms(times: Array, refractory: Array, end: float) -> tuple[Array, Array]:
-    """Whether a neuron fires without a pause, and whether one is on course for too many spikes."""
+def _symptoms(
+    times: Float[Array, "neurons capacity"], refractory: Float[Array, "..."], end: Time
+) -> tuple[Flag, Flag]:
+    """Whether any neuron is stuck, and whether any is racing.
+
+    The last two quarters of a neuron's spikes give its present rate, and how fast that grows.
+    """
     counts = (times < jnp.inf).sum(1)
     quarter, neurons = counts // 4, jnp.arange(len(times))
-    last, before, earlier = (times[neurons, counts - 1 - back * quarter] for back in range(3))
-    interval, left = (last - before) / quarter, end - last
-    growth = jnp.log((before - earlier) / (last - before)) / ((last - earlier) / 2)
-    if_it_lasts = jnp.where(growth > 0, jnp.expm1(growth * left) / growth, left) / interval
-    to_come = jnp.minimum(if_it_lasts, left / refractory)
-    is_stuck = interval <= jnp.maximum(2 * resolution(last), _NO_INTERVAL)
-    is_racing = (interval < _SHORT_INTERVAL) & (to_come > _TOO_MANY)
-    return (is_stuck & (counts >= _FEWEST)).any(), (is_racing & (counts >= _FEWEST)).any()
+    last, three_quarters, half = (times[neurons, counts - 1 - back * quarter] for back in range(3))
+    interval, time_left = (last - three_quarters) / quarter, end - last
+    # If the rate goes on growing as exp(growth · t), its integral is the count of spikes to come.
+    growth = jnp.log((three_quarters - half) / (last - three_quarters)) / ((last - half) / 2)
+    unchecked = jnp.where(growth > 0, jnp.expm1(growth * time_left) / growth, time_left) / interval
+    to_come = jnp.minimum(unchecked, time_left / refractory)
+    is_stuck = interval <= jnp.maximum(2 * resolution(last), _STUCK_INTERVAL)
+    is_racing = (interval < _RACING_INTERVAL) & (to_come > _TOO_MANY_SPIKES)
+    return (
+        (is_stuck & (counts >= _FEWEST_SPIKES)).any(),
+        (is_racing & (counts >= _FEWEST_SPIKES)).any(),
+    )
 
 
 @jax.jit
-def _sustains_itself(layer: Layer, memory: float, times: Array) -> Array:
+def _sustains_itself(layer: Layer, memory: Time, times: Float[Array, "neurons capacity"]) -> Flag:
     """Whether the feedback from some pattern of rates outweighs the AHPs that it costs.
 
     A strong input also makes neurons fire ever faster for a while, but that comes to an end.
+
+    At high rates, the mean potential of neuron i is the sum of `gain[i, j]` times the rate of
+    neuron j. A power iteration from the observed counts finds the pattern that gains most.
     """
     layer = layer._tied()
     gain = jnp.diag(_area(layer.ahp, memory, (layer.size,)))
     if (feedback := layer.recurrent) is not None:
         gain += feedback.weights * _area(feedback.psp, memory, gain.shape)
-    step = gain / jnp.abs(gain).sum(1).max()
+    scaled_gain = gain / jnp.abs(gain).sum(1).max()
 
-    def settle(_: int, rates: Array) -> Array:
-        rates = jnp.maximum(rates + (step * rates).sum(1) / 2, 0)
+    def iterate(_: Array, rates: Array) -> Array:
+        rates = jnp.maximum(rates + (scaled_gain * rates).sum(1) / 2, 0)
         return rates / rates.max()
 
-    rates = lax.fori_loop(0, 200, settle, (times < jnp.inf).sum(1).astype(gain.dtype))
+    counts = (times < jnp.inf).sum(1).astype(gain.dtype)
+    rates = lax.fori_loop(0, _POWER_ITERATIONS, iterate, counts)
     return (rates * (gain * rates).sum(1)).sum() >= 0
 
 
-def _area(kernel: Kernel, memory: float, shape: tuple[int, ...]) -> Array:
-    logs, spacing = jnp.linspace(math.log(1e-4), jnp.log(memory), 256, retstep=True)
+def _area(kernel: Kernel, memory: Time, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """The integral of the kernel over the ages up to `memory`, broadcast to `shape`."""
+    log_ages, spacing = jnp.linspace(math.log(_YOUNGEST_AGE), jnp.log(memory), _AGES, retstep=True)
 
     def add(area: Array, age: Array) -> tuple[Array, None]:
-        return area + kernel(age) * age * spacing, None
+        return area + kernel(age) * age * spacing, None  # d age = age · d log(age)
 
-    blank = jnp.zeros(shape, jnp.result_type(logs, *jax.tree.leaves(kernel)))
-    return lax.scan(add, blank, jnp.exp(logs))[0]
+    zero = jnp.zeros(shape, jnp.result_type(log_ages, *jax.tree.leaves(kernel)))
+    area, _ = lax.scan(add, zero, jnp.exp(log_ages))
+    return area

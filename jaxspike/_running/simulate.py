@@ -1,25 +1,33 @@
-"""One trial with fixed weights: checks the arguments, and finds room for the spikes."""
+"""`simulate`: one trial of a network with fixed weights.
+
+This is the part on the host. It checks the arguments, chooses the capacity of the spike buffers,
+calls the compiled program in `run`, and then enlarges a full buffer or raises an error.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 from jax import Array
+from jaxtyping import Real
 
 from .._common.checks import is_traced, power_of_two, require_count
-from .._common.times import one_time
+from .._common.times import finite_time
+from .._model.checked_network import checked_network
 from .._model.events import Events
 from .._model.network import Network, has_default_memory
 from .._model.spikes import Inputs, Spikes, as_trial_inputs
 from .._model.status import Status
-from .._model.usable import usable
 from .guard import full_buffer, guard
 from .readout import ReadoutPotential
-from .run import Modes, Run, run_once
+from .run import Attempt, Modes, Run, run_once
 from .runaway import RunawayError, is_runaway
 from .state import State, require_state_of
 
-_MOST_SPIKES = 2**20  # a neuron, for a buffer that grows by itself
+# Capacities are in spikes a neuron.
+_LARGEST_DEFAULT = 2**15
+_LARGEST_CAPACITY = 2**20  # for a buffer that grows by itself
+_GROWTH = 4  # each new capacity costs a compilation, so they grow in large steps
 
 
 def simulate(
@@ -35,7 +43,16 @@ def simulate(
 ) -> Run:
     """Finds every spike that a network fires before time `duration`.
 
-    The spike times are differentiable by every array of `network` and by `inputs`.
+    There is no time step. A spike's time t is the root of P(t) = threshold, for the potential P of
+    Eq 1 (see `Layer`). The spike times are differentiable by every array of `network` and by
+    `inputs`. For a weight w, as in the paper's Eq 12:
+
+        dt/dw = −(dP/dw) / (dP/dt)
+
+    Here dP/dw is taken at a fixed t, and includes the shift of all earlier spikes.
+
+    It runs one trial, and works under `jax.jit`, `jax.grad` and `jax.vmap`. For a recording of
+    more than a minute or two, use `predict`, or runs that go on from a `State`.
 
     Args:
         network: The network.
@@ -45,76 +62,121 @@ def simulate(
         state: For LIF layers, a `State` to start from at time zero: `State.at_rest(network)`, or
             the `run.state` of the run before. The inputs must then lie from zero to `duration`.
             Gradients pass through it, unless you give it to `jax.lax.stop_gradient`.
-        max_spikes: Room for the spikes of each neuron: one number, or one a layer. By default
-            enough for 200 Hz, and outside `jit` and `vmap` as much more as is needed, unless the
-            firing runs away.
+        max_spikes: The most spikes that each neuron's buffer holds: one number, or one a layer. By
+            default enough for 200 Hz, and outside `jit` and `vmap` as many more as are needed,
+            unless the firing runs away.
         throw: Whether a full buffer or an invalid value raises. If not, read `run.status`.
         simplified: Whether gradients leave out the effect of a neuron's earlier spikes through
             its AHP (Eq 19, 20). The spikes are the same.
         forward_mode: Whether to allow `jvp` and `jacfwd`, in place of `grad`. Forward mode over
             a gradient, as in `jax.hessian`, needs no option.
+
+    Returns:
+        A `Run` with the spikes of each layer. `run.output.times` is `[neurons, max_spikes]`, in
+        ms and padded with `inf`.
+
+    Examples:
+        >>> import jax
+        >>> import jaxspike as js
+        >>> network = js.Network([js.Layer([[9.0]])])
+        >>> def first_spike(network):
+        ...     return js.simulate(network, [[0.0]], duration=50.0).output.times[0, 0]
+        >>> time, gradient = jax.value_and_grad(first_spike)(network)
+        >>> round(float(time), 2)
+        1.98
+
+        A larger weight makes the spike earlier, and a longer delay makes it that much later:
+
+        >>> (by_layer,) = gradient.layers
+        >>> round(by_layer.weights.item(), 2), round(by_layer.delays.item(), 2)
+        (-0.17, 1.0)
     """
     inputs = as_trial_inputs(inputs)
-    network, duration = usable(network, len(inputs)), one_time(duration, "duration")
+    network, duration = checked_network(network, len(inputs)), finite_time(duration, "duration")
     if state is not None:
         require_state_of(network, state)
-    guess = _guess(_assumed_duration(network) if is_traced(duration) else duration)
-    room = _by_layer(guess if max_spikes is None else max_spikes, len(network.layers))
-    modes = Modes(simplified, forward_mode, has_default_memory(network))
-    run, full_layer = run_once(network, inputs, duration, state, room, modes)
+    modes = Modes(simplified, forward_mode, checks_memory=has_default_memory(network))
+    trial = _Trial(network, inputs, duration, state, modes)
+    default = trial.default_capacity()
+    capacities = _by_layer(default if max_spikes is None else max_spikes, len(network.layers))
+    attempt = trial.attempt(capacities)
 
-    if not is_traced(run.status) and run.status == Status.MAX_SPIKES:
-        trial, index = (network, inputs, duration, state, modes), int(full_layer)
+    # Only outside `jit` and `vmap` is the status known now, so that the run can be repeated.
+    if not is_traced(attempt.run.status) and _overflowed(attempt):
         if max_spikes is None:
-            run, full_layer = _with_room(*trial, run, index, _MOST_SPIKES)
-            if throw and run.status == Status.MAX_SPIKES:
-                raise RunawayError(int(full_layer))
-        elif throw:  # a larger run or two only serve to say what would do
-            whole, _ = _with_room(*trial, run, index, 4 * max(room[index], guess))
-            enough = max(int(layer.counts.max()) for layer in whole.layers)
-            is_known = whole.status != Status.MAX_SPIKES
-            raise full_buffer(index, room[index], enough if is_known else None)
-    layers, after = run.layers, run.state
+            attempt = trial.with_larger_buffers(attempt, limit=_LARGEST_CAPACITY)
+            if throw and _overflowed(attempt):
+                raise RunawayError(int(attempt.full_layer))
+        elif throw:
+            raise _full_buffer_error(trial, attempt, capacities)
+
+    run, full_layer = attempt
+    layers, end_state = run.layers, run.state
     if throw:
-        layers, after = guard((layers, after), run.status, full_layer, room)
-    if network.readout is None:
-        return Run(layers, run.status, None, after)
-    past = None if state is None else state._readout
-    readout = ReadoutPotential._of(network.readout, layers[-1], duration, past)
-    return Run(layers, run.status, readout, after)
+        layers, end_state = guard((layers, end_state), run.status, full_layer, capacities)
+    readout = None
+    if network.readout is not None:
+        past = None if state is None else state._readout
+        readout = ReadoutPotential._of(network.readout, layers[-1], duration, past)
+    return Run(layers, run.status, readout, end_state)
 
 
-def _with_room(
-    network: Network,
-    inputs: Spikes | Events,
-    duration: float,
-    state: State | None,
-    modes: Modes,
-    run: Run,
-    full_layer: Any,
-    most: int,
-) -> tuple[Run, Any]:
-    """Repeats a run that filled a buffer with larger ones, up to `most` or until it runs away."""
-    least = _guess(duration)
-    while run.status == Status.MAX_SPIKES:
-        times, layer = run.layers[full_layer].times, network.layers[full_layer]
-        if times.shape[1] >= most or is_runaway(layer, network.memory, times, duration):
-            break
-        room = tuple(max(4 * spikes.times.shape[1], least) for spikes in run.layers)
-        run, full_layer = run_once(network, inputs, duration, state, room, modes)
-    return run, full_layer
+class _Trial(NamedTuple):
+    """The checked arguments of `simulate`, which can be run with buffers of any capacity."""
+
+    network: Network
+    inputs: Spikes | Events
+    duration: float | Real[Array, ""]  # an array only if it is traced
+    state: State | None
+    modes: Modes
+
+    def default_capacity(self) -> int:
+        """Enough for 200 Hz and 16 spikes more. If the duration is traced, one is assumed."""
+        if isinstance(self.duration, float):
+            duration = self.duration
+        else:
+            duration = 2 * self.network.memory if self.network.memory < math.inf else 1000.0
+        return min(power_of_two(16 + duration / 5), _LARGEST_DEFAULT)
+
+    def attempt(self, capacities: tuple[int, ...]) -> Attempt:
+        """Runs the trial once, with one capacity a layer."""
+        return run_once(
+            self.network, self.inputs, self.duration, self.state, capacities, self.modes
+        )
+
+    def with_larger_buffers(self, attempt: Attempt, limit: int) -> Attempt:
+        """Tries again until the spikes fit, a full buffer reaches `limit` or a layer runs away."""
+        while _overflowed(attempt):
+            index = int(attempt.full_layer)
+            layer, times = self.network.layers[index], attempt.run.layers[index].times
+            if times.shape[1] >= limit or is_runaway(
+                layer, self.network.memory, times, self.duration
+            ):
+                break
+            larger = (_GROWTH * spikes.times.shape[1] for spikes in attempt.run.layers)
+            attempt = self.attempt(tuple(max(size, self.default_capacity()) for size in larger))
+        return attempt
 
 
-def _guess(duration: float) -> int:
-    """Room for 200 Hz."""
-    return min(power_of_two(16 + duration / 5), 2**15)
+def _overflowed(attempt: Attempt) -> bool:
+    return bool(attempt.run.status == Status.MAX_SPIKES)
 
 
-def _assumed_duration(network: Network) -> float:
-    return 2 * network.memory if network.memory < math.inf else 1000.0
+def _full_buffer_error(
+    trial: _Trial, attempt: Attempt, capacities: tuple[int, ...]
+) -> RuntimeError:
+    """The error for a `max_spikes` that is too small. A larger run or two find what would do."""
+    index = int(attempt.full_layer)
+    limit = _GROWTH * max(capacities[index], trial.default_capacity())
+    larger = trial.with_larger_buffers(attempt, limit)
+    most_spikes = max(int(spikes.counts.max()) for spikes in larger.run.layers)
+    return full_buffer(
+        index, capacities[index], enough=None if _overflowed(larger) else most_spikes
+    )
 
 
 def _by_layer(max_spikes: int | Sequence[int], layers: int) -> tuple[int, ...]:
+    """The argument `max_spikes` as one checked capacity a layer."""
     sizes = max_spikes if isinstance(max_spikes, Sequence) else [max_spikes] * layers
     if len(sizes) != layers:
         raise ValueError(f"max_spikes has {len(sizes)} numbers for {layers} layers")

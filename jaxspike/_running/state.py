@@ -1,35 +1,53 @@
-"""What a network carries from the end of one run into the next."""
+"""`State`: what a network of LIF layers carries from the end of one run into the next.
+
+Only the state form has a state of a fixed size. This module builds and checks one, and `run`
+computes the state at the end of a run.
+"""
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from .._common.checks import power_of_two, require_count
+from .._common.types import Flag, Index
 from .._engine.queue import Queue
 from .._engine.state.circuit import assemble
 from .._engine.state.past import Past
-from .._model.network import Network, cast, float_type
+from .._model.checked_network import checked_network
+from .._model.network import Network, cast_network, float_type
 from .._model.status import Status
-from .._model.usable import usable
 
-_LEAST_PENDING = 128
+_LEAST_PENDING = 128  # the smallest default of `max_pending`
 
 
 class State(eqx.Module):
     """A network of LIF layers between two runs. See the argument `state` of `simulate`.
 
     It holds the currents and potentials, the refractory periods, and the spikes that are still
-    under way. It is a pytree of a fixed size, so `jax.lax.scan` can carry it.
+    under way. It is a pytree of a fixed size, so `jax.lax.scan` can carry it. Runs that each
+    go on from the state of the last give the spikes and the gradients of one long run.
+
+    Examples:
+        An input at 9 ms makes the neuron fire at 12.74 ms, which is 2.74 ms into the second run:
+
+        >>> import jaxspike as js
+        >>> network = js.Network([js.Layer.lif([[5.0]])])
+        >>> first = js.simulate(network, [[9.0]], 10.0, state=js.State.at_rest(network))
+        >>> first.output.counts.tolist()
+        [0]
+        >>> second = js.simulate(network, [[]], 10.0, state=first.state)
+        >>> round(float(second.output.times[0, 0]), 2)
+        2.74
     """
 
     _layers: tuple[Past, ...]
-    _inputs: tuple[Queue, ...]  # that are under way to each layer
+    _inputs: tuple[Queue, ...]  # the spikes that are under way to each layer
     _readout: Past | None
-    _status: Array  # a failure is passed on, because the state after it is wrong
+    _status: Index  # a failure is passed on, because the state after it is wrong
 
     @classmethod
     def at_rest(
@@ -38,46 +56,74 @@ class State(eqx.Module):
         """The state before the first run.
 
         Args:
-            network: The network.
+            network: A network of LIF layers.
             trials: If given, a batch of this many states, for `jax.vmap`.
-            max_pending: Room for the spikes that are under way in one matrix of connections when
-                a run ends: those of its last, longest delay. By default two a source, and 128
-                at least. A full buffer is an error.
+            max_pending: The most spikes that may be under way in one matrix of connections when
+                a run ends, that is, sent within its longest delay before the end. By default two
+                a source, and 128 at least. A full buffer is an error.
+
+        Returns:
+            A state without any current, potential or spike under way.
         """
-        network = usable(network)
+        network = checked_network(network)
         _require_state_form(network)
-        room = None if max_pending is None else require_count(max_pending, "max_pending")
-        state = _at_rest(network, room)
+        if max_pending is not None:
+            max_pending = require_count(max_pending, "max_pending")
+        state = _at_rest(network, max_pending)
         if trials is None:
             return state
         count = require_count(trials, "trials")
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), state)
 
+    def _of_first_layers(self, count: int) -> "State":
+        """The state of a network that has only the first layers, and no readout."""
+        return State(
+            _layers=self._layers[:count],
+            _inputs=self._inputs[:count],
+            _readout=None,
+            _status=self._status,
+        )
+
     def __repr__(self) -> str:
-        sizes = "-".join(str(size) for x in self._layers for size in jnp.shape(x.latest)[-1:])
+        sizes = "-".join(str(size) for past in self._layers for size in jnp.shape(past.latest)[-1:])
         batch = jnp.shape(self._status)
         return f"State({f'batch {batch}, ' if batch else ''}{sizes} neurons)"
 
 
 def require_state_of(network: Network, state: State) -> None:
-    """That it is one state, of a network like this one."""
+    """Raises unless this is one state, of a network with the same sizes and parts."""
     if not isinstance(state, State):
         raise ValueError("state must be a State: State.at_rest(network), or run.state")
     _require_state_form(network)
     if batch := jnp.shape(state._status):
         raise ValueError(f"state is a batch {batch}: map over it with jax.vmap")
-
-    def outline(state: State) -> list:
-        pasts = [x for x in (*state._layers, state._readout) if x is not None]
-        return [(len(x.traces), x.latest.shape, bool(x.feedback.capacity)) for x in pasts]
-
-    if outline(state) != outline(_at_rest.eval_shape(network, None)):
+    if _outline(state) != _outline(_at_rest.eval_shape(network, None)):
         raise ValueError("state is that of another network, whose layers have other sizes or parts")
 
 
-def forgets(network: Network) -> Array:
-    """Whether its `memory` cuts off more than float32 rounds off. A state can cut nothing off."""
-    layers = cast(jax.lax.stop_gradient(network), jnp.float32).layers
+class _LayerOutline(NamedTuple):
+    """What a layer's state must share with the layer. Its `max_pending` may be any."""
+
+    traces: int
+    shape: tuple[int, ...]
+    is_recurrent: bool
+
+
+def _outline(state: State) -> list[_LayerOutline]:
+    """The outline of each layer, and then of any readout."""
+    return [
+        _LayerOutline(len(past.traces), past.latest.shape, is_recurrent=past.feedback.capacity > 0)
+        for past in (*state._layers, state._readout)
+        if past is not None
+    ]
+
+
+def forgets(network: Network) -> Flag:
+    """Whether the network's `memory` cuts off more than float32 rounds off.
+
+    Such a network cannot run from a state, whose traces no longer tell one spike from another.
+    """
+    layers = cast_network(jax.lax.stop_gradient(network), jnp.float32).layers
     return jnp.stack([assemble(layer, network.memory).forgets() for layer in layers]).any()
 
 
@@ -90,19 +136,25 @@ def _require_state_form(network: Network) -> None:
             )
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jax.jit, static_argnames="max_pending")
 def _at_rest(network: Network, max_pending: int | None) -> State:
-    network = cast(network, dtype := float_type(network))
+    """`State.at_rest` for one trial, after its checks."""
+    dtype = float_type(network)
+    network = cast_network(network, dtype)
 
-    def room(sources: int) -> int:
+    def capacity(sources: int) -> int:
         return max_pending or power_of_two(max(2 * sources, _LEAST_PENDING))
 
-    pasts = (
-        Past.at_rest(assemble(layer, math.inf), 0 if layer.recurrent is None else room(layer.size))
-        for layer in network.layers
-    )
-    inputs = (Queue.none(room(layer.weights.shape[1]), dtype) for layer in network.layers)
     readout = None
     if network.readout is not None:
         readout = Past.at_rest(assemble(network.readout._as_layer(), math.inf))
-    return State(tuple(pasts), tuple(inputs), readout, jnp.int32(Status.OK))
+    pasts = []
+    for layer in network.layers:
+        feedback_capacity = 0 if layer.recurrent is None else capacity(layer.size)
+        pasts.append(Past.at_rest(assemble(layer, math.inf), feedback_capacity))
+    inputs = tuple(
+        Queue.blank_history(capacity(layer.weights.shape[1]), dtype) for layer in network.layers
+    )
+    return State(
+        _layers=tuple(pasts), _inputs=inputs, _readout=readout, _status=jnp.int32(Status.OK)
+    )

@@ -1,48 +1,60 @@
-"""Runs a neuron on a grid of time, given what its inputs add at each step.
+"""Runs a neuron on a grid of time, in NumPy, given what its inputs add at each step.
 
-The exact engine cannot run one whose threshold is noisy, and would be slow to try a hundred.
+Escape noise and fitting need this. The exact engine cannot run a neuron whose threshold is noisy,
+and it would be slow to try a hundred thresholds.
 """
 
 from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float, Int
 
-_LOOK = 4096  # steps that are searched at once
+_LOOKAHEAD = 4096  # steps that are searched at once
 
 
-def crossings(excess: NDArray, history: NDArray, dead: int, most: float = np.inf) -> NDArray:
-    """The steps at which `excess` is above zero, when each of them changes what follows.
+def crossings(
+    excess: Float[np.ndarray, " steps"],
+    history: Float[np.ndarray, " ages"],
+    dead: int,
+    most: float = np.inf,
+) -> Int[np.ndarray, " spikes"]:
+    """The steps at which the neuron fires: those at which `excess`, with its AHPs, is above zero.
 
     Args:
-        excess: The potential over the threshold, without the neuron's own spikes. It is changed.
-        history: What a spike adds to the steps after it.
-        dead: How many of those cannot fire.
-        most: Stop after this many.
+        excess: The potential less the threshold, without the neuron's own spikes. Their effect is
+            added to it in place.
+        history: What a spike adds to each of the steps after it.
+        dead: The refractory period, as the number of steps after a spike that cannot fire.
+        most: The number of spikes after which to stop.
     """
     fired: list[int] = []
-    now, history = 0, history.astype(excess.dtype)
-    while now < len(excess) and len(fired) < most:
-        is_above = excess[now : now + _LOOK] > 0
+    step, history = 0, history.astype(excess.dtype)
+    while step < len(excess) and len(fired) < most:
+        is_above = excess[step : step + _LOOKAHEAD] > 0
         first = int(is_above.argmax())
         if not is_above[first]:
-            now += _LOOK
+            step += _LOOKAHEAD
             continue
-        fired.append(now := now + first)
-        after = excess[now + 1 : now + 1 + len(history)]
+        step += first
+        fired.append(step)
+        after = excess[step + 1 : step + 1 + len(history)]
         after += history[: len(after)]
-        now += 1 + dead
+        step += 1 + dead
     return np.array(fired, int)
 
 
-def crossings_in_pieces(pieces: Iterable[NDArray], history: NDArray, dead: int) -> NDArray:
-    """Likewise, for an `excess` that is too long to hold at once."""
+def crossings_in_pieces(
+    pieces: Iterable[Float[np.ndarray, " _steps"]], history: Float[np.ndarray, " ages"], dead: int
+) -> Int[np.ndarray, " spikes"]:
+    """`crossings` for an `excess` that is too long to hold at once, and so comes in pieces."""
+    # As a part of the history, a refractory period reaches into the next piece too.
     history = np.where(np.arange(len(history)) < dead, -np.inf, history)
-    fired, first = np.empty(0, int), 0
+    fired, first_step = np.empty(0, int), 0
     for excess in pieces:
-        for step in fired[fired.searchsorted(first - len(history)) :]:
-            rest = history[first - step - 1 :][: len(excess)]
-            excess[: len(rest)] += rest
-        fired = np.append(fired, first + crossings(excess, history, dead))
-        first += len(excess)
+        still_acting = fired[fired.searchsorted(first_step - len(history)) :]
+        for spike in still_acting:
+            remainder = history[first_step - spike - 1 :][: len(excess)]
+            excess[: len(remainder)] += remainder
+        fired = np.append(fired, first_step + crossings(excess, history, dead))
+        first_step += len(excess)
     return fired

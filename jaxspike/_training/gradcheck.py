@@ -1,9 +1,10 @@
-"""Puts autodiff, the analytic rule and finite differences side by side."""
+"""Puts autodiff, the analytic rule and finite differences side by side.
 
-import dataclasses
+The network's arrays are flattened into one vector, and a parameter is an index into it.
+"""
+
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,65 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .. import analytic
 from .._common.checks import power_of_two, require_count, require_positive
-from .._common.times import one_time
-from .._model.network import Network, cast
+from .._common.times import finite_time
+from .._common.types import Scalar
+from .._model.checked_network import checked_network
+from .._model.network import Network, cast_network
 from .._model.spikes import Inputs, Spikes, as_trains
 from .._model.status import Status, is_failure
-from .._model.usable import usable
 from .._running.run import Run
 from .._running.simulate import simulate
 from ..losses import impact_error
-from .differences import refined
+from .differences import Difference, refined
+from .gradient_table import GradientCheck, GradientRow, judge
 from .trainable import names_in, paths_in
-
-
-class GradientRow(NamedTuple):
-    """The derivative of the loss by one parameter."""
-
-    parameter: str
-    autodiff: float
-    analytic: float | None  # None where the paper gives no rule
-    finite: float
-    note: str  # why the finite difference does not count, if it does not
-
-
-@dataclasses.dataclass(frozen=True)
-class GradientCheck:
-    """The result of `check_gradient`. Print it for the table.
-
-    Attributes:
-        rows: One a parameter: its name, `autodiff`, `analytic`, `finite` and a `note`.
-        analytic_error: The largest gap to autodiff, as a share of the largest entry.
-        finite_error: Likewise, over the rows without a note.
-        passed: Whether a gradient was compared, and both gaps are within the tolerance.
-    """
-
-    rows: tuple[GradientRow, ...]
-    analytic_error: float | None
-    finite_error: float | None
-    passed: bool
-
-    def __repr__(self) -> str:
-        def show(value: float | None, style: str) -> str:
-            return "-" if value is None else format(value, style)
-
-        width = max(len(row.parameter) for row in self.rows)
-        lines = [f"{'parameter':{width}} {'autodiff':>16} {'analytic':>16} {'finite diff.':>16}"]
-        for name, *values, note in self.rows:
-            numbers = " ".join(f"{show(value, '.8e'):>16}" for value in values)
-            lines.append(f"{name:{width}} {numbers}  {note}".rstrip())
-        if not any(row.autodiff for row in self.rows):
-            lines.append("every derivative is zero: no spike that the loss sees depends on these")
-        lines.append(
-            f"{'passed' if self.passed else 'FAILED'}: autodiff differs from the analytic rule by "
-            f"{show(self.analytic_error, '.1e')} and from finite differences by "
-            f"{show(self.finite_error, '.1e')} of the largest entry"
-        )
-        return "\n".join(lines)
 
 
 def check_gradient(
@@ -78,7 +37,7 @@ def check_gradient(
     duration: float,
     desired: Spikes | Iterable[ArrayLike] | None = None,
     *,
-    loss: Callable[[Run], Array] | None = None,
+    loss: Callable[[Run], Scalar] | None = None,
     parameters: Iterable[str] = ("weights", "delays"),
     max_rows: int = 40,
     step: float = 1e-6,
@@ -86,6 +45,11 @@ def check_gradient(
     seed: int = 0,
 ) -> GradientCheck:
     """Checks the gradient of a loss in three ways, in float64 whatever the precision in use.
+
+    The three are `jax.grad`, the paper's equations as `analytic` writes them out, and for each
+    parameter `θ` the central difference
+
+        (loss(θ + step) − loss(θ − step)) / (2 · step)
 
     A finite difference across the creation or removal of a spike measures a jump, not a slope.
     Its row says so, and does not count.
@@ -102,116 +66,150 @@ def check_gradient(
         step: The perturbation for central differences. Where one misses the tolerance, longer and
             shorter steps are tried, and those that agree best with each other count.
         tolerance: The largest gap that passes, as a share of the largest entry.
-        seed: For the sample.
+        seed: The seed of that random sample.
+
+    Returns:
+        A table with one of its `rows` for each parameter, and whether the check `passed`. Print it
+        to see both.
+
+    Examples:
+        >>> import jaxspike as js
+        >>> network = js.Network([js.Layer([[9.0]])])
+        >>> check = js.check_gradient(network, [[0.0]], 5.0, desired=[[3.0]])
+        >>> check.passed
+        True
+        >>> for row in check.rows:
+        ...     print(row.parameter, f"{row.autodiff:.3f} {row.analytic:.3f} {row.finite:.3f}")
+        layers[0].weights[0, 0] 0.005 0.005 0.005
+        layers[0].delays[0, 0] -0.031 -0.031 -0.031
     """
     if (desired is None) == (loss is None):
         raise ValueError("give either desired or loss")
     step, trains = require_positive(step, "step"), as_trains(inputs, "inputs")
-    duration = one_time(duration, "duration")
+    duration = finite_time(duration, "duration")
     with jax.enable_x64():
         spikes = Spikes.from_trains(trains)
-        network = cast(usable(network, len(trains)), jnp.float64)
-        base = simulate(network, spikes, duration)
-        room = power_of_two(2 * max(int(layer.counts.max()) for layer in base.layers) + 16)
-        flat, rebuild = ravel_pytree(network)
-        wanted = None if desired is None else Spikes.from_trains(as_trains(desired, "desired"))
-        score = loss or (lambda run: impact_error(run.output, wanted, duration))  # type: ignore[arg-type]
+        network = cast_network(checked_network(network, len(trains)), jnp.float64)
+        max_spikes = _ample_capacity(simulate(network, spikes, duration))
+        values, unflatten = ravel_pytree(network)
+        target = None if desired is None else Spikes.from_trains(as_trains(desired, "desired"))
+
+        def loss_of(run: Run) -> Scalar:
+            if loss is not None:
+                return loss(run)
+            assert target is not None
+            return impact_error(run.output, target, duration)
 
         @jax.jit
-        def evaluate(values: Array) -> tuple[Array, Run]:
-            run = simulate(rebuild(values), spikes, duration, max_spikes=room, throw=False)
-            return score(run), run
+        def evaluate(values: Float[Array, " parameters"]) -> tuple[Scalar, Run]:
+            run = simulate(unflatten(values), spikes, duration, max_spikes=max_spikes, throw=False)
+            return loss_of(run), run
 
-        autodiff, base = jax.grad(evaluate, has_aux=True)(flat)
-        by_hand = _by_hand(network, spikes, duration, wanted, score, base)
+        autodiff, unperturbed = jax.grad(evaluate, has_aux=True)(values)
+        by_hand = _analytic_gradient(network, spikes, duration, target, loss_of, unperturbed)
 
-        def difference(index: int, step: float) -> tuple[float, str]:
-            (above, later), (below, earlier) = (
-                evaluate(flat.at[index].add(x)) for x in (step, -step)
-            )
-            return float(above - below) / (2 * step), _note(base, later, earlier)
+        def difference(index: int, step: float) -> Difference:
+            loss_above, run_above = evaluate(values.at[index].add(step))
+            loss_below, run_below = evaluate(values.at[index].add(-step))
+            slope = float(loss_above - loss_below) / (2 * step)
+            return Difference(slope, _discontinuity(unperturbed, run_above, run_below))
 
-        rows, chosen = [], _sample(network, parameters, max_rows, seed)
-        allowed = tolerance * max(abs(float(autodiff[index])) for index, _ in chosen)
-        for index, name in chosen:
-            finite, note = difference(index, step)
-            if not note and abs(finite - autodiff[index]) > allowed / 2:
-                settles = max(allowed, abs(finite - float(autodiff[index])) / 10)
-                finite, note = refined(partial(difference, index), step, settles)
-            known = None if np.isnan(by_hand[index]) else float(by_hand[index])
-            rows.append(GradientRow(name, float(autodiff[index]), known, finite, note))
-    return _judge(tuple(rows), tolerance)
-
-
-def _by_hand(
-    network: Network, inputs: Spikes, now: float, desired: Spikes | None, loss: Any, run: Run
-) -> np.ndarray:
-    """The analytic gradient, flat, with NaN where there is no rule."""
-    gradient: Any = jax.tree.map(lambda _: None, network)
-    if analytic._has_rule(network) and desired is not None:
-        gradient = analytic.gradient(network, inputs, desired, now)
-    elif analytic._has_rule(network):
-        by_spikes = jax.grad(lambda layers: loss(_with_spikes(run, layers)))(run.layers)
-        fired = [layer.to_trains() for layer in run.layers]
-        by_times = [
-            [np.array(row[: len(train)]) for row, train in zip(np.asarray(by.times), trains)]
-            for by, trains in zip(by_spikes, fired)
-        ]
-        gradient = analytic._backpropagate(network, inputs.to_trains(), fired, by_times)
-    filled = jax.tree.map(lambda x, g: x * np.nan if g is None else g, network, gradient)
-    return np.asarray(ravel_pytree(filled)[0])
+        names = _sample_parameters(network, parameters, max_rows, seed)
+        allowed_gap = tolerance * max(abs(float(autodiff[index])) for index in names)
+        rows = []
+        for index, name in names.items():
+            derivative = float(autodiff[index])
+            finite = _finite_difference(partial(difference, index), step, derivative, allowed_gap)
+            by_rule = None if np.isnan(by_hand[index]) else float(by_hand[index])
+            rows.append(GradientRow(name, derivative, by_rule, finite.slope, finite.note))
+    return judge(tuple(rows), tolerance)
 
 
-def _with_spikes(run: Run, layers: tuple[Spikes, ...]) -> Run:
-    readout = run.readout and eqx.tree_at(lambda x: x._spikes, run.readout, layers[-1])
-    return Run(layers, run.status, readout)
+def _ample_capacity(run: Run) -> int:
+    """A `max_spikes` that still holds this run's spikes if a perturbation adds many."""
+    return power_of_two(2 * max(int(layer.counts.max()) for layer in run.layers) + 16)
 
 
-def _sample(
-    network: Network, wanted: Iterable[str], count: int, seed: int
-) -> list[tuple[int, str]]:
-    """Places in the flat vector of parameters, with their names."""
-    leaves = jax.tree.leaves_with_path(network)
-    names, matched = paths_in(network), names_in(network, wanted)
-    sizes = np.array([leaf.size for _, leaf in leaves])
-    owner = np.repeat(np.arange(len(leaves)), sizes)
-    places = np.flatnonzero(np.array([name is not None for name in matched])[owner])
-    chosen = np.random.default_rng(seed).permutation(places)[: require_count(count, "max_rows")]
-
-    def name_of(place: int) -> str:
-        leaf = owner[place]
-        index = np.unravel_index(place - sizes[:leaf].sum(), leaves[leaf][1].shape)
-        return names[leaf] + (str([int(i) for i in index]) if index else "")
-
-    return [(place, name_of(place)) for place in sorted(chosen.tolist())]
+def _finite_difference(
+    difference_for: Callable[[float], Difference], step: float, autodiff: float, allowed_gap: float
+) -> Difference:
+    """The central difference at `step`, or a refined one if that is far from `autodiff`."""
+    first = difference_for(step)
+    gap = abs(first.slope - autodiff)
+    if not first.note and gap > allowed_gap / 2:
+        # Steps that agree to a tenth of the gap are enough to show that autodiff is wrong.
+        return refined(difference_for, step, accuracy=max(allowed_gap, gap / 10))
+    return first
 
 
-def _note(base: Run, *perturbed: Run) -> str:
-    for run in perturbed:
+def _discontinuity(unperturbed: Run, above: Run, below: Run) -> str:
+    """Why the difference between two perturbed runs is no slope; empty if it is one."""
+    for run in above, below:
         if is_failure(run.status):
             return f"the perturbed run failed: {Status(int(run.status)).message}"
-    for index, layer in enumerate(base.layers):
-        times = np.array([run.layers[index].times for run in (base, *perturbed)])
-        changes = np.isfinite(times[1:]).sum(-1) - np.asarray(layer.counts)
+    for index, layer in enumerate(unperturbed.layers):
+        times = np.asarray(layer.times)
+        perturbed = np.array([above.layers[index].times, below.layers[index].times])
+        changes = np.isfinite(perturbed).sum(-1) - np.asarray(layer.counts)
         if changes.any():
             change = "created" if changes[changes != 0][0] > 0 else "removed"
             return f"the perturbation {change} a spike in layer {index}"
-        forward, backward = times[1:, np.isfinite(times[0])] - times[0, np.isfinite(times[0])]
+        # A spike that moves smoothly goes about as far one way in one run as back in the other.
+        is_spike = np.isfinite(times)
+        forward, backward = perturbed[:, is_spike] - times[is_spike]
         if (np.abs(forward + backward) > 0.5 * np.abs(forward - backward) + 1e-8).any():
             return f"the perturbation removed a spike and created another in layer {index}"
     return ""
 
 
-def _judge(rows: tuple[GradientRow, ...], tolerance: float) -> GradientCheck:
-    largest = np.abs([row.autodiff for row in rows]).max()
-
-    def gap(differences: list[float]) -> float | None:
-        return float(np.abs(differences).max() / (largest or 1)) if differences else None
-
-    errors = (
-        gap([row.autodiff - row.analytic for row in rows if row.analytic is not None]),
-        gap([row.autodiff - row.finite for row in rows if not row.note]),
+def _analytic_gradient(
+    network: Network,
+    inputs: Spikes,
+    now: float,
+    desired: Spikes | None,
+    loss: Callable[[Run], Scalar],
+    run: Run,
+) -> Float[np.ndarray, " parameters"]:
+    """The gradient by the paper's equations, flat, with NaN where they give no rule."""
+    if not analytic._has_rule(network):
+        gradient = jax.tree.map(lambda _: None, network)
+    elif desired is not None:
+        gradient = analytic.gradient(network, inputs, desired, now)
+    else:
+        by_spikes = jax.grad(lambda layers: loss(_with_spikes(run, layers)))(run.layers)
+        fired = [layer.to_trains() for layer in run.layers]
+        without_padding = [
+            [np.array(row[: len(train)]) for row, train in zip(np.asarray(by_layer.times), trains)]
+            for by_layer, trains in zip(by_spikes, fired)
+        ]
+        gradient = analytic._backpropagate(network, inputs.to_trains(), fired, without_padding)
+    filled = jax.tree.map(
+        lambda array, by_array: array * np.nan if by_array is None else by_array, network, gradient
     )
-    compared = [error for error in errors if error is not None]
-    passed = bool(largest > 0 and compared and all(error <= tolerance for error in compared))
-    return GradientCheck(rows, *errors, passed)
+    flat, _ = ravel_pytree(filled)
+    return np.asarray(flat)
+
+
+def _with_spikes(run: Run, layers: tuple[Spikes, ...]) -> Run:
+    """The same run with other spikes, which its readout then reads too."""
+    readout = run.readout and eqx.tree_at(lambda part: part._spikes, run.readout, layers[-1])
+    return Run(layers, run.status, readout)
+
+
+def _sample_parameters(
+    network: Network, array_names: Iterable[str], count: int, seed: int
+) -> dict[int, str]:
+    """Up to `count` parameters of the arrays named: each one's index, and its name in the table."""
+    arrays, paths = jax.tree.leaves(network), paths_in(network)
+    is_named = np.array([name is not None for name in names_in(network, array_names)])
+    sizes = np.array([array.size for array in arrays])
+    array_of = np.repeat(np.arange(len(arrays)), sizes)
+    candidates = np.flatnonzero(is_named[array_of])
+    sample = np.random.default_rng(seed).permutation(candidates)[: require_count(count, "max_rows")]
+
+    def name_of(index: int) -> str:
+        array = array_of[index]
+        entry = np.unravel_index(index - sizes[:array].sum(), arrays[array].shape)
+        return paths[array] + (str([int(i) for i in entry]) if entry else "")
+
+    return {index: name_of(index) for index in sorted(sample.tolist())}

@@ -1,21 +1,27 @@
-"""Sets the scale of the weights for a firing rate."""
+"""Sets the scale of the weights for a firing rate, since a silent neuron gets no gradient.
+
+Each neuron's scale is found in *octaves*: its weights are multiplied by `2 ** octaves`. An infinite
+value means that no scale will do. Any layer can be run at one scale after another, as this file
+does; `estimate.py` has a shortcut for LIF layers on a batch of trials.
+"""
 
 import warnings
-from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._common.checks import power_of_two
 from .._common.times import positive_rate, positive_time
+from .._model.checked_network import checked_network
 from .._model.events import Events
 from .._model.forgetting import warn_if_forgetful
 from .._model.layer import Layer
-from .._model.network import Network, as_chosen
+from .._model.network import Network, explicit_memory
 from .._model.spikes import Inputs, Spikes, Trains, as_trains, is_batch
-from .._model.usable import usable
 from .._running.predict import predict
 from .._running.simulate import simulate
 from .estimate import OCTAVES, estimate_octaves, sample_times
@@ -23,7 +29,16 @@ from .result import SilenceWarning
 
 _HALVINGS = 10
 
-Given = Spikes | Events | Trains  # a batch of trials, or one recording
+_Octaves = Float[np.ndarray, " neurons"]
+
+
+class _Task(NamedTuple):
+    """What one layer is scaled for."""
+
+    inputs: Spikes | Events | Trains  # a batch of trials, or one recording as a list of trains
+    duration: float
+    memory: float
+    target_count: float  # spikes of each neuron in a trial, or in the recording
 
 
 def scale_to_rate(network: Network, inputs: Inputs, duration: float, rate: float) -> Network:
@@ -31,76 +46,106 @@ def scale_to_rate(network: Network, inputs: Inputs, duration: float, rate: float
 
     With a batch of trials, a LIF layer takes one pass over it, and a second if it is recurrent.
     Otherwise the scale is found by bisection, in about twenty. Recurrent weights stay as they are.
+    A neuron that no scale brings to the rate is left unchanged, with a `SilenceWarning`.
 
     Args:
-        network: Its weights give the proportions.
+        network: The network, whose weights give the proportions within each neuron.
         inputs: Typical input from time zero: one recording, or a batch of `Events` or `Spikes`.
-        duration: Of the recording, or of each trial, in ms.
-        rate: The target. Half a spike in a trial of 20 ms is 25 Hz.
+        duration: The length of the recording, or of each trial, in ms.
+        rate: The target, in Hz. Half a spike in a trial of 20 ms is 25 Hz.
+
+    Returns:
+        The network with the scaled weights.
+
+    Examples:
+        These weights are far too small to fire the neuron, until they are scaled.
+
+        >>> import jaxspike as js
+        >>> network = js.Network([js.Layer([[0.01] * 10])])
+        >>> inputs = js.experiments.poisson(10, 2000.0)
+        >>> scaled = js.scale_to_rate(network, inputs, 2000.0, rate=20.0)
+        >>> [len(js.predict(net, inputs, 2000.0)[0]) for net in (network, scaled)]
+        [0, 40]
     """
     rate, duration = positive_rate(rate, "rate"), positive_time(duration, "duration")
-    wanted = rate * duration / 1000
-    given: Given
+    typical: Spikes | Events | Trains
     if isinstance(inputs, Spikes | Events) and is_batch(inputs):
-        given = inputs
-        network = usable(network, len(inputs[0]))
+        typical, channels = inputs, len(inputs[0])
     else:
-        given = as_trains(inputs, "inputs")
-        network = usable(network, len(given))
-
-    def respond(layer: Layer) -> Spikes | Trains:
-        alone = Network([layer], as_chosen(network.memory))  # most scales are only tried
-        if isinstance(given, list):
-            return predict(alone, given, duration)
-        return _trials(alone, given, duration, power_of_two(8 * wanted))
+        typical = as_trains(inputs, "inputs")
+        channels = len(typical)
+    network = checked_network(network, channels)
+    task = _Task(typical, duration, network.memory, target_count=rate * duration / 1000)
 
     layers = []
     for index, layer in enumerate(network.layers):
-        times = None if isinstance(given, list) else sample_times(layer, len(given), duration)
-        if times is None or isinstance(given, list):
-            octaves = _by_bisection(layer, respond, wanted)
-        else:
-            octaves = np.asarray(estimate_octaves(layer, network.memory, given, times, wanted))
-        if layer.bias is not None:  # it alone may make a neuron fire too fast
-            octaves = np.where(octaves < 0.01 - OCTAVES, np.inf, octaves)
+        octaves = _find_octaves(layer, task)
         if stuck := np.flatnonzero(np.isinf(octaves)).tolist():
             message = f"no scale brings the neurons {stuck[:10]} of layer {index} to {rate:g} Hz"
             warnings.warn(f"{message}, so they are unchanged", SilenceWarning, stacklevel=2)
         layers.append(_scaled(layer, octaves))
         if len(layers) < len(network.layers):
-            given = respond(layers[-1])
+            task = task._replace(inputs=_output(layers[-1], task))
     scaled = Network(layers, network.memory, readout=network.readout)
     warn_if_forgetful(scaled, duration)
     return scaled
 
 
-def _by_bisection(
-    layer: Layer, respond: Callable[[Layer], Spikes | Trains], wanted: float
-) -> np.ndarray:
-    """In octaves: doubles or halves until the rate is bracketed, and then bisects."""
-    low, high, octaves = (np.full(layer.size, x) for x in (-np.inf, np.inf, 0.0))
+def _find_octaves(layer: Layer, task: _Task) -> _Octaves:
+    """Each neuron's scale, by the shortcut if that applies."""
+    inputs = task.inputs
+    times = None if isinstance(inputs, list) else sample_times(layer, len(inputs), task.duration)
+    if times is None:
+        octaves = _by_bisection(layer, task)
+    else:
+        octaves = np.asarray(estimate_octaves(layer, task.memory, inputs, times, task.target_count))
+    if layer.bias is not None:
+        # If even the least scale is enough, the bias alone makes the neuron fire too fast.
+        octaves = np.where(octaves < 0.01 - OCTAVES, np.inf, octaves)
+    return octaves
+
+
+def _by_bisection(layer: Layer, task: _Task) -> _Octaves:
+    """Doubles or halves each neuron's weights until its rate is bracketed, and then bisects."""
+    low, high = np.full(layer.size, -np.inf), np.full(layer.size, np.inf)
+    octaves = np.zeros(layer.size)
     for _ in range(OCTAVES + _HALVINGS):
-        fired = respond(_scaled(layer, octaves))
+        fired = _output(_scaled(layer, octaves), task)
         counts = fired.counts.mean(0) if isinstance(fired, Spikes) else list(map(len, fired))
-        enough = np.asarray(counts) >= wanted
-        low, high = np.where(enough, low, octaves), np.where(enough, octaves, high)
+        is_enough = np.asarray(counts) >= task.target_count
+        low, high = np.where(is_enough, low, octaves), np.where(is_enough, octaves, high)
         if (high - low < 2.0**-_HALVINGS).all():
             break
-        ends = np.where(np.isinf(low), high - 2, low), np.where(np.isinf(high), low + 2, high)
-        octaves = np.clip((ends[0] + ends[1]) / 2, -OCTAVES, OCTAVES)
+        # An end that is still open counts as two octaves away, so the middle is one away.
+        bottom = np.where(np.isinf(low), high - 2, low)
+        top = np.where(np.isinf(high), low + 2, high)
+        octaves = np.clip((bottom + top) / 2, -OCTAVES, OCTAVES)
     return high
 
 
-def _scaled(layer: Layer, octaves: np.ndarray) -> Layer:
+def _scaled(layer: Layer, octaves: _Octaves) -> Layer:
+    """The layer with its input weights scaled. A neuron with an infinite scale is unchanged."""
     factors = 2.0 ** np.where(np.isinf(octaves), 0, octaves)[:, None]
-    return eqx.tree_at(
-        lambda x: x.weights, layer, jnp.asarray(factors, layer.weights.dtype) * layer.weights
-    )
+    weights = jnp.asarray(factors, layer.weights.dtype) * layer.weights
+    return eqx.tree_at(lambda layer: layer.weights, layer, weights)
+
+
+def _output(layer: Layer, task: _Task) -> Spikes | Trains:
+    """The layer's spikes on the task's inputs: a batch for a batch, and trains for a recording."""
+    # Most scales are only tried, so they should not warn that the default memory is short.
+    alone = Network([layer], explicit_memory(task.memory))
+    if isinstance(task.inputs, list):
+        return predict(alone, task.inputs, task.duration)
+    return _run_trials(alone, task.inputs, task.duration, power_of_two(8 * task.target_count))
 
 
 @eqx.filter_jit
-def _trials(network: Network, inputs: Spikes | Events, duration: float, room: int) -> Spikes:
-    """A neuron that fills its buffer in a trial is far above the rate, whatever its count."""
-    return jax.vmap(lambda x: simulate(network, x, duration, max_spikes=room, throw=False).output)(
-        inputs
-    )
+def _run_trials(
+    network: Network, trials: Spikes | Events, duration: float, max_spikes: int
+) -> Spikes:
+    """The output of each trial. A full buffer is no error: that neuron is far above the rate."""
+
+    def output(trial: Spikes | Events) -> Spikes:
+        return simulate(network, trial, duration, max_spikes=max_spikes, throw=False).output
+
+    return jax.vmap(output)(trials)

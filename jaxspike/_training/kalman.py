@@ -1,67 +1,74 @@
-"""The Kalman step: each desired spike is a measurement, `potential = threshold` (Eq 1).
+"""The Kalman step over a whole recording.
 
-The AHP is taken from the desired train, so for one layer the measurement is linear in the
-weights, and the filter is recursive least squares. Through hidden layers, or for delays, it is
-linearised by the implicit rule once in each stretch of time.
+This file runs on the host. It cuts the recording into segments of a few desired spikes, grows the
+buffers as they need, and keeps the checkpoint. `filtering.py` has the mathematics of one segment.
 """
 
 import os
 import warnings
 from collections.abc import Callable, Iterable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+from jax import Array
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from .._common.checks import power_of_two, require_count, require_positive
 from .._common.progress import progress_bar
-from .._engine.layers import layer_potential
 from .._io.checkpoint import Checkpoint
+from .._model.checked_network import checked_network
 from .._model.forgetting import warn_if_forgetful
 from .._model.network import (
     Network,
-    as_chosen,
-    cast,
+    cast_network,
+    explicit_memory,
     float_type,
     require_finite_memory,
     require_rest,
-    settled,
+    with_bias_as_threshold,
 )
 from .._model.spikes import Inputs, Spikes, Trains, as_trains, between, pad, pooled
-from .._model.status import Status, first_failure, raise_on_failure, require_valid_values
-from .._model.usable import usable
+from .._model.status import Status, raise_on_failure, require_valid_values
 from .._running.predict import predict
 from .._running.runaway import RunawayError
 from .._running.simulate import simulate
-from .._running.stream import STRETCH, last_spike
-from .._xla.arrays import where
-from .._xla.cpu import tuned_jit
+from .._running.stream import SEGMENT, last_spike
 from . import fingerprints
+from .filtering import Noise, Segment, Settings, filter_segment, hidden_layers
 from .result import Curve, LearningResult, SilenceWatch
-from .trainable import constrain, names_in
+from .trainable import names_in
 
 _MOST_PARAMETERS = 4096
-_MEASUREMENTS = 24  # desired spikes in one stretch
+_MEASUREMENTS = 24  # desired spikes in one segment, at most
 
 
-class _Noise(NamedTuple):
-    process: float
-    measurement: float
-    outliers: float
+class _Recording(NamedTuple):
+    """The trains, and the desired spikes that get an update, in the order of their times."""
+
+    inputs: Trains
+    desired: Trains
+    times: Float[np.ndarray, " updates"]
+    neurons: Int[np.ndarray, " updates"]
 
 
-class _Stretch(NamedTuple):
-    """Times count from its first measurement, and reach back to warm the network up."""
+class _Capacities(NamedTuple):
+    """How many spikes of one train a segment holds. They only grow, since each change compiles."""
 
-    inputs: Any
-    desired: Any
-    times: Any
-    neurons: Any
+    inputs: int = 64
+    desired: int = 64
+    hidden: int = 64
+
+
+class _Progress(NamedTuple):
+    """The state of a run. Checkpoints store its leaves, so their order and shapes must stay."""
+
+    updates: int
+    network: Network
+    covariance: Float[np.ndarray | Array, "parameters parameters"]
+    capacities: Int[np.ndarray, " 3"]  # `_Capacities`, as one leaf
+    curve: Curve
 
 
 def kalman(
@@ -77,168 +84,172 @@ def kalman(
     keep_sign: bool = True,
     max_updates: int | None = None,
     callback: Callable[[Network, int], None] | None = None,
-    checkpoint: str | os.PathLike | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> LearningResult:
     """Fits a network with one Kalman update at each desired spike, in one pass over a recording.
 
-    On spikes that the network can produce, it needs far fewer updates than `learn`, and it wakes
-    a silent output neuron. It learns nothing from the absence of a spike, so on noisy recordings
-    it fires too much.
+    At a desired spike the potential (Eq 1) should be at the threshold. Let `e` be the potential
+    less the threshold, `h` its gradient by the parameters `θ`, and `C` their covariance. Then
+
+        C ← C + process_noise · I
+        v = hᵀ C h + measurement_noise + outliers · e²
+        θ ← θ − C h · e / v
+        C ← C − C h hᵀ C / v
+
+    This rule is not the paper's. On spikes that the network can produce, it needs far fewer updates
+    than `learn`, and it wakes a silent output neuron. It learns nothing from the absence of a
+    spike, so on noisy recordings it fires too much.
 
     Args:
         network: The network to start from.
         inputs: One train an input channel, in ms.
         desired: One train an output neuron, in ms.
         train: The arrays to fit, named as for `trainable`. The cost is the square of their size.
-        prior_variance: Of each parameter at the start.
+        prior_variance: The variance of each parameter at the start.
         process_noise: What each update adds to that variance.
         measurement_noise: The variance of the potential at a desired spike.
-        outliers: The share of a squared miss that is added to it.
+        outliers: The share of `e²` that is added to it, so that a wide miss counts for less.
         keep_sign: Whether a weight stays on its side of zero, as in `learn`.
-        max_updates: Stop after this many.
-        callback: Called with the network and the number of updates, after each stretch.
+        max_updates: Stop after this many updates.
+        callback: Called with the network and the number of updates, after every 24 or fewer.
         checkpoint: A file that keeps the state. The same call goes on from there, and any other
             is refused.
         progress: Whether to show a progress bar in runs that take a while.
+
+    Returns:
+        The trained `network`, the number of `updates`, whether a neuron is `silent`, and the
+        `curve` of the mean `e²`.
+
+    Examples:
+        A neuron that starts silent recovers the weights of a witness from its spikes.
+
+        >>> import jaxspike as js
+        >>> witness = js.Network([js.Layer([[3.0, 5.0]])])
+        >>> inputs = js.experiments.poisson(2, 5000.0, rate=20.0)
+        >>> desired = js.predict(witness, inputs)
+        >>> result = js.kalman(js.Network([js.Layer([[0.1, 0.1]])]), inputs, desired)
+        >>> [round(weight, 1) for weight in result.network.layers[0].weights[0].tolist()]
+        [3.0, 5.0]
     """
-    trains, wanted = as_trains(inputs, "inputs"), as_trains(desired, "desired")
-    network = usable(network, len(trains))
+    inputs, desired = as_trains(inputs, "inputs"), as_trains(desired, "desired")
+    network = checked_network(network, len(inputs))
     require_finite_memory(network)
     require_rest(network)
     require_valid_values(network)
     warn_if_forgetful(network)
-    if len(wanted) != network.layers[-1].size:
-        raise ValueError(f"desired has {len(wanted)} trains for {network.layers[-1].size} neurons")
-    initial = network = cast(network, dtype := float_type(network))
-    chosen = tuple(name is not None for name in names_in(network, train))
-    size = sum(leaf.size for leaf, is_chosen in zip(jax.tree.leaves(network), chosen) if is_chosen)
-    if size > _MOST_PARAMETERS:
-        raise ValueError(f"train names {size} parameters, over the limit of {_MOST_PARAMETERS}")
-    named = {"process_noise": process_noise, "measurement_noise": measurement_noise}
-    noise = _Noise(
-        *(require_positive(x, name) for name, x in (named | {"outliers": outliers}).items())
+    if len(desired) != network.layers[-1].size:
+        raise ValueError(f"desired has {len(desired)} trains for {network.layers[-1].size} neurons")
+    dtype = float_type(network)
+    initial = cast_network(network, dtype)
+    is_trained = tuple(name is not None for name in names_in(initial, train))
+    size = _count_parameters(initial, is_trained)
+    noise = Noise(
+        process=require_positive(process_noise, "process_noise"),
+        measurement=require_positive(measurement_noise, "measurement_noise"),
+        outliers=require_positive(outliers, "outliers"),
     )
     covariance = require_positive(prior_variance, "prior_variance") * np.eye(size, dtype=dtype)
+    limit = None if max_updates is None else require_count(max_updates, "max_updates")
+    times, neurons = pooled(desired)
+    recording = _Recording(inputs, desired, times[:limit], neurons[:limit])
+    total = len(recording.times)
 
-    most = None if max_updates is None else require_count(max_updates, "max_updates")
-    times, neurons = (x[:most] for x in pooled(wanted))
-    saved = Checkpoint(
-        checkpoint,
-        *(network, trains, wanted, chosen, noise, prior_variance, keep_sign, len(times)),
-        settings=lambda: fingerprints.of_network(initial),
-    )
-    done, network, covariance, rooms, curve = saved.restore(
-        (0, network, covariance, np.array([64, 64, 64]), Curve())
-    )
-    with progress_bar("filtering" if progress else None, len(times), "updates", done) as bar:
-        while done < len(times):
-            end = min(done + _MEASUREMENTS, times.searchsorted(times[done] + STRETCH))
-            span = times[done] - len(network.layers) * network.memory, times[end - 1]
-            pieces = [[t - times[done] for t in between(x, *span)] for x in (trains, wanted)]
-            rooms[:2] = [
-                max(room, power_of_two(max(map(len, x)))) for room, x in zip(rooms, pieces)
-            ]
-            given, wished = (pad(x, room).astype(dtype) for x, room in zip(pieces, rooms))
-            measured = pad([times[done:end] - times[done]], _MEASUREMENTS)[0].astype(dtype)
-            stretch = _Stretch(given, wished, measured, np.resize(neurons[done:end], _MEASUREMENTS))
-            *stepped, error, status = _filter(
-                chosen, keep_sign, int(rooms[2]), network, covariance, initial, stretch, noise
-            )
-            if int(status) == Status.MAX_SPIKES:
-                rooms[2] = max(2 * rooms[2], _room_needed(network, stretch))
-                continue
-            raise_on_failure(status)
-            bar.update(end - done)
-            done, (network, covariance), curve = end, stepped, curve.add(end, float(error))
-            saved.store((done, network, covariance, rooms, curve), every=2.0)
+    identity = initial, inputs, desired, is_trained, noise, prior_variance, keep_sign, total
+    saved = Checkpoint(checkpoint, identity, settings=lambda: fingerprints.of_network(initial))
+    state = saved.restore(_Progress(0, initial, covariance, np.array(_Capacities()), Curve()))
+    with progress_bar("filtering" if progress else None, total, "updates", state.updates) as bar:
+        while (done := state.updates) < total:
+            state = _advance(state, recording, initial, noise, is_trained, keep_sign=keep_sign)
+            bar.update(state.updates - done)
+            saved.store(state, every=2.0)
             if callback is not None:
-                callback(network, int(done))
-    silent = _watch(network, trains, [times[neurons == x] for x in range(len(wanted))]).warn(
+                callback(state.network, state.updates)
+    silent = _watch_free_run(state.network, recording).warn(
         "The filter wakes an output neuron only if its inputs, or the hidden neurons, fire before "
         "its desired spikes: start from larger weights (scale_to_rate)"
     )
-    return LearningResult(network, int(done), silent, curve.rows())
+    return LearningResult(state.network, int(state.updates), silent, state.curve.rows())
 
 
-def _hidden(network: Network) -> Network:
-    return Network(network.layers[:-1], as_chosen(network.memory))
+def _count_parameters(network: Network, is_trained: tuple[bool, ...]) -> int:
+    """How many numbers are trained. It refuses more than a covariance matrix can cover."""
+    size = sum(leaf.size for leaf, trained in zip(jax.tree.leaves(network), is_trained) if trained)
+    if size > _MOST_PARAMETERS:
+        raise ValueError(f"train names {size} parameters, over the limit of {_MOST_PARAMETERS}")
+    return size
 
 
-def _room_needed(network: Network, stretch: _Stretch) -> int:
-    end = stretch.times[stretch.times < np.inf].max()
-    run = simulate(_hidden(settled(network)), Spikes(stretch.inputs), end)
+def _advance(
+    state: _Progress,
+    recording: _Recording,
+    initial: Network,
+    noise: Noise,
+    is_trained: tuple[bool, ...],
+    *,
+    keep_sign: bool,
+) -> _Progress:
+    """Filters the next segment. If a hidden neuron fills its buffer, it tries a larger one."""
+    first, times = int(state.updates), recording.times
+    end = min(first + _MEASUREMENTS, int(times.searchsorted(times[first] + SEGMENT)))
+    capacities = _Capacities(*state.capacities.tolist())
+    segment, capacities = _cut_segment(recording, first, end, initial, capacities)
+    while True:
+        settings = Settings(is_trained, keep_sign, max_spikes=capacities.hidden)
+        result = filter_segment(settings, state.network, state.covariance, initial, segment, noise)
+        if int(result.status) != Status.MAX_SPIKES:
+            break
+        needed = _hidden_capacity(state.network, segment)
+        capacities = capacities._replace(hidden=max(2 * capacities.hidden, needed))
+    raise_on_failure(result.status)
+    curve = state.curve.add(end, float(result.error))
+    return _Progress(end, result.network, result.covariance, np.array(capacities), curve)
+
+
+def _cut_segment(
+    recording: _Recording, first: int, end: int, network: Network, capacities: _Capacities
+) -> tuple[Segment, _Capacities]:
+    """The segment for the updates from `first` until before `end`, and capacities that hold it."""
+    times, dtype = recording.times[first:end], float_type(network)
+    origin = times[0]
+    # Each layer remembers spikes for `memory`, and those depend on the layer before it in turn.
+    since = origin - len(network.layers) * network.memory
+
+    def padded(trains: Trains, capacity: int) -> Float[np.ndarray, "trains capacity"]:
+        recent = [train - origin for train in between(trains, since, times[-1])]
+        return pad(recent, max(capacity, power_of_two(max(map(len, recent))))).astype(dtype)
+
+    inputs = padded(recording.inputs, capacities.inputs)
+    desired = padded(recording.desired, capacities.desired)
+    segment = Segment(
+        inputs,
+        desired,
+        times=pad([times - origin], _MEASUREMENTS)[0].astype(dtype),
+        neurons=np.resize(recording.neurons[first:end], _MEASUREMENTS),
+    )
+    return segment, capacities._replace(inputs=inputs.shape[1], desired=desired.shape[1])
+
+
+def _hidden_capacity(network: Network, segment: Segment) -> int:
+    """A capacity for the busiest hidden neuron of a segment, from a run whose buffers can grow."""
+    times = np.asarray(segment.times)
+    end = times[times < np.inf].max()
+    run = simulate(hidden_layers(with_bias_as_threshold(network)), Spikes(segment.inputs), end)
     return power_of_two(max(int(layer.counts.max()) for layer in run.layers))
 
 
-def _watch(network: Network, inputs: Trains, desired: Trains) -> SilenceWatch:
-    """The filter never lets the network run free, so only a run afterwards can show silence."""
-    counts = np.array([len(train) for train in desired])
-    free = Network(network.layers, as_chosen(network.memory))
+def _watch_free_run(network: Network, recording: _Recording) -> SilenceWatch:
+    """Runs the trained network, to see whether it is silent. The filter never lets it run free."""
+    desired = [recording.times[recording.neurons == i] for i in range(len(recording.desired))]
+    free = Network(network.layers, explicit_memory(network.memory))
     try:
-        fired = predict(free, inputs, last_spike(desired) + network.memory)
+        fired = predict(free, recording.inputs, last_spike(desired) + network.memory)
     except RunawayError as error:  # the result is still worth having
         warnings.warn(f"when the fitted network runs free, there is {error}", stacklevel=3)
         fired = desired
-    unanswered = [(y > x.max(initial=-np.inf)).sum() for x, y in zip(fired, desired)]
-    return SilenceWatch(np.array([len(train) for train in fired]), counts, np.array(unanswered))
-
-
-@partial(tuned_jit, static_argnums=(0, 1, 2))
-def _filter(
-    chosen: tuple[bool, ...],
-    keep_sign: bool,
-    room: int,
-    network: Network,
-    covariance: Array,
-    initial: Network,
-    stretch: _Stretch,
-    noise: _Noise,
-) -> tuple[Network, Array, Array, Array]:
-    leaves, structure = jax.tree.flatten(network)
-    start, unravel = ravel_pytree([leaf for leaf, is_chosen in zip(leaves, chosen) if is_chosen])
-    is_real = stretch.times < jnp.inf
-    times = jnp.where(is_real, stretch.times, 0)
-
-    def rebuild(values: Array) -> Network:
-        new = iter(unravel(values))
-        mixed = [next(new) if is_chosen else x for x, is_chosen in zip(leaves, chosen)]
-        return jax.tree.unflatten(structure, mixed)
-
-    def miss(values: Array, time: Array, neuron: Array) -> tuple[Array, Array]:
-        changed = settled(rebuild(values))
-        *hidden, last = changed.layers
-        spikes, status = stretch.inputs, jnp.int32(Status.OK)
-        if hidden:
-            run = simulate(
-                _hidden(changed),
-                Spikes(spikes),
-                times.max(),
-                max_spikes=room,
-                throw=False,
-            )
-            spikes, status = run.output.times, run.status
-        potentials = layer_potential(
-            last, network.memory, Spikes(spikes), stretch.desired, time[None]
-        )
-        return (potentials[:, 0] - last.threshold)[neuron], status
-
-    def update(
-        state: tuple[Array, Array], measurement: tuple[Array, Array, Array]
-    ) -> tuple[Any, Array]:
-        (values, covariance), (first_miss, slope, counts) = state, measurement
-        error = first_miss + (slope * (values - start)).sum()
-        widened = covariance + noise.process * jnp.eye(len(values), dtype=values.dtype)
-        gain = (widened * slope).sum(1)
-        variance = (slope * gain).sum() + noise.measurement + noise.outliers * error**2
-        updated = values - gain * (error / variance), widened - gain[:, None] * gain / variance
-        counts &= jnp.isfinite(variance)  # a grazing hidden spike says nothing that is of use
-        return where(counts, updated, state), jnp.where(counts, error**2, 0)
-
-    linearised = jax.vmap(jax.value_and_grad(miss, has_aux=True), (None, 0, 0))
-    (misses, status), slopes = linearised(start, times, stretch.neurons)
-    (values, covariance), errors = lax.scan(update, (start, covariance), (misses, slopes, is_real))
-    status = first_failure(
-        (status.any(), status.max()), (~jnp.isfinite(values).all(), Status.BAD_UPDATE)
+    last_fired = [train.max(initial=-np.inf) for train in fired]
+    return SilenceWatch(
+        fired=np.array([len(train) for train in fired]),
+        desired=np.array([len(train) for train in desired]),
+        unanswered=np.array([(train > last).sum() for train, last in zip(desired, last_fired)]),
     )
-    return constrain(rebuild(values), initial, keep_sign), covariance, errors.sum(), status

@@ -1,98 +1,115 @@
-"""Lets code see the whole batch of an enclosing `vmap`, where one instance at a time is slow."""
+"""Lets code for one instance see the whole batch of an enclosing `vmap`.
+
+Plain `vmap` runs both sides of a `cond`, and copies a loop's carry at every turn. A decision that
+is made once for the whole batch avoids both.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import ShapedArray
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree, Shaped
 
+from .._common.types import Flag
 from .cpu import on_cpu
-from .native import jvp_by_some
+from .primitives import BatchAxes, FlatFunction, Tangent, batch_size, nonzero_tangents, partial_jvp
 
-Carry = TypeVar("Carry")
+Tree = TypeVar("Tree")
+Shared = TypeVar("Shared")
 
 
 @custom_vmap
-def largest_in_batch(values: Array) -> Array:
+def largest_in_batch(values: Shaped[Array, "..."]) -> Shaped[Array, ""]:
     """The maximum of flags, or of numbers from zero up, over every enclosing `vmap` too."""
     return values.max(initial=values.dtype.type(0))
 
 
 @largest_in_batch.def_vmap
-def _over_the_batch(_size: int, _batched: Any, values: Array) -> tuple[Array, bool]:
+def _largest_under_vmap(_size: int, _batched: Sequence[bool], values: Array) -> tuple[Array, bool]:
     return largest_in_batch(values), False
 
 
-def choose(needs_general: Array, general: Callable[[], Any], special: Callable[[], Any]) -> Any:
-    """`cond`, for a `general` way that is always right. Under `vmap` it does not run both."""
+def cond_on_batch(
+    needs_general: Flag, general: Callable[[], Tree], special: Callable[[], Tree]
+) -> Tree:
+    """`lax.cond`, where the `general` branch is always right and the `special` one is faster.
+
+    Under `vmap`, all instances take the general branch if any of them needs it.
+    """
     return lax.cond(largest_in_batch(needs_general), general, special)
 
 
-def repeat(
-    is_busy: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
-) -> Carry:
-    """`while_loop`, for a `body` that does no harm to an instance that is done.
+def while_any(is_busy: Callable[[Tree], Flag], body: Callable[[Tree], Tree], carry: Tree) -> Tree:
+    """`lax.while_loop`, for a `body` that does no harm to an instance that is done.
 
     Under `vmap`, `while_loop` would copy all of `carry` at every turn, to shield such instances.
     """
-    if on_cpu():  # there `native.each` runs one instance at a time
+    if on_cpu():  # there a fused call runs one instance at a time
         return lax.while_loop(is_busy, body, carry)
     return lax.while_loop(lambda carry: largest_in_batch(is_busy(carry)), body, carry)
 
 
-def over_whole_batch(function: Callable[[Any, Any], Any], shared: Any, instance: Any) -> Any:
-    """One instance's row of `function(shared, batch)`, which must treat its rows apart.
+def over_whole_batch(
+    function: Callable[[Shared, Tree], Array], shared: Shared, instance: Tree
+) -> Array:
+    """One instance's row of `function(shared, batch)`, whose rows must be independent.
 
-    A `vmap` that does not map `shared` makes the batch longer, and calls `function` once. So its
-    gradient rule can add up the gradient by `shared` as it goes, in place of one for each instance.
+    Without `vmap` the batch is this one instance. A `vmap` that does not map `shared` makes the
+    batch longer, and calls `function` once. Its gradient rule can then add up the gradient by
+    `shared` as it goes, instead of holding one for each instance.
     """
-    leaves, structure = jax.tree.flatten((shared, jax.tree.map(lambda x: x[None], instance)))
+    batch_of_one: PyTree = jax.tree.map(lambda x: x[None], instance)
+    leaves, structure = jax.tree.flatten((shared, batch_of_one))
 
     def flat(*operands: Array) -> list[Array]:
         return [function(*jax.tree.unflatten(structure, operands))]
 
-    count = len(jax.tree.leaves(shared))
-    return _whole_batch_p.bind(*leaves, function=flat, shared=count)[0][0]
+    (rows,) = _whole_batch_p.bind(*leaves, function=flat, shared=len(jax.tree.leaves(shared)))
+    return rows[0]
 
 
-def _call(*operands: Array, function: Callable[..., list[Array]], shared: int) -> list[Array]:
+# The rules of the primitive. Its first `shared` operands have no batch axis.
+
+
+def _call(*operands: Array, function: FlatFunction, shared: int) -> list[Array]:
     return function(*operands)
 
 
-def _results(*operands: Any, function: Callable[..., list[Array]], shared: int) -> list[Any]:
+def _shapes(*operands: ShapedArray, function: FlatFunction, shared: int) -> Sequence[object]:
     return jax.make_jaxpr(function)(*operands).out_avals
 
 
 def _batch(
-    operands: Sequence[Array], dims: Sequence[Any], *, function: Callable, shared: int
-) -> tuple:
-    if any(dim is not None for dim in dims[:shared]):
-        return jax.vmap(function, tuple(dims))(*operands), [0]
-    size = next(x.shape[dim] for x, dim in zip(operands, dims) if dim is not None)
+    operands: Sequence[Array], axes: BatchAxes, *, function: FlatFunction, shared: int
+) -> tuple[list[Array], list[int]]:
+    if any(axis is not None for axis in axes[:shared]):
+        return jax.vmap(function, tuple(axes))(*operands), [0]
+    size = batch_size(operands, axes)
     stacked = [
-        jnp.broadcast_to(x, (size, *x.shape)) if dim is None else jnp.moveaxis(x, dim, 0)
-        for x, dim in zip(operands[shared:], dims[shared:])
+        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(operands[shared:], axes[shared:])
     ]
     joined = (lax.collapse(x, 0, 2) for x in stacked)
     (rows,) = _whole_batch_p.bind(*operands[:shared], *joined, function=function, shared=shared)
-    return [rows.reshape(*stacked[0].shape[:2], *rows.shape[1:])], [0]
+    return [rows.reshape(size, stacked[0].shape[1], *rows.shape[1:])], [0]
 
 
-def _differentiate(
-    primals: Sequence[Array], tangents: Sequence[Any], *, function: Callable, shared: int
-) -> tuple:
-    moving = {place: x for place, x in enumerate(tangents) if type(x) is not ad.Zero}
-    return jvp_by_some(function, primals, moving)
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Tangent], *, function: FlatFunction, shared: int
+) -> tuple[list[Array], list[Array]]:
+    return partial_jvp(function, primals, nonzero_tangents(tangents))
 
 
 _whole_batch_p = Primitive("jaxspike_whole_batch")
 _whole_batch_p.multiple_results = True
 _whole_batch_p.def_impl(_call)
-_whole_batch_p.def_abstract_eval(_results)
-ad.primitive_jvps[_whole_batch_p] = _differentiate
+_whole_batch_p.def_abstract_eval(_shapes)
+ad.primitive_jvps[_whole_batch_p] = _jvp
 batching.primitive_batchers[_whole_batch_p] = _batch
 mlir.register_lowering(_whole_batch_p, mlir.lower_fun(_call))

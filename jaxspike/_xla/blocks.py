@@ -1,28 +1,29 @@
 """A differentiable loop over padded spikes, whose cost follows the spikes and not the padding."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .batches import choose
+from .batches import cond_on_batch
 from .cpu import on_cpu
-from .native import varying_like
+from .primitives import varying_like
 
 _BLOCK = 2**13  # values that are worked on at once, for each instance of a batch
 
 Carry = TypeVar("Carry")
+Rows = TypeVar("Rows")
 
 
 def over_blocks(
-    function: Callable[[Carry, Any], Carry], carry: Carry, spikes: Any, work: int
+    function: Callable[[Carry, Rows], Carry], carry: Carry, spikes: Rows, work: int
 ) -> Carry:
-    """Folds a pytree in blocks of rows, each row being `work` values.
+    """Folds `function` over blocks of rows of `spikes`. It computes `work` values for each row.
 
-    Its first leaf holds times, and a block in which all are `inf` is skipped. Gradients compute
-    each block again, so they need the memory of only one.
+    `spikes` is a pytree whose first leaf holds times, and a block in which all of those are `inf`
+    is skipped. Gradients compute each block again, so they need the memory of only one.
     """
     count = len(jax.tree.leaves(spikes)[0])
     size = max(_BLOCK * (1 if on_cpu() else 32) // work, 8)
@@ -35,11 +36,13 @@ def over_blocks(
         return jnp.pad(values, padding, constant_values=fill).reshape(-1, size, *values.shape[1:])
 
     @jax.checkpoint
-    def step(carry: Carry, block: Any) -> tuple[Carry, None]:
-        has_spikes = (jax.tree.leaves(block)[0] < jnp.inf).any()
-        # Without this second checkpoint, a skipped block would fill the residuals with zeros.
-        return choose(
-            has_spikes, lambda: jax.checkpoint(function)(carry, block), lambda: carry
-        ), None
+    def step(carry: Carry, block: Rows) -> tuple[Carry, None]:
+        def visit() -> Carry:
+            # Without this second checkpoint, a skipped block would fill the residuals with zeros.
+            return jax.checkpoint(function)(carry, block)
 
-    return lax.scan(step, varying_like(carry, spikes), jax.tree.map(in_blocks, spikes))[0]
+        has_spikes = (jax.tree.leaves(block)[0] < jnp.inf).any()
+        return cond_on_batch(has_spikes, visit, lambda: carry), None
+
+    carry, _ = lax.scan(step, varying_like(carry, spikes), jax.tree.map(in_blocks, spikes))
+    return carry

@@ -1,44 +1,55 @@
-"""Work on several places of an array at once: a few dozen on an accelerator, and one on a CPU.
+"""Works on several rows of an array at once: a few dozen on an accelerator, and one on a CPU.
 
-An accelerator gathers and scatters. On a CPU that would call XLA's runtime, and cost a loop its
-mark; see `cpu`. There the same functions slice and update in place.
+Each of those rows is a *lane*. An accelerator gathers and scatters its lanes. On a CPU a scatter
+would call XLA's runtime, and the loop around it could then not be compiled into one function; see
+`mark`. So there the same functions read and write slices in place.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
-from .arrays import add_from, cut, get, put, when
-from .batches import repeat
+from .._common.types import Flag, Index
+from .arrays import add_to_slice, get, put, read_slice, run_if
+from .batches import while_any
 from .cpu import on_cpu
 
 _VECTOR = 32  # partial results of a reduction
-_PROBES, _RUN = 32, 32  # values that a search tests at once: far apart, and at last side by side
 _BLOCK = 1024  # values that XLA reduces without calling a library
+_PROBES = 32  # values, far apart, that `count_leading` tests in one round
+_LAST_ROUND = 32  # neighbouring values that it tests in the end
+
+Tree = TypeVar("Tree")
+Rows = TypeVar("Rows")
+LaneIndices = Int[Array, " lanes"]
+Test = Callable[[Array], Bool[Array, "..."]]  # elementwise
 
 
-def width(on_accelerator: int) -> int:
+def lane_count(on_accelerator: int) -> int:
     return 1 if on_cpu() else on_accelerator
 
 
-def gather(tree: Any, places: Array) -> Any:
-    """Rows of every leaf. A scalar stands for all its rows."""
+def gather(tree: Tree, indices: Int[Array, "..."]) -> Tree:
+    """`leaf[indices]` for every leaf. A scalar leaf stands for all its rows, and stays a scalar."""
 
     def of_leaf(leaf: Array) -> Array:
         if not leaf.ndim:
             return leaf
-        if places.size == 1:
-            return get(leaf, places.reshape(())).reshape(places.shape + leaf.shape[1:])
-        return leaf.at[places].get(mode="clip", wrap_negative_indices=False)
+        if indices.size == 1:
+            return get(leaf, indices.reshape(())).reshape(indices.shape + leaf.shape[1:])
+        return leaf.at[indices].get(mode="clip", wrap_negative_indices=False)
 
     return jax.tree.map(of_leaf, tree)
 
 
-def entries(matrix: Array, rows: Array, columns: Array) -> Array:
+def gather_entries(
+    matrix: Shaped[Array, "rows columns"], rows: Int[Array, "..."], columns: Int[Array, "..."]
+) -> Shaped[Array, "..."]:
     """`matrix[rows, columns]`."""
     if rows.size == columns.size == 1:
         corner = rows.reshape(()), columns.reshape(())
@@ -47,168 +58,206 @@ def entries(matrix: Array, rows: Array, columns: Array) -> Array:
     return matrix.at[rows, columns].get(mode="clip", wrap_negative_indices=False)
 
 
-def assign(tree: Any, places: Array, values: Any, where: Array) -> Any:
-    """Sets distinct places of every leaf, in the lanes `where` this is wanted."""
+def set_rows(tree: Tree, indices: LaneIndices, values: PyTree, where: Bool[Array, "..."]) -> Tree:
+    """`leaf.at[indices].set(value)` for every leaf, in the lanes `where` it is wanted.
+
+    Those lanes must have distinct indices.
+    """
 
     def of_leaf(leaf: Array, value: Array) -> Array:
-        if len(places) == 1:
-            return put(leaf, places[0], jnp.where(where, value, gather(leaf, places))[0])
-        return leaf.at[jnp.where(where, places, len(leaf))].set(value, mode="drop")
+        if len(indices) == 1:
+            return put(leaf, indices[0], jnp.where(where, value, gather(leaf, indices))[0])
+        return leaf.at[jnp.where(where, indices, len(leaf))].set(value, mode="drop")
 
     return jax.tree.map(of_leaf, tree, values)
 
 
-def add_rows(tables: Any, places: Array, rows: Any) -> Any:
-    """Adds to some rows of every leaf. Places may repeat."""
+def add_rows(tables: Tree, indices: LaneIndices, rows: PyTree) -> Tree:
+    """`table.at[indices].add(rows)` for every leaf. Indices may repeat."""
 
-    def add(table: Array, places: Array, rows: Array) -> Array:
-        if len(places) == 1:
-            return add_from(table, places[0], rows)
-        return table.at[places].add(rows, mode="clip", wrap_negative_indices=False)
+    def add_lanes(lanes: tuple[Array, PyTree], tables: Tree) -> Tree:
+        indices, rows = lanes
 
-    def add_to_all(some: tuple[Array, Any], tables: Any) -> Any:
-        return jax.tree.map(lambda x, y: add(x, some[0], y), tables, some[1])
+        def of_leaf(table: Array, rows: Array) -> Array:
+            if len(indices) == 1:
+                return add_to_slice(table, indices[0], rows)
+            return table.at[indices].add(rows, mode="clip", wrap_negative_indices=False)
 
-    return over_rows(add_to_all, (places, rows), tables)
+        return jax.tree.map(of_leaf, tables, rows)
 
-
-def add_side_by_side(table: Array, places: Array, columns: list[Array]) -> Array:
-    """`add_rows`, for rows that come as a few columns. Stacking them would cost a CPU more."""
-
-    def add(some: tuple[Array, list[Array]], table: Array) -> Array:
-        return add_rows(table, some[0], jnp.stack(some[1], -1))
-
-    return over_rows(add, (places, columns), table)
+    return over_rows(add_lanes, (indices, rows), tables)
 
 
-def add_columns(matrices: Any, places: Array, columns: Any) -> Any:
-    """`add_rows` along the second axis."""
+def add_rows_from_columns(
+    table: Float[Array, "*table"], indices: LaneIndices, columns: list[Array]
+) -> Float[Array, "*table"]:
+    """`add_rows`, for rows that come as a few columns. Stacking them first costs a CPU more."""
+
+    def add_lanes(lanes: tuple[Array, list[Array]], table: Array) -> Array:
+        indices, columns = lanes
+        return add_rows(table, indices, jnp.stack(columns, -1))
+
+    return over_rows(add_lanes, (indices, columns), table)
+
+
+def add_columns(matrices: Tree, indices: LaneIndices, columns: PyTree) -> Tree:
+    """`matrix.at[:, indices].add(columns)` for every leaf."""
     if not on_cpu():
-        return jax.tree.map(lambda x, y: x.at[:, places].add(y, mode="clip"), matrices, columns)
+        return jax.tree.map(lambda x, y: x.at[:, indices].add(y, mode="clip"), matrices, columns)
 
-    def add_one(index: Array | int, matrices: Any) -> Any:
-        def of_leaf(matrix: Array, parts: Array) -> Array:
-            place, options = get(places, index), {"allow_negative_indices": False}
-            old = lax.dynamic_slice_in_dim(matrix, place, 1, 1, **options)
-            part = lax.dynamic_slice_in_dim(parts, index, 1, 1, **options)
-            return lax.dynamic_update_slice_in_dim(matrix, old + part, place, 1, **options)
+    def column(matrix: Array, index: Index | int) -> Array:
+        return lax.dynamic_slice_in_dim(matrix, index, 1, axis=1, allow_negative_indices=False)
+
+    def add_lane(lane: Index | int, matrices: Tree) -> Tree:
+        def of_leaf(matrix: Array, columns: Array) -> Array:
+            index = get(indices, lane)
+            added = column(matrix, index) + column(columns, lane)
+            return lax.dynamic_update_slice_in_dim(
+                matrix, added, index, axis=1, allow_negative_indices=False
+            )
 
         return jax.tree.map(of_leaf, matrices, columns)
 
-    return _for_each(len(places), add_one, matrices)
+    return _count_up(len(indices), add_lane, matrices)
 
 
-def over_rows(step: Callable[[Any, Any], Any], rows: Any, carry: Any) -> Any:
+def over_rows(step: Callable[[Rows, Tree], Tree], rows: Rows, carry: Tree) -> Tree:
     """`step(rows, carry)`. A CPU takes the rows one at a time, so that they stay in its cache."""
     if not on_cpu():
         return step(rows, carry)
 
-    def one_row(index: Array | int, carry: Any) -> Any:
-        return step(jax.tree.map(lambda x: cut(x, index, 1), rows), carry)
+    def one_row(index: Index | int, carry: Tree) -> Tree:
+        return step(jax.tree.map(lambda x: read_slice(x, index, 1), rows), carry)
 
-    return _for_each(len(jax.tree.leaves(rows)[0]), one_row, carry)
+    return _count_up(len(jax.tree.leaves(rows)[0]), one_row, carry)
 
 
-def _for_each(count: int, step: Callable[[Any, Any], Any], carry: Any) -> Any:
+def _count_up(count: int, step: Callable[[Index | int, Tree], Tree], carry: Tree) -> Tree:
     if count == 1:
         return step(0, carry)
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, carry)
 
 
-def map_lanes(function: Callable[..., Any], *arguments: Any) -> Any:
+def map_lanes(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
     """`vmap`, with the lanes last in the results. One lane alone keeps its real branches."""
     if len(jax.tree.leaves(arguments)[0]) > 1:
         return jax.vmap(function, out_axes=-1)(*arguments)
     return jax.tree.map(lambda x: x[..., None], function(*jax.tree.map(lambda x: x[0], arguments)))
 
 
-def change_where(is_wanted: Array, change: Callable[[Array, Any], Any], rows: Any) -> Any:
-    """`change(index, row)` for the rows that are wanted. For others it must be harmless."""
+def update_rows_where(
+    is_wanted: Bool[Array, " rows"], update: Callable[[Index, Rows], Rows], rows: Rows
+) -> Rows:
+    """Replaces each wanted row with `update(index, row)`.
+
+    An accelerator updates all rows, so `update` must do no harm to the others.
+    """
     count = len(is_wanted)
     if count == 1 or not on_cpu():
-        changed = map_lanes(change, jnp.arange(count, dtype=jnp.int32), rows)
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), changed)
+        updated = map_lanes(update, jnp.arange(count, dtype=jnp.int32), rows)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), updated)
 
-    def next_from(index: Array) -> Array:
-        return first_where(lambda x: x, is_wanted, index, 1)[0]
+    def next_wanted(start: Index) -> Index:
+        return first_where(lambda flag: flag, is_wanted, start, 1)[0]
 
-    def change_next(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+    def has_more(carry: tuple[Index, Rows]) -> Flag:
+        index, _ = carry
+        return index < count
+
+    def update_next(carry: tuple[Index, Rows]) -> tuple[Index, Rows]:
         index, rows = carry
-        return next_from(index + 1), put(rows, index, change(index, get(rows, index)))
+        return next_wanted(index + 1), put(rows, index, update(index, get(rows, index)))
 
-    return lax.while_loop(lambda x: x[0] < count, change_next, (next_from(jnp.int32(0)), rows))[1]
-
-
-def if_needed(condition: Array, function: Callable[[Any], Any], carry: Any) -> Any:
-    """Skips a `function` that would change nothing, where a branch is cheap."""
-    return when(condition, function, carry) if on_cpu() else function(carry)
+    _, rows = lax.while_loop(has_more, update_next, (next_wanted(jnp.int32(0)), rows))
+    return rows
 
 
-def only_if(condition: Array, function: Callable[[Any, Any], Any], carry: Any) -> Any:
-    """`function(is_wanted, carry)`, which must change nothing unless it is wanted."""
-    return (
-        when(condition, partial(function, True), carry) if on_cpu() else function(condition, carry)
-    )
+def skip_unless(condition: Flag, function: Callable[[Tree], Tree], carry: Tree) -> Tree:
+    """`function(carry)`, which would change nothing unless `condition` holds. A CPU then skips it.
+
+    An accelerator always runs it, because a branch would cost more there.
+    """
+    return run_if(condition, function, carry) if on_cpu() else function(carry)
 
 
-def if_any(condition: Array, function: Callable[[Any], Any], carry: Any) -> Any:
-    """`if_needed` for rare work, which an accelerator skips too unless some instance needs it."""
-    return repeat(
-        lambda state: state[0],
-        lambda state: (jnp.array(False), function(state[1])),
-        (condition, carry),
-    )[1]
+def skip_unless_any(condition: Flag, function: Callable[[Tree], Tree], carry: Tree) -> Tree:
+    """`skip_unless` for rare work: an accelerator skips it too, if no instance needs it."""
+    return run_if(condition, function, carry, loop=while_any)
 
 
-def first_where(test: Callable[[Array], Array], values: Array, start: Array, count: int) -> Array:
-    """The first `count` places whose values pass the `test`, and then `len(values)`.
+def run_masked(condition: Flag, function: Callable[[Flag | bool, Tree], Tree], carry: Tree) -> Tree:
+    """`function(condition, carry)`, which must change nothing if it is given false.
 
-    None may lie before `start`.
+    A CPU branches instead, and passes the constant `True`, so that the masking compiles away.
+    """
+    if on_cpu():
+        return run_if(condition, partial(function, True), carry)
+    return function(condition, carry)
+
+
+def first_where(
+    test: Test, values: Shaped[Array, " values"], start: Index, count: int
+) -> Int[Array, " count"]:
+    """The first `count` indices whose values pass the `test`, padded with `len(values)`.
+
+    No value before index `start` may pass.
     """
     size = len(values)
     if count > 1:
         ranks = jnp.cumsum(test(values), dtype=jnp.int32)
         return (ranks <= jnp.arange(count, dtype=jnp.int32)[:, None]).sum(1, dtype=jnp.int32)
-    return lax.while_loop(
-        lambda place: (place < size) & ~test(get(values, place)), lambda place: place + 1, start
-    )[None]
+
+    def fails(index: Index) -> Flag:
+        return (index < size) & ~test(get(values, index))
+
+    return lax.while_loop(fails, lambda index: index + 1, start)[None]
 
 
-def count_leading(values: Array, size: int, test: Callable[[Array], Array]) -> Array:
-    """How many of the first `size` values pass a `test`, which fails for all later ones.
+def count_leading(values: Shaped[Array, " values"], size: int, test: Test) -> Index:
+    """How many of the first `size` values pass a `test`. Those that pass must come first.
 
     It narrows the answer down in a few rounds, each of which tests many values at once. That needs
     no loop, and a CPU does it faster than a bisection too.
     """
     if not size:
         return jnp.int32(0)
-    start, strides = jnp.int32(0), [min(_RUN, size)]
-    while strides[-1] * _PROBES < size:
+
+    def passing(values: Array, start: Index, count: int) -> Index:
+        return test(read_slice(values, start, count)).sum(dtype=jnp.int32)
+
+    last_round = min(_LAST_ROUND, size)
+    strides = [last_round] if size > _LAST_ROUND else []
+    while strides and strides[-1] * _PROBES < size:
         strides.append(strides[-1] * _PROBES)
-    for stride in reversed(strides * (size > _RUN)):
+    start = jnp.int32(0)
+    for stride in reversed(strides):
         probes = values[stride - 1 : size : stride]
-        nearby = jnp.minimum(lax.div(start, jnp.int32(stride)), max(len(probes) - _PROBES, 0))
-        start = stride * (nearby + _count(test(cut(probes, nearby, min(_PROBES, len(probes))))))
-    start = jnp.minimum(start, size - strides[0])
-    return start + _count(test(cut(values, start, strides[0])))
+        first = jnp.minimum(lax.div(start, jnp.int32(stride)), max(len(probes) - _PROBES, 0))
+        start = stride * (first + passing(probes, first, min(_PROBES, len(probes))))
+    start = jnp.minimum(start, size - last_round)
+    return start + passing(values, start, last_round)
 
 
-def _count(flags: Array) -> Array:
-    return flags.sum(dtype=jnp.int32)
-
-
-def total(values: Array) -> Array:
+def vector_sum(values: Shaped[Array, "*outer last"]) -> Shaped[Array, "*outer"]:
     """The sum over the last axis."""
     return _reduce(jnp.sum, 0, values)
 
 
-def least(values: Array) -> Array:
+def vector_min(values: Float[Array, "*outer last"]) -> Float[Array, "*outer"]:
     """The minimum over the last axis."""
     return _reduce(jnp.min, jnp.inf, values)
 
 
+def sum_by_halves(values: Float[Array, " values"]) -> Float[Array, ""]:
+    """`vector_sum` for a few dozen values, which it adds half to half."""
+    while len(values) > 4 and not len(values) % 2 and on_cpu():
+        first, second = values.reshape(2, -1)
+        values = first + second
+    return values.sum()
+
+
 def _reduce(reduction: Callable[[Array, int], Array], neutral: float, values: Array) -> Array:
-    """In two steps, which a CPU vectorises. It would take a plain reduction one by one."""
+    """Reduces in two steps, which a CPU vectorises. It would take a plain reduction one by one."""
     *outer, size = values.shape
     if not on_cpu() or size <= _VECTOR:
         return reduction(values, -1)

@@ -5,6 +5,8 @@ one slow or stopped by an error. So the devices first meet in Python, where ther
 limit, and where an error of one is raised by all.
 """
 
+from __future__ import annotations
+
 import threading
 import time
 from collections import Counter, defaultdict
@@ -12,26 +14,30 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir
 
-from .cpu import is_tested_release
-from .native import lower_plainly
+from .primitives import BatchAxes, Lowered, Tangent, lower_plainly, nonzero_tangents
+from .pruning import register_pruning
 
 AXIS = "batch_with_meeting"  # of a mesh whose devices meet
 _PATIENCE = 300.0  # seconds in which the whole process is idle, so that nobody can still come
 
-Group = tuple[int, ...]  # the ids of this host's devices in the mesh
+DeviceIds = tuple[int, ...]  # the ids of this host's devices in the mesh
+Tree = TypeVar("Tree")
 
 
-def meet(values: Any, group: Group, *, backward: bool = False) -> Any:
-    """`values`, once every device has its own. Or, if `backward`, their gradient likewise."""
+def meet(values: Tree, group: DeviceIds, *, backward: bool = False) -> Tree:
+    """Returns `values` once every device has computed its own.
+
+    With `backward`, it is their gradient that waits for the other devices.
+    """
     leaves, structure = jax.tree.flatten(values)
     met = _meet_p.bind(lax.axis_index(AXIS), *leaves, group=group, waits=not backward)
     return jax.tree.unflatten(structure, met)
@@ -53,16 +59,22 @@ def put_off_errors(is_put_off: bool) -> Iterator[None]:
         _errors.append(error)
 
 
+class _Failure(NamedTuple):
+    meeting: int
+    error: Exception
+
+
 class _Meetings:
-    """Those of one group. A device's nth arrival is at the nth meeting."""
+    """The meetings of one group. A device's nth arrival is at the nth meeting."""
 
     def __init__(self) -> None:
         self.changed = threading.Condition()
         self.arrivals: Counter[int] = Counter()
         self.held = 0
-        self.failed: tuple[int, Exception] | None = None  # the latest meeting with an error
+        self.failed: _Failure | None = None  # the latest meeting with an error
 
     def attend(self, device: int, size: int) -> None:
+        """Blocks until all `size` devices have come, and raises the error that any had."""
         with self.changed:
             # One that missed a meeting, which was then given up, joins the next.
             number = self.arrivals[device] = max(self.arrivals[device], self.held) + 1
@@ -75,27 +87,37 @@ class _Meetings:
                 if time.process_time() - busy_until_now < _PATIENCE / 100:
                     _errors.append(RuntimeError("a device stopped before it finished its work"))
                     self._close(number)
-            if self.failed is not None and self.failed[0] == number:
-                raise self.failed[1]
+            if self.failed is not None and self.failed.meeting == number:
+                raise self.failed.error
 
     def _close(self, number: int) -> None:
         if _errors:
-            self.failed = number, _errors[0]
+            self.failed = _Failure(number, _errors[0])
             _errors.clear()
         self.held = number
         self.changed.notify_all()
 
 
 _errors: list[Exception] = []
-_meetings: dict[Group, _Meetings] = defaultdict(_Meetings)
+_meetings: dict[DeviceIds, _Meetings] = defaultdict(_Meetings)
 
 
-def _attend(meetings: _Meetings, size: int, device: Any, *_: Any) -> np.int32:
+# The rules of the primitive. Its first operand is the device's index, and it returns the others.
+# It holds a meeting only if it `waits`, and its transpose does the opposite.
+
+
+def _attend(meetings: _Meetings, size: int, device: np.ndarray, *_: np.ndarray) -> np.int32:
     meetings.attend(int(device), size)
     return np.int32(1)
 
 
-def _lower(context: Any, *operands: Any, group: Group, waits: bool) -> Any:
+def _lower(
+    context: mlir.LoweringRuleContext,
+    device: mlir.ir.Value,
+    *values: mlir.ir.Value,
+    group: DeviceIds,
+    waits: bool,
+) -> Lowered:
     def after_meeting(device: Array, *values: Array) -> list[Array]:
         # Only data can order XLA's operations: the call reads each value, and each result the call.
         numbers = [x for x in values if x.size and jnp.issubdtype(x.dtype, np.generic)]
@@ -111,37 +133,45 @@ def _lower(context: Any, *operands: Any, group: Group, waits: bool) -> Any:
         return [jnp.where(present > 0, x, jnp.zeros_like(x)) for x in values]
 
     if not waits or context.module_context.lowering_parameters.for_export:
-        return operands[1:]
-    return lower_plainly(after_meeting, context, *operands)
+        return values
+    return lower_plainly(after_meeting, context, device, *values)
 
 
-def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], **settings: Any) -> tuple:
-    moving = [x for x in tangents[1:] if type(x) is not ad.Zero]
-    met = iter(_meet_p.bind(primals[0], *moving, **settings))
-    changes = [x if type(x) is ad.Zero else next(met) for x in tangents[1:]]
-    return _meet_p.bind(*primals, **settings), changes
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Tangent], *, group: DeviceIds, waits: bool
+) -> tuple[list[Array], list[Tangent]]:
+    (device, *_), (_, *of_values) = primals, tangents
+    moving = nonzero_tangents(of_values)
+    met = dict(zip(moving, _meet_p.bind(device, *moving.values(), group=group, waits=waits)))
+    changes = [met.get(index, tangent) for index, tangent in enumerate(of_values)]
+    return _meet_p.bind(*primals, group=group, waits=waits), changes
 
 
 def _transpose(
-    cotangents: Sequence[Any], device: Array, *_: Any, group: Group, waits: bool
-) -> list:
+    cotangents: Sequence[Tangent], device: Array, *_: object, group: DeviceIds, waits: bool
+) -> list[Array | None]:
     filled = map(ad.instantiate_zeros, cotangents)
     return [None, *_meet_p.bind(device, *filled, group=group, waits=not waits)]
 
 
-def _prune(is_read: list[bool], *others: Any) -> tuple[list[bool], Any]:
-    equation, is_needed = others[-1], [any(is_read), *is_read]
+def _batch(
+    operands: Sequence[Array], axes: BatchAxes, *, group: DeviceIds, waits: bool
+) -> tuple[list[Array], BatchAxes]:
+    _, *of_values = axes
+    return _meet_p.bind(*operands, group=group, waits=waits), of_values
+
+
+def _prune(is_read: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn]:
+    is_needed = [True, *is_read]
     operands, results = compress(equation.invars, is_needed), compress(equation.outvars, is_read)
-    pruned = equation.replace(invars=list(operands), outvars=list(results))
-    return is_needed, pruned if any(is_read) else None
+    return is_needed, equation.replace(invars=list(operands), outvars=list(results))
 
 
 _meet_p = Primitive("jaxspike_meet")
 _meet_p.multiple_results = True
 _meet_p.def_abstract_eval(lambda _device, *values, **_: values)
-ad.primitive_jvps[_meet_p] = _differentiate
+ad.primitive_jvps[_meet_p] = _jvp
 ad.primitive_transposes[_meet_p] = _transpose
-batching.primitive_batchers[_meet_p] = lambda x, dims, **y: (_meet_p.bind(*x, **y), dims[1:])
+batching.primitive_batchers[_meet_p] = _batch
 mlir.register_lowering(_meet_p, _lower)
-if is_tested_release():  # see `on_demand`
-    partial_eval.dce_rules[_meet_p] = _prune
+register_pruning(_meet_p, _prune)

@@ -2,80 +2,94 @@
 
 `jax.grad` by a network asks for the gradient of every array, though most programs train only the
 weights. Neither JAX nor XLA can prune the rest out of the engine's loops. So the loops are traced
-late, once JAX knows which results are read.
+late, after JAX's dead-code elimination has found which results are read.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree
 
-from .cpu import is_tested_release
-from .native import jvp_by_some, lower_plainly, varying_like
+from .primitives import (
+    BatchAxes,
+    FlatFunction,
+    Tangent,
+    lower_plainly,
+    nonzero_tangents,
+    partial_jvp,
+    varying_like,
+)
+from .pruning import register_pruning
+
+Arrays = TypeVar("Arrays")
+Wanted = tuple[int, ...]  # the indices of the operands whose gradient is read
 
 
-def on_demand(gradient: Callable[..., Any], arrays: Any, *arguments: Any) -> Any:
-    """`gradient(arrays, *arguments)`, which gets None in place of those whose result is not read.
+def on_demand(gradient: Callable[..., PyTree], arrays: Arrays, *arguments: PyTree) -> Arrays:
+    """`gradient(arrays, *arguments)`, which gets None for each array whose gradient nobody reads.
 
-    It must give a pytree like `arrays`, in which None stands for zeros.
+    It must return a pytree like `arrays`, in which None stands for zeros.
     """
     leaves, structure = jax.tree.flatten(arrays)
     paths = [path for path, _ in jax.tree.leaves_with_path(arrays)]
-    operands, of_arguments = jax.tree.flatten(arguments)
+    argument_leaves, argument_structure = jax.tree.flatten(arguments)
 
-    def of_places(*operands: Array, places: tuple[int, ...]) -> list[Array]:
-        wanted = [operands[x] if x in places else None for x in range(len(leaves))]
-        given = jax.tree.unflatten(of_arguments, operands[len(leaves) :])
-        found = dict(
-            jax.tree.leaves_with_path(gradient(jax.tree.unflatten(structure, wanted), *given))
-        )
-        return [found.get(paths[x], jnp.zeros_like(operands[x])) for x in places]
+    def flat_gradient(*operands: Array, wanted: Wanted) -> list[Array]:
+        pruned = [operands[index] if index in wanted else None for index in range(len(leaves))]
+        arguments = jax.tree.unflatten(argument_structure, operands[len(leaves) :])
+        result = gradient(jax.tree.unflatten(structure, pruned), *arguments)
+        by_path = dict(jax.tree.leaves_with_path(result))
+        return [by_path.get(paths[index], jnp.zeros_like(operands[index])) for index in wanted]
 
-    operands = [*leaves, *operands]
-    results = _on_demand_p.bind(*operands, function=of_places, places=tuple(range(len(leaves))))
+    operands = [*leaves, *argument_leaves]
+    results = _on_demand_p.bind(*operands, function=flat_gradient, wanted=tuple(range(len(leaves))))
     return jax.tree.unflatten(structure, varying_like(results, operands))
 
 
-def _call(*operands: Array, function: Callable, places: tuple[int, ...]) -> list[Array]:
-    return function(*operands, places=places)
+# The rules of the primitive.
 
 
-def _results(*operands: Any, function: Callable, places: tuple[int, ...]) -> list[Any]:
-    return [jax.core.ShapedArray(operands[x].shape, operands[x].dtype) for x in places]
+def _call(*operands: Array, function: FlatFunction, wanted: Wanted) -> list[Array]:
+    return function(*operands, wanted=wanted)
 
 
-def _batch(operands: Sequence[Array], dims: Sequence[int | None], **parameters: Any) -> tuple:
-    results = jax.vmap(partial(_call, **parameters), tuple(dims))(*operands)
+def _shapes(*operands: ShapedArray, function: FlatFunction, wanted: Wanted) -> list[ShapedArray]:
+    return [ShapedArray(operands[index].shape, operands[index].dtype) for index in wanted]
+
+
+def _batch(
+    operands: Sequence[Array], axes: BatchAxes, *, function: FlatFunction, wanted: Wanted
+) -> tuple[list[Array], list[int]]:
+    results = jax.vmap(partial(function, wanted=wanted), tuple(axes))(*operands)
     return results, [0] * len(results)
 
 
-def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], **parameters: Any) -> tuple:
-    moving = {place: x for place, x in enumerate(tangents) if type(x) is not ad.Zero}
-    return jvp_by_some(partial(_call, **parameters), primals, moving)
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Tangent], *, function: FlatFunction, wanted: Wanted
+) -> tuple[list[Array], list[Array]]:
+    return partial_jvp(partial(function, wanted=wanted), primals, nonzero_tangents(tangents))
 
 
-def _prune(is_read: list[bool], *others: Any) -> tuple[list[bool], Any]:
-    equation = others[-1]  # releases of JAX differ in what comes before it
-    if not any(is_read):
-        return [False] * len(equation.invars), None
-    places = tuple(compress(equation.params["places"], is_read))
+def _prune(is_read: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn]:
+    wanted = tuple(compress(equation.params["wanted"], is_read))
     results = list(compress(equation.outvars, is_read))
-    pruned = equation.replace(outvars=results, params=equation.params | {"places": places})
+    pruned = equation.replace(outvars=results, params=equation.params | {"wanted": wanted})
     return [True] * len(equation.invars), pruned
 
 
 _on_demand_p = Primitive("jaxspike_on_demand")
 _on_demand_p.multiple_results = True
 _on_demand_p.def_impl(_call)
-_on_demand_p.def_abstract_eval(_results)
-ad.primitive_jvps[_on_demand_p] = _differentiate
+_on_demand_p.def_abstract_eval(_shapes)
+ad.primitive_jvps[_on_demand_p] = _jvp
 batching.primitive_batchers[_on_demand_p] = _batch
 mlir.register_lowering(_on_demand_p, partial(lower_plainly, _call))
-if is_tested_release():  # others compute every gradient
-    partial_eval.dce_rules[_on_demand_p] = _prune
+register_pruning(_on_demand_p, _prune)

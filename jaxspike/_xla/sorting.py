@@ -1,170 +1,237 @@
-"""Sorting by time. XLA's own sort is slow on a CPU, and would cost a loop its mark; see `cpu`."""
+"""Sorting by time, written as plain loops for a CPU.
+
+XLA's own sort is slow there, and a loop that calls it cannot be compiled into one function; see
+`mark`. An accelerator does use it.
+"""
 
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
-from .arrays import get, larger, paste, put, smaller
-from .batches import choose, repeat
+from .._common.types import Flag, Index, Time
+from .arrays import fast_max, fast_min, get, put, write_slice
+from .batches import cond_on_batch, while_any
 from .cpu import on_cpu
+from .fused import fused_call
 from .lanes import first_where
-from .native import native
 
-Entries = tuple[Array, Array]  # times, and an integer for each
+Times = Float[Array, " entries"]
+Tags = Int[Array, " entries"]  # an integer that travels with each time
+Tree = TypeVar("Tree")
 
-_FEW = 256
+_FEW = 256  # entries, up to which it is quickest to compare all pairs
+
+
+class Entries(NamedTuple):
+    times: Times
+    tags: Tags
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
-def sort_times(times: Array, tags: Array, padding: int) -> Entries:
-    """The finite times in order, and then `inf` for the others and `padding` more; their tags."""
-    return native(partial(sort_in_loop, padding=padding), times, tags)
+def sort_times(times: Times, tags: Tags, padding: int) -> Entries:
+    """The finite times in order, and then `inf` for the others and for `padding` more."""
+    return fused_call(partial(sort_in_loop, padding=padding), times, tags)
 
 
 @sort_times.defjvp
-def _with_tangents(padding: int, primals: Entries, tangents: Entries) -> tuple[Entries, Entries]:
-    (times, tags), size = primals, len(primals[0])
-    ordered, places = sort_times(times, jnp.arange(size, dtype=jnp.int32), padding)
+def _sort_times_jvp(
+    padding: int, primals: tuple[Times, Tags], tangents: tuple[Array, object]
+) -> tuple[Entries, Entries]:
+    (times, tags), (time_tangents, _) = primals, tangents
+    ordered, order = sort_times(times, jnp.arange(len(times), dtype=jnp.int32), padding)
 
-    def in_order(times: Array) -> Entries:
-        return jnp.where(ordered < jnp.inf, times[places], 0), tags[places]
+    def in_order(times: Times) -> Entries:
+        return Entries(jnp.where(ordered < jnp.inf, times[order], 0), tags[order])
 
-    (_, tags), tangent = jax.jvp(in_order, (times,), tangents[:1])
-    return (ordered, tags), tangent
+    entries, tangent = jax.jvp(in_order, (times,), (time_tangents,))
+    return Entries(ordered, entries.tags), tangent
 
 
-def sort_in_loop(times: Array, tags: Array | None, padding: int) -> Entries:
-    """`sort_times`, for use inside `native`. Without tags, it gives the places of the times."""
+def sort_in_loop(times: Times, tags: Tags | None, padding: int) -> Entries:
+    """`sort_times`, for use inside a fused call. The tags default to the indices of the times."""
     if on_cpu() and len(times) > _FEW:
-        return _by_buckets(times, tags, padding)
-    tags = jnp.arange(len(times), dtype=jnp.int32) if tags is None else tags
+        return _bucket_sort(times, tags, padding)
+    entries = Entries(times, jnp.arange(len(times), dtype=jnp.int32) if tags is None else tags)
     if on_cpu():
-        return _by_ranks(times, tags, padding)
+        return _rank_sort(entries, padding)
     is_unsorted = ~(times[1:] >= times[:-1]).all()
-    times, tags = choose(is_unsorted, lambda: by_time((times, tags)), lambda: (times, tags))
-    return jnp.pad(times, (0, padding), constant_values=jnp.inf), jnp.pad(tags, (0, padding))
+    times, tags = cond_on_batch(is_unsorted, lambda: by_time(entries), lambda: entries)
+    after = (0, padding)
+    return Entries(jnp.pad(times, after, constant_values=jnp.inf), jnp.pad(tags, after))
 
 
-def _by_ranks(times: Array, tags: Array, padding: int) -> Entries:
-    """Sets every time against every other, which for a few is fast in vector lanes."""
+def _rank_sort(entries: Entries, padding: int) -> Entries:
+    """Compares every time with every other, which for a few is fast in vector lanes."""
+    times, tags = entries
     zero, size = jnp.int32(0), jnp.int32(len(times))
-    places = jnp.arange(len(times), dtype=jnp.int32)
+    indices = jnp.arange(len(times), dtype=jnp.int32)
 
-    def count(place: Array, ranks: Array) -> Array:
-        time = get(times, place)
-        return ranks + jnp.where(place < places, time <= times, time < times)
+    def add_to_ranks(index: Index, ranks: Array) -> Array:
+        time = get(times, index)
+        return ranks + jnp.where(index < indices, time <= times, time < times)
 
-    ranks = lax.fori_loop(zero, size, count, jnp.zeros_like(places))
-    blank = (
-        jnp.full(len(times) + padding, jnp.inf, times.dtype),
-        jnp.zeros(len(times) + padding, tags.dtype),
-    )
-    return lax.fori_loop(
-        zero, size, lambda x, found: put(found, get(ranks, x), get((times, tags), x)), blank
-    )
+    def move_to_rank(index: Index, ordered: Entries) -> Entries:
+        return put(ordered, get(ranks, index), get(entries, index))
+
+    ranks = lax.fori_loop(zero, size, add_to_ranks, jnp.zeros_like(indices))
+    slots = len(times) + padding
+    blank = Entries(jnp.full(slots, jnp.inf, times.dtype), jnp.zeros(slots, tags.dtype))
+    return lax.fori_loop(zero, size, move_to_rank, blank)
 
 
-def _by_buckets(times: Array, tags: Array | None, padding: int) -> Entries:
-    """Evenly spread times take linear time, and crowded ones that of Shell's sort."""
+class _Survey(NamedTuple):
+    """What one pass has found out about the finite times."""
+
+    next_index: Index
+    found: Index  # how many there are
+    indices: Int[Array, " entries"]  # where they are
+    earliest: Time
+    latest: Time
+    is_sorted: Flag
+
+
+def _survey(times: Times, blank_indices: Int[Array, " entries"], endless: Time) -> _Survey:
+    def next_finite(start: Index) -> Index:
+        return first_where(lambda time: time < endless, times, start, 1)[0]
+
+    def take_next(survey: _Survey) -> _Survey:
+        time = get(times, survey.next_index)
+        return _Survey(
+            earliest=fast_min(time, survey.earliest),
+            latest=fast_max(time, survey.latest),
+            is_sorted=survey.is_sorted & (time >= survey.latest),
+            next_index=next_finite(survey.next_index + 1),
+            found=survey.found + 1,
+            indices=put(survey.indices, survey.found, survey.next_index),
+        )
+
+    zero = jnp.int32(0)
+    start = _Survey(next_finite(zero), zero, blank_indices, endless, -endless, jnp.array(True))
+    return lax.while_loop(lambda survey: survey.next_index < len(times), take_next, start)
+
+
+def _bucket_sort(times: Times, tags: Tags | None, padding: int) -> Entries:
+    """Deals the times into as many buckets of equal length, and then sorts within those.
+
+    Evenly spaced times take linear time, and crowded ones that of Shell's sort.
+    """
     size, zero, endless = len(times), jnp.int32(0), jnp.array(jnp.inf, times.dtype)
-
-    def next_finite(place: Array) -> Array:
-        return first_where(lambda x: x < endless, times, place, 1)[0]
-
-    def collect(state: tuple) -> tuple:
-        place, count, places, low, high, is_sorted = state
-        time = get(times, place)
-        limits = smaller(time, low), larger(time, high), is_sorted & (time >= high)
-        return next_finite(place + 1), count + 1, put(places, count, place), *limits
-
     zeros = jnp.zeros(size, jnp.int32)
-    state = next_finite(zero), zero, zeros, endless, -endless, jnp.array(True)
-    _, count, places, low, high, is_sorted = lax.while_loop(lambda x: x[0] < size, collect, state)
-    unsorted, scale = jnp.where(is_sorted, 0, count), count / jnp.where(high > low, high - low, 1)
+    _, count, indices, earliest, latest, is_sorted = _survey(times, zeros, endless)
+    to_sort = jnp.where(is_sorted, 0, count)
+    buckets_per_ms = count / jnp.where(latest > earliest, latest - earliest, 1)
 
-    def bucket_of(place: Array) -> Array:
-        return jnp.clip(((get(times, place) - low) * scale).astype(jnp.int32), 0, count - 1)
+    def bucket_of(index: Index) -> Index:
+        bucket = (get(times, index) - earliest) * buckets_per_ms
+        return jnp.clip(bucket.astype(jnp.int32), 0, count - 1)
 
-    def count_in(index: Array, sizes: Array) -> Array:
-        bucket = bucket_of(get(places, index))
+    def count_in(number: Index, sizes: Array) -> Array:
+        bucket = bucket_of(get(indices, number))
         return put(sizes, bucket, get(sizes, bucket) + 1)
 
-    def accumulate(bucket: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def accumulate(bucket: Index, state: tuple[Array, Index, Index]) -> tuple[Array, Index, Index]:
+        """Turns a bucket's size into its end, and notes the largest size."""
         ends, start, largest = state
         ends = put(ends, bucket, get(ends, bucket) + start)
-        return ends, get(ends, bucket), larger(largest, get(ends, bucket) - start)
+        return ends, get(ends, bucket), fast_max(largest, get(ends, bucket) - start)
 
-    def distribute(done: Array, state: tuple[Array, Entries]) -> tuple[Array, Entries]:
-        (ends, entries), index = state, count - 1 - done
-        place = get(places, index)
-        bucket = bucket_of(place)
+    def deal(done: Index, state: tuple[Array, Entries]) -> tuple[Array, Entries]:
+        """Fills each bucket from its end, so that equal times keep their order."""
+        (ends, entries), number = state, count - 1 - done
+        index = get(indices, number)
+        bucket = bucket_of(index)
         ends = put(ends, bucket, get(ends, bucket) - 1)
-        entry = get(times, place), place if tags is None else get(tags, place)
-        return ends, put(entries, jnp.where(is_sorted, index, get(ends, bucket)), entry)
+        entry = Entries(get(times, index), index if tags is None else get(tags, index))
+        return ends, put(entries, jnp.where(is_sorted, number, get(ends, bucket)), entry)
 
-    sizes = lax.fori_loop(zero, unsorted, count_in, zeros)
-    ends, _, largest = lax.fori_loop(zero, unsorted, accumulate, (sizes, zero, zero))
-    blank = jnp.full(size + padding, endless), jnp.zeros(size + padding, jnp.int32)
-    _, entries = lax.fori_loop(zero, count, distribute, (ends, blank))
-    return _shell_sort(entries, unsorted, largest)
-
-
-def _shell_sort(entries: Entries, count: Array, disorder: Array) -> Entries:
-    """No entry is further than `disorder` from its place."""
-
-    def sink(index: Array, state: tuple[Array, Entries, Entries]) -> tuple[Array, Entries, Entries]:
-        gap, entries, entry = state
-        place, entries = lax.while_loop(
-            lambda x: (x[0] >= gap) & (get(x[1][0], x[0] - gap) > entry[0]),
-            lambda x: (x[0] - gap, put(x[1], x[0], get(x[1], x[0] - gap))),
-            (index, entries),
-        )
-        entries = put(entries, place, entry)
-        return gap, entries, get(entries, index + 1)
-
-    def narrow(state: tuple[Array, Entries]) -> tuple[Array, Entries]:
-        gap, entries = lax.div(state[0] * 3, jnp.int32(8)) | 1, state[1]
-        return lax.fori_loop(gap, count, sink, (gap, entries, get(entries, gap)))[:2]
-
-    return lax.while_loop(lambda x: x[0] > 1, narrow, (larger(disorder >> 2, 2), entries))[1]
+    sizes = lax.fori_loop(zero, to_sort, count_in, zeros)
+    ends, _, largest = lax.fori_loop(zero, to_sort, accumulate, (sizes, zero, zero))
+    blank = Entries(jnp.full(size + padding, endless), jnp.zeros(size + padding, jnp.int32))
+    _, entries = lax.fori_loop(zero, count, deal, (ends, blank))
+    return _shell_sort(entries, to_sort, largest)
 
 
-def by_time(entries: Any) -> Any:
-    """Sorts a pytree of vectors by its first leaf. For accelerators."""
+class _Pass(NamedTuple):
+    """One pass of Shell's sort: an insertion sort among entries that lie `gap` apart."""
+
+    gap: Index
+    entries: Entries
+    current: Entries  # the one entry to insert next, read ahead so that XLA copies no buffer
+
+
+def _shell_sort(entries: Entries, count: Index, disorder: Index) -> Entries:
+    """Sorts the first `count` entries, of which none is more than `disorder` slots out of order."""
+
+    def insert_current(index: Index, state: _Pass) -> _Pass:
+        gap, entries, current = state
+
+        def follows_a_later(hole: tuple[Index, Entries]) -> Flag:
+            slot, entries = hole
+            return (slot >= gap) & (get(entries.times, slot - gap) > current.times)
+
+        def move_down(hole: tuple[Index, Entries]) -> tuple[Index, Entries]:
+            slot, entries = hole
+            return slot - gap, put(entries, slot, get(entries, slot - gap))
+
+        slot, entries = lax.while_loop(follows_a_later, move_down, (index, entries))
+        entries = put(entries, slot, current)
+        return _Pass(gap, entries, get(entries, index + 1))
+
+    def is_coarse(state: tuple[Index, Entries]) -> Flag:
+        gap, _ = state
+        return gap > 1
+
+    def finer_pass(state: tuple[Index, Entries]) -> tuple[Index, Entries]:
+        gap, entries = state
+        gap = lax.div(gap * 3, jnp.int32(8)) | 1
+        done = lax.fori_loop(gap, count, insert_current, _Pass(gap, entries, get(entries, gap)))
+        return done.gap, done.entries
+
+    _, entries = lax.while_loop(is_coarse, finer_pass, (fast_max(disorder >> 2, 2), entries))
+    return entries
+
+
+def by_time(entries: Tree) -> Tree:
+    """Sorts a pytree of vectors by its first leaf, with XLA's sort. For accelerators."""
     leaves, structure = jax.tree.flatten(entries)
     return jax.tree.unflatten(structure, lax.sort(leaves, num_keys=1))
 
 
-def insert(entries: Any, end: Array, new: Any) -> Any:
-    """Merges `new` into the entries before place `end`, which ascend by their first leaf.
+def insert(entries: Tree, end: Index, new: Tree) -> Tree:
+    """Merges `new` into the sorted `entries` that lie before slot `end`.
 
-    Both are pytrees of vectors. There must be room for `new` from `end` on, and the entries must
-    begin with as many that are not later than any of `new`.
+    Both are pytrees of vectors, whose first leaf holds the times. From `end` on there must be a
+    free slot for each new entry. The entries must also begin with that many which are no later
+    than any new one, so that the search for their slots cannot run off the start.
     """
-    size = len(jax.tree.leaves(new)[0])
 
-    def write(entries: Any, start: Array, part: Any) -> Any:
-        return jax.tree.map(lambda x, y: paste(x, start, y), entries, part)
+    def times_of(entries: Tree) -> Array:
+        return jax.tree.leaves(entries)[0]
 
-    def is_early(state: tuple) -> Array:
-        place, entries, new = state
-        return get(jax.tree.leaves(entries)[0], place - 1) > jax.tree.leaves(new)[0][0]
+    def write(entries: Tree, start: Index, part: Tree) -> Tree:
+        return jax.tree.map(lambda x, y: write_slice(x, start, y), entries, part)
 
-    def step_down(state: tuple) -> tuple:
-        """Moves the latest of `new` and of the entries before it to their final places."""
-        place, entries, new = state
-        old = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, place - size, size), entries)
+    def is_too_late(state: tuple[Index, Tree, Tree]) -> Flag:
+        """Whether some of the `new` entries belong before `slot`."""
+        slot, entries, new = state
+        return get(times_of(entries), slot - 1) > times_of(new)[0]
+
+    def step_down(state: tuple[Index, Tree, Tree]) -> tuple[Index, Tree, Tree]:
+        """Moves the latest of `new` and of the entries before `slot` to their final slots."""
+        slot, entries, new = state
+        old = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, slot - size, size), entries)
         if size == 1:
-            return place - 1, write(entries, place, old), new
-        merged, moves = by_time(jax.tree.map(jnp.append, old, new)), is_early(state)
+            return slot - 1, write(entries, slot, old), new
+        merged, moves = by_time(jax.tree.map(jnp.append, old, new)), is_too_late(state)
         new = jax.tree.map(lambda x, y: jnp.where(moves, x[:size], y), merged, new)
         later = jax.tree.map(lambda x: x[size:], merged)
-        return place - size * moves, write(entries, place, later), new
+        return slot - size * moves, write(entries, slot, later), new
 
-    place, entries, new = repeat(
-        is_early, step_down, (end, entries, new if size == 1 else by_time(new))
-    )
-    return write(entries, place, new)
+    size = len(times_of(new))
+    start = end, entries, new if size == 1 else by_time(new)
+    slot, entries, new = while_any(is_too_late, step_down, start)
+    return write(entries, slot, new)

@@ -1,27 +1,34 @@
 """Counts the serial steps of the program that an accelerator gets, on any device.
 
 An accelerator launches kernels at every turn of a loop, and mostly waits for its condition too.
-So the turns bound its time from below.
+So the turns bound its time from below. They are counted by a small interpreter of jaxprs.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import Bool, PyTree
 
+from .._common.types import Index
 from .cpu import as_on_an_accelerator
 
-# Around loops of the engine. An accelerator runs what their `impl` does.
-_WRAPPERS = "jaxspike_each", "jaxspike_on_demand", "jaxspike_whole_batch"
+# Our primitives that wrap loops of the engine. An accelerator runs what their `impl` does.
+_WRAPPERS = "jaxspike_map", "jaxspike_on_demand", "jaxspike_whole_batch"
 
-Counted = tuple[list[Array], Any]  # results, and the turns that they took
+Result = TypeVar("Result")
 
 
-def loop_turns(function: Callable[..., Any], *arguments: Any) -> tuple[Any, int]:
+class _Counted(NamedTuple):
+    results: list[Array]
+    turns: Index | int
+
+
+def loop_turns(function: Callable[..., Result], *arguments: PyTree) -> tuple[Result, int]:
     """`function(*arguments)`, and how many turns all its loops took."""
     with as_on_an_accelerator():
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -29,12 +36,12 @@ def loop_turns(function: Callable[..., Any], *arguments: Any) -> tuple[Any, int]
     return jax.tree.unflatten(jax.tree.structure(shapes), results), int(turns)
 
 
-def _run(program: Any, operands: Sequence[Array]) -> Counted:
+def _run(program: Jaxpr | ClosedJaxpr, operands: Sequence[Array]) -> _Counted:
     """Evaluates a jaxpr, with a counter beside each loop."""
     jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
 
-    def read(variable: Any) -> Any:
+    def read(variable: Var | Literal) -> Array:
         return variable.val if isinstance(variable, Literal) else values[variable]
 
     total = jnp.int32(0)
@@ -42,70 +49,74 @@ def _run(program: Any, operands: Sequence[Array]) -> Counted:
         results, turns = _apply(equation, [read(x) for x in equation.invars])
         values.update(zip(equation.outvars, results))
         total += turns
-    return [read(x) for x in jaxpr.outvars], total
+    return _Counted([read(x) for x in jaxpr.outvars], total)
 
 
-def _apply(equation: Any, operands: list[Array]) -> Counted:
+def _apply(equation: JaxprEqn, operands: list[Array]) -> _Counted:
     primitive, parameters = equation.primitive, equation.params
     if primitive.name in _WRAPPERS:
         return _run(jax.make_jaxpr(partial(primitive.impl, **parameters))(*operands), operands)
     if not _has_loops(equation):
-        return _plainly(equation, operands), 0
+        return _Counted(_uncounted(equation, operands), turns=0)
     if primitive.name == "while":
         return _while(operands, **parameters)
     if primitive.name == "scan":
         if _has_loops(*parameters["jaxpr"].eqns):
             raise NotImplementedError("the turns of a loop inside a scan are not counted")
         turns = parameters["length"] // (parameters["unroll"] or parameters["length"])
-        return _plainly(equation, operands), turns if turns > 1 else 0
+        return _Counted(_uncounted(equation, operands), turns if turns > 1 else 0)
     if primitive.name != "cond":
-        return _run(_inner(equation)[0], operands)
-    branches, index = parameters["branches"], operands[0]
+        return _run(_called_by(equation)[0], operands)
+    branches, (chosen, *arguments) = parameters["branches"], operands
     if parameters.get("branches_platforms"):  # the last is for every platform but the CPU
-        return _run(branches[-1], operands[1:])
-    return lax.switch(index, [partial(_run, x) for x in branches], operands[1:])
+        return _run(branches[-1], arguments)
+    return lax.switch(chosen, [partial(_run, branch) for branch in branches], arguments)
 
 
 def _while(
-    operands: list[Array], cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int
-) -> Counted:
-    first = cond_nconsts + body_nconsts
-    of_test, of_body = operands[:cond_nconsts], operands[cond_nconsts:first]
+    operands: list[Array],
+    cond_jaxpr: ClosedJaxpr,
+    body_jaxpr: ClosedJaxpr,
+    cond_nconsts: int,
+    body_nconsts: int,
+) -> _Counted:
+    constants = cond_nconsts + body_nconsts
+    of_test, of_body = operands[:cond_nconsts], operands[cond_nconsts:constants]
 
-    def is_running(carry: list[Array]) -> Array:
+    def is_running(state: _Counted) -> Bool[Array, "..."]:
         """Under `vmap`, one flag for each instance."""
-        return _run(cond_jaxpr, [*of_test, *carry])[0][0]
+        (flags,) = _run(cond_jaxpr, [*of_test, *state.results]).results
+        return flags
 
-    def turn(state: Counted) -> Counted:
-        carry, flags = state[0], is_running(state[0])
-        following, within = _run(body_jaxpr, [*of_body, *carry])
+    def turn(state: _Counted) -> _Counted:
+        flags, body = is_running(state), _run(body_jaxpr, [*of_body, *state.results])
         kept = [
             jnp.where(jnp.expand_dims(flags, range(flags.ndim, jnp.ndim(old))), new, old)
-            for new, old in zip(following, carry)
+            for new, old in zip(body.results, state.results)
         ]
-        return kept, state[1] + 1 + within
+        return _Counted(kept, state.turns + 1 + body.turns)
 
-    start = operands[first:], jnp.int32(0)
-    return lax.while_loop(lambda state: is_running(state[0]).any(), turn, start)
+    start = _Counted(operands[constants:], jnp.int32(0))
+    return lax.while_loop(lambda state: is_running(state).any(), turn, start)
 
 
-def _plainly(equation: Any, operands: list[Array]) -> list[Array]:
-    inner = _inner(equation)
-    if len(inner) == 1 and equation.primitive.name.startswith("custom_"):
-        return _run(inner[0], operands)[0]
+def _uncounted(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
+    called = _called_by(equation)
+    if len(called) == 1 and equation.primitive.name.startswith("custom_"):
+        return _run(called[0], operands).results
     results = equation.primitive.bind(*operands, **equation.params)
     return results if equation.primitive.multiple_results else [results]
 
 
-def _inner(equation: Any) -> list[Any]:
+def _called_by(equation: JaxprEqn) -> list[Jaxpr | ClosedJaxpr]:
     """The programs that an operation calls."""
-    called = [equation.params.get(x) for x in ("jaxpr", "call_jaxpr", "call")]
+    called = [equation.params[x] for x in ("jaxpr", "call_jaxpr", "call") if x in equation.params]
     return [x for x in (*called, *equation.params.get("branches", ())) if hasattr(x, "eqns")]
 
 
-def _has_loops(*equations: Any) -> bool:
+def _has_loops(*equations: JaxprEqn) -> bool:
     return any(
-        x.primitive.name in ("while", "scan", *_WRAPPERS)
-        or any(_has_loops(*inner.eqns) for inner in _inner(x))
-        for x in equations
+        equation.primitive.name in ("while", "scan", *_WRAPPERS)
+        or any(_has_loops(*program.eqns) for program in _called_by(equation))
+        for equation in equations
     )

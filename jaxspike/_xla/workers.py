@@ -4,16 +4,20 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from queue import SimpleQueue
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from .cpu import on_cpu
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 
 class Worker(NamedTuple):
     number: int
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
 
 
 def workers() -> list[Worker]:
@@ -26,14 +30,19 @@ def workers() -> list[Worker]:
 
 
 @contextmanager
-def results_of(work: Callable[[Worker, Any], Any], tasks: Iterable[Any]) -> Iterator[Iterator[Any]]:
-    """The results, in the order of the tasks. Those not begun on leaving are never done."""
+def results_of(
+    work: Callable[[Worker, Task], Result], tasks: Iterable[Task]
+) -> Iterator[Iterator[Result]]:
+    """Runs `work` on every task, and gives the results in the order of the tasks.
+
+    Tasks that have not begun when the `with` block ends are cancelled.
+    """
     free: SimpleQueue[Worker] = SimpleQueue()
     for worker in workers():
         free.put(worker)
-    is_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    is_x64 = jnp.result_type(float) == jnp.float64
 
-    def run(task: Any) -> Any:
+    def run(task: Task) -> Result:
         worker = free.get()
         try:
             with jax.enable_x64(is_x64):  # each thread has its own setting

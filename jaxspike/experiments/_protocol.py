@@ -1,9 +1,10 @@
-"""Inputs, witnesses and the measure of disparity."""
+"""The parts of the paper's protocol: Poisson input, witness networks, and the MAPE."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
+from jaxtyping import Float
 
 from .._common.checks import require_count
 from .._common.times import positive_rate, positive_time
@@ -13,21 +14,34 @@ from .._model.spikes import Trains
 
 Seed = int | Sequence[int] | np.random.Generator
 
-MODULATION = 2.0  # Hz
+MODULATION = 2.0  # Hz; the frequency at which the rate of sinusoidal input swings
 
 
 def poisson(
     channels: int, duration: float, rate: float = 10.0, *, sinusoidal: bool = False, seed: Seed = 0
 ) -> Trains:
-    """Poisson trains from time zero, in ms.
+    """Draws independent Poisson trains from time zero, as the paper's inputs are.
+
+    With `sinusoidal`, the rate of channel `c` at the time `t`, in seconds, is
+
+        rate · (1 + sin(2π · (2 t + c / channels))) / 2
 
     Args:
         channels: The number of trains.
         duration: Their length, in ms.
-        rate: In Hz; the peak if `sinusoidal`.
+        rate: The rate of each train in Hz, or its peak if `sinusoidal`.
         sinusoidal: Whether the rate swings between zero and its peak at 2 Hz, with the phases
-            spread evenly over the channels.
+            evenly spaced over the channels.
         seed: An integer or a NumPy generator.
+
+    Returns:
+        One sorted NumPy array of times a channel, in ms.
+
+    Examples:
+        >>> import jaxspike as js
+        >>> trains = js.experiments.poisson(3, duration=1e6, rate=20.0)
+        >>> [round(len(train) / 1000) for train in trains]  # Hz
+        [20, 20, 20]
     """
     rng = np.random.default_rng(seed)
     duration = positive_time(duration, "duration")
@@ -35,7 +49,7 @@ def poisson(
     trains = []
     for channel in range(require_count(channels, "channels")):
         times = np.sort(rng.uniform(0, duration, rng.poisson(expected)))
-        if sinusoidal:
+        if sinusoidal:  # thin the train out, from its peak rate
             phase = 2 * np.pi * (MODULATION * times / 1000 + channel / channels)
             times = times[rng.random(len(times)) < 0.5 + 0.5 * np.sin(phase)]
         trains.append(times)
@@ -45,41 +59,78 @@ def poisson(
 def witness(
     sizes: Sequence[int] = (10, 1), weights: tuple[float, float] = (1.0, 4.0), *, seed: Seed = 0
 ) -> Network:
-    """A network of the paper's excitatory synapses, with delays uniform in [0.4, 0.9] ms.
+    """Draws a network of the paper's excitatory synapses, with delays uniform in [0.4, 0.9] ms.
 
     Args:
         sizes: The number of inputs, then of neurons in each layer.
         weights: The range of the uniform weights.
         seed: An integer or a NumPy generator.
+
+    Returns:
+        A feedforward network with the paper's PSP and AHP.
+
+    Examples:
+        >>> import jaxspike as js
+        >>> network = js.experiments.witness((5, 3, 1), seed=1)
+        >>> [layer.weights.shape for layer in network.layers]
+        [(3, 5), (1, 3)]
     """
     rng = np.random.default_rng(seed)
     return Network(
-        Layer(rng.uniform(*weights, (post, pre)), rng.uniform(0.4, 0.9, (post, pre)))
+        Layer(rng.uniform(*weights, (post, pre)), paper_delays(rng, (post, pre)))
         for pre, post in pairwise(sizes)
     )
 
 
-def mape(learner: Network, witness: Network) -> float | np.ndarray:
-    """The mean of `|w / w* - 1|` over each neuron's synapses, averaged over neurons.
+def paper_delays(rng: np.random.Generator, shape: tuple[int, ...]) -> Float[np.ndarray, "..."]:
+    """Draws delays from the paper's range, in ms."""
+    return rng.uniform(0.4, 0.9, shape)
 
-    Absent synapses, whose witness weight is zero, do not count. A batch gives one value a pair.
+
+def mape(learner: Network, witness: Network) -> float | Float[np.ndarray, "..."]:
+    """The paper's measure of disparity: the mean absolute percentage error of the weights.
+
+    With `w` a weight of the learner and `w*` that of the witness, it is
+
+        the mean over neurons of the mean over their synapses of |w / w* − 1|
+
+    Absent synapses, whose witness weight is zero, do not count.
+
+    Args:
+        learner: A network, or a batch of them.
+        witness: A network of the same shape, or a batch of them.
+
+    Returns:
+        The error as a share, so that 1.0 is 100%. A batch gives one value a pair.
+
+    Examples:
+        One weight is 10% too high, and the other 50% too low.
+
+        >>> import jaxspike as js
+        >>> witness = js.Network([js.Layer([[1.0, 2.0]])])
+        >>> learner = js.Network([js.Layer([[1.1, 1.0]])])
+        >>> round(float(js.experiments.mape(learner, witness)), 3)
+        0.3
     """
     return mape_by_neuron(learner, witness).mean(-1)[()]
 
 
-def mape_by_neuron(learner: Network, witness: Network) -> np.ndarray:
-    layers = []
-    for ours, theirs in zip(_by_neuron(learner), _by_neuron(witness), strict=True):
-        if ours.shape[-2:] != theirs.shape[-2:]:
-            raise ValueError(f"learner has weights {ours.shape[-2:]}, witness {theirs.shape[-2:]}")
-        errors = np.abs(ours / np.where(theirs == 0, 1, theirs) - 1) * (theirs != 0)
-        layers.append(errors.sum(-1) / np.maximum((theirs != 0).sum(-1), 1))
-    return np.concatenate(layers, -1)
+def mape_by_neuron(learner: Network, witness: Network) -> Float[np.ndarray, "*batch neurons"]:
+    """The MAPE of each neuron, from the first layer to the last."""
+    by_layer = []
+    for learnt, true in zip(_weight_rows(learner), _weight_rows(witness), strict=True):
+        if learnt.shape[-2:] != true.shape[-2:]:
+            raise ValueError(f"learner has weights {learnt.shape[-2:]}, witness {true.shape[-2:]}")
+        exists = true != 0
+        errors = np.abs(learnt / np.where(exists, true, 1) - 1) * exists
+        by_layer.append(errors.sum(-1) / np.maximum(exists.sum(-1), 1))
+    return np.concatenate(by_layer, -1)
 
 
-def _by_neuron(network: Network) -> Iterator[np.ndarray]:
-    """For each layer, `[..., neurons, all their weights]`."""
-    for parts in weights_of(network):
+def _weight_rows(network: Network) -> Iterator[Float[np.ndarray, "... _neurons _synapses"]]:
+    """For each layer, one row a neuron with all its weights, of every projection."""
+    for projections in weights_of(network):
+        rows = projections[0].shape[:-1]
         yield np.concatenate(
-            [np.asarray(x, float).reshape(*parts[0].shape[:-1], -1) for x in parts], -1
+            [np.asarray(weights, float).reshape(*rows, -1) for weights in projections], -1
         )

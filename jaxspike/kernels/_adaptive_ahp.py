@@ -1,16 +1,22 @@
+"""The AHP of an adaptive neuron: a reset plus slower exponentials."""
+
 from collections.abc import Iterable
 from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
-from ._base import Kernel, Landmarks
+from .._common.types import Flag
+from ._base import Ages, Kernel, Landmarks, Values
 from ._exponential_ahp import ExponentialAHP
 
 
 class AdaptiveAHP(Kernel):
     """An AHP that is a sum of exponentials: a reset, and slower parts that add up over spikes.
+
+    At the age `s` it is the sum of Eq 18 over the reset and every part of the adaptation:
+
+        η(s) = −Σₖ amplitudeₖ · exp(−s / tauₖ)
 
     A slow part acts as a threshold that rises by its amplitude at each spike, and then decays.
     `Layer.lif(..., adaptation=...)` builds the adaptive LIF neuron from this kernel.
@@ -18,6 +24,15 @@ class AdaptiveAHP(Kernel):
     Args:
         reset: A `Reset` or an `ExponentialAHP`.
         adaptation: One `ExponentialAHP`, or several.
+
+    Examples:
+        After 100 ms the reset has gone, and the adaptation is still there.
+
+        >>> import jaxspike as js
+        >>> slow = js.kernels.ExponentialAHP(amplitude=0.2, tau=200.0)
+        >>> ahp = js.kernels.AdaptiveAHP(js.kernels.Reset(), slow)
+        >>> [round(value, 2) for value in ahp([0.001, 100.0]).tolist()]
+        [-1.2, -0.12]
     """
 
     reset: ExponentialAHP
@@ -32,22 +47,24 @@ class AdaptiveAHP(Kernel):
             raise ValueError(
                 "the reset and each adaptation must be a kernels.ExponentialAHP(amplitude, tau)"
             )
-        self.adaptation = tuple(part._implied(False) for part in self.adaptation)
+        self.adaptation = tuple(part._implied(is_implied=False) for part in self.adaptation)
 
-    def _exponentials(self) -> tuple[ExponentialAHP, ...]:
-        return self.reset, *self.adaptation
-
-    def _implied(self, is_implied: bool = True) -> Self:
-        """Only the reset can follow a LIF layer."""
-        return eqx.tree_at(lambda x: x.reset, self, self.reset._implied(is_implied))
-
-    def _shape(self, age: Array) -> Array:
+    def _shape(self, age: Ages) -> Values:
         return sum((part._shape(age) for part in self.adaptation), self.reset._shape(age))
 
     def _landmarks(self) -> Landmarks:
         # No amplitude is negative, so the sum is monotone and concave, as each part is.
         onset = jnp.zeros((), self.reset.tau.dtype)
-        return Landmarks((self._peak_at(onset),), (self._jump_at(onset), self._bend_at(onset)))
+        return Landmarks(
+            peaks=(self._peak_at(onset),), bends=(self._jump_at(onset), self._bend_at(onset))
+        )
 
-    def _is_valid(self) -> Array:
+    def _is_valid(self) -> Flag:
         return jnp.array([part._is_valid() for part in self._exponentials()]).all()
+
+    def _exponentials(self) -> tuple[ExponentialAHP, ...]:
+        return self.reset, *self.adaptation
+
+    def _implied(self, is_implied: bool = True) -> Self:
+        """Marks the reset, which is the only part that can follow a LIF layer's constants."""
+        return eqx.tree_at(lambda ahp: ahp.reset, self, self.reset._implied(is_implied))

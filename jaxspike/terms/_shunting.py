@@ -1,26 +1,43 @@
+"""Shunting inhibition: the product of two kernels, which interval arithmetic can bound."""
+
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 from numpy.typing import ArrayLike
 
 from .._common.checks import parameter
+from .._common.types import Flag, Scalar
 from ..kernels import MacGregor
-from ..kernels._base import Kernel, require_kernel
-from ._base import Interaction, Range
+from ..kernels._base import Ages, Kernel, Range, Values, require_kernel
+from ._base import Interaction, TermLandmarks
 
 
 class Shunting(Interaction):
-    """Shunting inhibition: `-Σ weights[post, e, i] * excitation(age_e) * inhibition(age_i)`.
+    """Shunting inhibition: a spike on one input scales down the PSPs of another.
 
-    A spike on input `i` scales down the PSPs of input `e`, and does nothing by itself.
+    For each spike of age `x` on an input `e`, and each of age `y` on an input `i`, the potential of
+    the neuron `post` gains
+
+        −weights[post, e, i] · excitation(x) · inhibition(y)
+
+    So a spike on `i` does nothing by itself.
 
     Args:
         weights: `[post, pre, pre]`, positive where the second input shunts the first.
         excitation: The PSP that is shunted; the paper's excitatory one by default.
         inhibition: The time course of the shunt; the paper's inhibitory PSP by default.
+
+    Examples:
+        Input 1 has no weight of its own, but it keeps input 0 from firing the neuron.
+
+        >>> import jaxspike as js
+        >>> shunt = js.terms.Shunting([[[0.0, 30.0], [0.0, 0.0]]])
+        >>> network = js.Network([js.Layer([[8.0, 0.0]], terms=[shunt])])
+        >>> js.simulate(network, [[1.0], []], 20.0).output.counts.tolist()
+        [1]
+        >>> js.simulate(network, [[1.0], [0.0]], 20.0).output.counts.tolist()
+        [0]
     """
 
     excitation: Kernel
@@ -35,27 +52,38 @@ class Shunting(Interaction):
         self.excitation = require_kernel(excitation or MacGregor(), (), "excitation")
         self.inhibition = require_kernel(inhibition or MacGregor(1.2, 1.0, 10.0), (), "inhibition")
 
-    def _shape(self, *ages: Array) -> Array:
-        return -self.excitation._shape(ages[0]) * self.inhibition._shape(ages[1])
+    def _shape(self, *ages: Ages) -> Values:
+        psp_age, shunt_age = ages
+        return -self.excitation._shape(psp_age) * self.inhibition._shape(shunt_age)
 
-    def _landmarks(self) -> Any:
+    def _landmarks(self) -> TermLandmarks:
         return self.excitation._landmarks(), self.inhibition._landmarks()
 
-    def _reach(self, landmarks: Any, scale: Array) -> Array:
+    def _reach(self, landmarks: TermLandmarks, scale: Scalar) -> Ages:
+        assert landmarks is not None
+        psp_landmarks, shunt_landmarks = landmarks
         return jnp.maximum(
-            self.excitation._reach(landmarks[0], scale), self.inhibition._reach(landmarks[1], scale)
+            self.excitation._reach(psp_landmarks, scale),
+            self.inhibition._reach(shunt_landmarks, scale),
         )
 
-    def _slopes(self, landmarks: Any, young: Sequence[Array], old: Sequence[Array]) -> Range:
-        psp, psp_slope = self.excitation._ranges(landmarks[0], young[0], old[0])
-        shunt, shunt_slope = self.inhibition._ranges(landmarks[1], young[1], old[1])
+    def _slopes(
+        self, landmarks: TermLandmarks, young: Sequence[Ages], old: Sequence[Ages]
+    ) -> Range:
+        assert landmarks is not None
+        psp_landmarks, shunt_landmarks = landmarks
+        (psp_young, shunt_young), (psp_old, shunt_old) = young, old
+        psp, psp_slope = self.excitation._ranges(psp_landmarks, psp_young, psp_old)
+        shunt, shunt_slope = self.inhibition._ranges(shunt_landmarks, shunt_young, shunt_old)
+        # This is the product rule on ranges. The term's minus sign swaps their ends.
         first, second = _product(psp_slope, shunt), _product(psp, shunt_slope)
-        return -(first[1] + second[1]), -(first[0] + second[0])
+        return Range(low=-(first.high + second.high), high=-(first.low + second.low))
 
-    def _is_valid(self) -> Array:
+    def _is_valid(self) -> Flag:
         return super()._is_valid() & self.excitation._is_valid() & self.inhibition._is_valid()
 
 
 def _product(first: Range, second: Range) -> Range:
+    """The range of a product, from the ranges of its two factors."""
     corners = [x * y for x in first for y in second]
-    return reduce(jnp.minimum, corners), reduce(jnp.maximum, corners)
+    return Range(reduce(jnp.minimum, corners), reduce(jnp.maximum, corners))

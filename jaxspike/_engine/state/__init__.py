@@ -1,1 +1,15 @@
-"""The state form: for sums of exponentials, a few numbers a neuron hold the whole past."""
+"""The state form: if the kernels are sums of exponentials, a few numbers hold a neuron's past.
+
+The window form sums a kernel over every spike that still acts. Here the same potential (Eq 1 and
+2) is carried along as a state that decays in closed form, so each arrival is handled once.
+
+A good order in which to read the files:
+
+1. `traces` and `circuit` hold the mathematics of the state, and a layer as arrays.
+2. `layers` runs a layer. `locate` finds its spikes, with the help of a `delivery` and of `search`.
+3. `derivatives` makes them differentiable, through `multipliers`, `adjoint` and `gradients`.
+
+Throughout, `by_x` is the derivative of the loss by `x`, and `own` spikes are those that the layer
+itself fires. A spike is *emitted* by its source, *lands* on a target after the synapse's delay,
+and *expires* when it is `memory` ms old. Times are in ms, and rates are per ms.
+"""

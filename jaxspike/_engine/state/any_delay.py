@@ -1,7 +1,9 @@
-"""The general post: a delay on each synapse, and responses that `memory` cuts off.
+"""The general delivery: a delay on each synapse, and responses that `memory` cuts off.
 
-Each neuron then has its own order of arrivals. Slabs lie on a grid, and each arrival adds its exact
-share to its slab in a ring. Only a neuron that might fire looks its single arrivals up again.
+Each neuron then has its own order of arrivals. So slabs lie on a fixed grid, and a *ring* buffer
+holds the shares of the next few. Once a spike begins to land, it is *sent*: for each target, its
+exact share is added to the slab in which it lands there. Only a neuron that might fire looks its
+single arrivals up again, in `arrival_buffer`.
 """
 
 import math
@@ -11,183 +13,208 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from ..._xla.arrays import cut, get, larger, paste, put, smaller
-from ..._xla.batches import repeat
-from ..._xla.lanes import add_side_by_side, entries, gather, width
-from ..clock import after, resolution
+from ..._common.types import Flag, Index, Time
+from ..._xla.arrays import fast_max, fast_min, get, put, read_slice, write_slice
+from ..._xla.batches import while_any
+from ..._xla.lanes import add_rows_from_columns, gather, lane_count
+from ..clock import after
 from ..queue import Queue
-from .circuit import Circuit, State
-from .listing import Listing
-from .routes import Route, Routes, Synapse
+from .arrival_buffer import ArrivalBuffer, Receiver
+from .circuit import Circuit
+from .delivery import Boundary, Shares, extend_if_quiet, usual_length
+from .loops import while_index
+from .routes import Route, RouteIndices, Routes, Synapse
 from .search import Arrivals, Cursor
-from .slab import Moment, Shares, across_lull, usual_length
+from .shapes import Indices, Mask, PerNeuron, Values
 from .traces import Trace
 
-_RING = 64  # slabs
+_RING_SLABS = 64
 _USUAL_ARRIVALS = 16  # at a neuron, in one slab
-_SHORTEST = 0.1  # ms, for a slab; feedback that is faster lands within its own
+_SHORTEST_SLAB = 0.1  # ms; feedback that is faster lands within its own slab
+
+# A row for each slab and neuron, with the leaves of its `Shares` side by side.
+_Rows = Float[Array, "rows leaves"]
 
 
-class Pending(NamedTuple):
-    ring: Array  # `[slabs * neurons, parts]`, with the parts of the `Shares` side by side
-    taken: Array  # the place of the row that was delivered last, and is yet to be cleared
-    oldest: Array  # for each route, the first spike that may land in this slab or later
-    sent: Array  # the first spike that is not in the ring yet
+class Ring(NamedTuple):
+    """What is pending: the shares of the coming slabs, and which spikes they hold."""
+
+    rows: _Rows
+    delivered: Index  # the first row of the slab that was delivered last, and is yet to be cleared
+    oldest: RouteIndices  # the first spike that may land in this slab or later
+    unsent: RouteIndices  # the first spike that is not in the ring yet
 
 
 class AnyDelay(NamedTuple):
-    """A `slab.Post`."""
+    """A `Delivery`; see there for what each method does."""
 
     circuit: Circuit
-    by_target: Array  # the delays as `[neurons, sources]`
+    delays_per_target: Float[Array, "neurons sources"]  # so that one neuron reads one row
     routes: Routes
-    length: Array
-    start: Array
-    until: Array
-    needs_log: Array | None
-    lands_within_slab: Array | None
+    length: Time  # the step of the grid
+    start: Time  # of the run
+    until: Time
+    needs_log: Flag | None
+    lands_within_slab: Flag | None
 
     @classmethod
-    def of(
-        cls, circuit: Circuit, forgets: Array, incoming: Queue, start: Array, until: Array
+    def for_run(
+        cls, circuit: Circuit, forgets: Flag, incoming: Queue, start: Time, until: Time
     ) -> "AnyDelay":
-        routes = Routes.of(circuit, forgets)
-        feedback = jnp.where(routes.table.is_own, routes.table.shortest, jnp.inf).min()
-        length = _slab_length(circuit, incoming, start, feedback)
-        flags = forgets | circuit.is_recurrent, feedback < length
-        if not circuit.is_recurrent and circuit.memory == math.inf:
-            return cls(circuit, circuit.delays.T, routes, length, start, until, None, None)
-        return cls(circuit, circuit.delays.T, routes, length, start, until, *flags)
+        routes = Routes.for_circuit(circuit, forgets)
+        shortest_return = jnp.where(routes.table.is_own, routes.table.shortest, jnp.inf).min()
+        length = _slab_length(circuit, incoming, start, shortest_return)
+        has_own_routes = circuit.is_recurrent or circuit.memory < math.inf
+        return cls(
+            circuit=circuit,
+            delays_per_target=circuit.delays.T,
+            routes=routes,
+            length=length,
+            start=start,
+            until=until,
+            needs_log=forgets | circuit.is_recurrent if has_own_routes else None,
+            lands_within_slab=shortest_return < length if has_own_routes else None,
+        )
 
-    def begin(self, incoming: Queue, log: Queue, start: Array) -> Pending:
-        parts = 2 * len(self.circuit.neurons.leaks) + 1
-        ring = jnp.zeros((_RING * self.circuit.size, parts), start.dtype)
-        places = self.routes.first_under_way(incoming, log, start)
-        return Pending(ring, jnp.int32(0), places, places)
+    def begin(self, incoming: Queue, log: Queue, start: Time) -> Ring:
+        leaves = 2 * len(self.circuit.neurons.leaks) + 1
+        rows = jnp.zeros((_RING_SLABS * self.circuit.size, leaves), start.dtype)
+        first = self.routes.first_under_way(incoming, log, start)
+        return Ring(rows, delivered=jnp.int32(0), oldest=first, unsent=first)
 
     def next_slab(
-        self, pending: Pending, spikes: Queue, now: Moment, until: Array
-    ) -> tuple[Pending, Array]:
-        def look_ahead(index: Array, route: Route, carry: tuple[Array, Array]) -> tuple:
-            def has_landed(times: Array) -> Array:
-                return (route.landing(times, route.longest) < now.time) & (now.time < until)
+        self, pending: Ring, spikes: Queue, now: Boundary, until: Time
+    ) -> tuple[Ring, Time]:
+        """The slab ends at the next point of the grid, or at a later one if nothing happens."""
 
-            def skip(place: Array) -> Array:
-                return place + has_landed(cut(spikes.times, place, width(128))).sum(dtype=jnp.int32)
-
-            place = repeat(lambda x: has_landed(get(spikes.times, x)), skip, get(carry[0], index))
-            soonest = route.landing(get(spikes.times, place), route.shortest)
-            return put(carry[0], index, place), smaller(soonest, carry[1])
+        def look_ahead(
+            row: Index, route: Route, carry: tuple[RouteIndices, Time]
+        ) -> tuple[RouteIndices, Time]:
+            oldest, next_arrival = carry
+            index = _skip_landed(route, spikes, get(oldest, row), now.time, until)
+            soonest = route.landing(get(spikes.times, index), route.shortest)
+            return put(oldest, row, index), fast_min(soonest, next_arrival)
 
         oldest, next_arrival = self.routes.fold(look_ahead, (pending.oldest, until))
-        end = self._slab_of(now.time) + self.length
-        end = self._slab_of(across_lull(self.circuit.neurons, now, end, next_arrival))
-        end = smaller(larger(end, after(now.time, jnp.zeros_like(end))), until)
+        end = self._slab_start(now.time) + self.length
+        end = self._slab_start(extend_if_quiet(self.circuit.neurons, now, end, next_arrival))
+        # Late in a run the grid can be finer than the clock, which must move on nonetheless.
+        end = fast_min(fast_max(end, after(now.time, jnp.zeros_like(end))), until)
         return pending._replace(oldest=oldest), end
 
     def deliver(
-        self, pending: Pending, spikes: Queue, start: Array, end: Array, is_new: Array | bool
-    ) -> tuple[Pending, Shares]:
+        self, pending: Ring, spikes: Queue, start: Time, end: Time, is_new: Flag | bool
+    ) -> tuple[Ring, Shares]:
+        """Clears the rows that were read last, sends what is due, and reads this slab's rows."""
         size = self.circuit.size
-        ring = paste(pending.ring, pending.taken, jnp.zeros_like(pending.ring[:size]))
-        sent, ring = self.routes.fold(partial(self._send, spikes, end), (pending.sent, ring))
-        row = self._row_of(start) * size
-        *parts, bulge = cut(ring, row, size).T
-        shares = Shares(tuple(Trace(*x) for x in zip(parts[::2], parts[1::2])), bulge)
-        return Pending(ring, row, pending.oldest, sent), shares
+        rows = write_slice(pending.rows, pending.delivered, jnp.zeros_like(pending.rows[:size]))
+        send_due = partial(self._send_due, spikes, end)
+        unsent, rows = self.routes.fold(send_due, (pending.unsent, rows))
+        first_row = self._ring_slot(start) * size
+        *leaves, bulge = read_slice(rows, first_row, size).T
+        state = tuple(Trace(*pair) for pair in zip(leaves[::2], leaves[1::2]))
+        return Ring(rows, first_row, pending.oldest, unsent), Shares(state, bulge)
 
-    def head_start(self, pending: Pending, at: Cursor, due: Array, end: Array) -> Cursor:
-        return at  # the neurons share no arrivals
+    def head_start(self, pending: Ring, cursor: Cursor, due: PerNeuron, end: Time) -> Cursor:
+        """There is none, because the neurons share no arrivals."""
+        return cursor
 
     def arrivals(
-        self, pending: Pending, spikes: Queue, end: Array, index: Array, at: Cursor
+        self, pending: Ring, spikes: Queue, end: Time, target: Index, cursor: Cursor
     ) -> Arrivals:
-        circuit, neuron = self.circuit, gather(self.circuit.neurons, index)
+        neuron = gather(self.circuit.neurons, target)
+        receiver = Receiver(self.circuit, self.delays_per_target, target, neuron, cursor, end)
 
-        def add_route(place: Array, route: Route, listing: Listing) -> Listing:
-            def lags(spikes: Queue) -> Array:
-                delays = entries(self.by_target, index, spikes.sources)
-                return jnp.where(self._expires(route), route.shortest, delays)
+        def add_route(row: Index, route: Route, buffer: ArrivalBuffer) -> ArrivalBuffer:
+            oldest, unsent = get((pending.oldest, pending.unsent), row)
+            return buffer.extend(receiver, route, spikes, first=oldest, stop=unsent)
 
-            def may_land(spikes: Queue) -> Array:
-                times = spikes.times + lags(spikes)
-                return (times < end) & (times >= at.clock - 2 * resolution(at.clock))
+        return self.routes.fold(add_route, ArrivalBuffer.empty(receiver)).up_to(end)
 
-            def landings(spikes: Queue) -> Array:
-                times = route.landing(spikes.times, lags(spikes))
-                return jnp.where(at.awaits(times) & (times < end), times, jnp.inf)
-
-            def jumps(spikes: Queue) -> State:
-                synapse = Synapse.to_one(circuit, spikes.sources, index)
-                at_once = jnp.zeros_like(spikes.times)
-                return synapse.change(circuit, neuron, self._expires(route), at_once)
-
-            first, last = get((pending.oldest, pending.sent), place)
-            return listing.extend(spikes, first, last, may_land, landings, jumps)
-
-        return self.routes.fold(add_route, Listing.empty(neuron, at.clock)).up_to(end)
-
-    def _expires(self, route: Route) -> Array | bool:
-        return self.circuit.memory < math.inf and route.is_expiry
-
-    def _slab_of(self, time: Array) -> Array:
+    def _slab_start(self, time: Values) -> Values:
+        """The last point of the grid at or before `time`."""
         return jnp.floor(time * (1 / self.length)) * self.length
 
-    def _row_of(self, time: Array) -> Array:
+    def _ring_slot(self, time: Values) -> Indices:
+        """Which of the ring's slabs holds `time`."""
         slab = jnp.floor(time * (1 / self.length))
-        return (slab - _RING * jnp.floor(slab * (1 / _RING))).astype(jnp.int32)
+        return (slab - _RING_SLABS * jnp.floor(slab * (1 / _RING_SLABS))).astype(jnp.int32)
 
-    def _send(
-        self, spikes: Queue, end: Array, index: Array, route: Route, carry: tuple[Array, Array]
-    ) -> tuple[Array, Array]:
-        """Adds to the ring all that the spikes will do which begin to land before `end`."""
-        circuit, is_expiry = self.circuit, self._expires(route)
+    def _send_due(
+        self, spikes: Queue, end: Time, row: Index, route: Route, carry: tuple[RouteIndices, _Rows]
+    ) -> tuple[RouteIndices, _Rows]:
+        """Sends the spikes of one route that begin to land before `end`."""
+        unsent, rows = carry
 
-        def is_due(times: Array) -> Array:
-            return route.landing(times, route.shortest) < end
+        def is_due(emitted: Values) -> Mask:
+            return route.landing(emitted, route.shortest) < end
 
-        def send(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            place, ring = carry
-            emitted, sources = (cut(x, place, width(32)) for x in spikes)
-            synapse = Synapse.to_all(circuit, sources)
-            lags = jnp.where(is_expiry, route.shortest, synapse.delays)
-            times = route.landing(emitted[:, None], lags)
-            counts = is_due(emitted)[:, None] & (times >= self.start) & (times < self.until)
-            times = jnp.where(counts, times, self.start)
-            ages = smaller(self._slab_of(times) + self.length, self.until) - times
-            state = synapse.change(circuit, circuit.neurons, is_expiry, ages)
-            parts = jax.tree.leaves(Shares(state, self._bulge(synapse, is_expiry, ages)))
-            shares = [jnp.where(counts, x, 0).ravel() for x in parts]
-            places = (self._row_of(times) * circuit.size + synapse.targets).ravel()
-            sent = is_due(emitted).sum(dtype=jnp.int32)
-            return place + sent, add_side_by_side(ring, places, shares)
+        def send_some(index: Index, rows: _Rows) -> tuple[Index, _Rows]:
+            some = Queue(*(read_slice(x, index, lane_count(32)) for x in spikes))
+            rows = self._add_shares(rows, route, some, is_sent=is_due(some.times))
+            return index + is_due(some.times).sum(dtype=jnp.int32), rows
 
-        state = get(carry[0], index), carry[1]
-        place, ring = repeat(lambda x: is_due(get(spikes.times, x[0])), send, state)
-        return put(carry[0], index, place), ring
+        index, rows = while_index(
+            lambda index: is_due(get(spikes.times, index)), send_some, get(unsent, row), rows
+        )
+        return put(unsent, row, index), rows
 
-    def _bulge(self, synapse: Synapse, is_expiry: Array | bool, ages: Array) -> Array:
+    def _add_shares(self, rows: _Rows, route: Route, spikes: Queue, is_sent: Mask) -> _Rows:
+        """Adds the share of each spike at each neuron to the slab in which it lands there."""
+        circuit, is_expiry = self.circuit, route.expires_in(self.circuit)
+        synapse = Synapse.to_all(circuit, spikes.sources)
+        lags = jnp.where(is_expiry, route.shortest, synapse.delays)
+        times = route.landing(spikes.times[:, None], lags)
+        is_real = is_sent[:, None] & (times >= self.start) & (times < self.until)
+        times = jnp.where(is_real, times, self.start)
+        ages = fast_min(self._slab_start(times) + self.length, self.until) - times
+        state = synapse.change(circuit, circuit.neurons, ages, is_expiry=is_expiry)
+        shares = Shares(state, self._bulge(synapse, ages, is_expiry))
+        columns = [jnp.where(is_real, x, 0).ravel() for x in jax.tree.leaves(shares)]
+        indices = (self._ring_slot(times) * circuit.size + synapse.targets).ravel()
+        return add_rows_from_columns(rows, indices, columns)
+
+    def _bulge(self, synapse: Synapse, ages: Values, is_expiry: Flag | bool) -> Values:
+        """The most that landings `ages` before a slab's end lift the potential above its chord."""
         circuit, bulge = self.circuit, jnp.zeros_like(ages)
-        for trace in set(circuit.traces):
-            rounded, kinked = circuit.neurons.leaks[trace].arrival_bulges(ages, self.length)
-            weights = circuit.feeding(trace, synapse.sources, synapse.weights)
-            bulge += larger(weights * rounded, weights * -kinked)
+        for trace in set(circuit.fed_traces):
+            unit = circuit.neurons.leaks[trace].arrival_bulge(ages, self.length)
+            bulge += unit.scaled(circuit.feeding(trace, synapse.sources, synapse.weights))
         if is_expiry is False:
             return bulge
-        # The voltage jumps, so only its size bounds it.
+        # At an expiry the voltage jumps, so only the size of what is taken back bounds it.
         is_reset = synapse.sources == circuit.channels + synapse.targets
         reset = jnp.where(is_reset, circuit.neurons.total_drop_after(circuit.memory), 0)
         return jnp.where(is_expiry, jnp.abs(synapse.weights) * circuit.tail() + reset, bulge)
 
 
-def _slab_length(circuit: Circuit, incoming: Queue, start: Array, feedback: Array) -> Array:
-    """A power of two, so that the grid is exact. The ring must span the spread of the delays."""
+def _skip_landed(route: Route, spikes: Queue, index: Index, now: Time, until: Time) -> Index:
+    """Moves `index` past the spikes that have landed everywhere. At `until` it stays."""
+
+    def has_landed(emitted: Values) -> Mask:
+        return (route.landing(emitted, route.longest) < now) & (now < until)
+
+    def skip_some(index: Index) -> Index:
+        emitted = read_slice(spikes.times, index, lane_count(128))
+        return index + has_landed(emitted).sum(dtype=jnp.int32)
+
+    return while_any(lambda index: has_landed(get(spikes.times, index)), skip_some, index)
+
+
+def _slab_length(circuit: Circuit, incoming: Queue, start: Time, shortest_return: Time) -> Time:
+    """The step of the grid. It is a power of two, so that the grid's points are exact.
+
+    A slab should hold few arrivals, and end before a spike fired in it can return. But it must be
+    long enough for the ring to span a projection's delays, from the shortest to the longest.
+    """
     is_input = (incoming.times >= start) & (incoming.times < jnp.inf)
-    busy = jnp.where(is_input, incoming.times, start).max() - start
-    count = is_input.sum(dtype=busy.dtype)
-    for_inputs = jnp.where(count > _USUAL_ARRIVALS, _USUAL_ARRIVALS * busy / count, jnp.inf)
-    wanted = jnp.stack([for_inputs, feedback, usual_length(circuit)]).min()
-    needed = larger((circuit.longest - circuit.shortest).max() / (_RING - 4), _SHORTEST)
+    duration = jnp.where(is_input, incoming.times, start).max() - start
+    count = is_input.sum(dtype=duration.dtype)
+    for_inputs = jnp.where(count > _USUAL_ARRIVALS, _USUAL_ARRIVALS * duration / count, jnp.inf)
+    wanted = jnp.stack([for_inputs, shortest_return, usual_length(circuit)]).min()
+    delay_range = (circuit.longest - circuit.shortest).max()
+    needed = fast_max(delay_range / (_RING_SLABS - 4), _SHORTEST_SLAB)
     octave = jnp.maximum(jnp.floor(jnp.log2(wanted)), jnp.ceil(jnp.log2(needed)))
     return jnp.ldexp(jnp.ones_like(start), octave.astype(jnp.int32))

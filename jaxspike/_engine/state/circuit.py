@@ -1,78 +1,101 @@
-"""A layer as the state form sees it."""
+"""A layer as the state form sees it: plain arrays in place of kernels.
+
+A neuron's state is a few traces (see `traces`), and its potential is the sum of their voltages:
+
+    P = V₁ + V₂ + ...
+
+Each *projection*, which is the synapses from the inputs or those from the layer's own neurons,
+feeds one trace. A spike lowers one trace by a *drop* D for each exponential of the AHP, so that
+
+    η(t) = -Σ D·exp(-a·t)
+
+where a is the membrane rate of the trace that is lowered. In a plain LIF neuron all of these are
+the same trace. A bias is the current of one more trace, in which the current does not decay.
+"""
 
 import math
 from collections.abc import Iterable
 from functools import reduce
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Shaped
 
+from ..._common.types import Flag
 from ..._model.layer import Layer
-from ..._xla.arrays import larger
+from ..._xla.arrays import fast_max
 from ...kernels._base import Kernel
 from ..queue import Queue
-from .traces import Leak, Trace, by_neuron
+from .shapes import Constant, Indices, Mask, PerSynapse, Values
+from .traces import Leak, Trace, as_constant
 
 State = tuple[Trace, ...]  # one trace for each leak of the neurons
+PerDrop = tuple[Values, ...]  # one array for each exponential of the AHP
 
 
 class Neurons(eqx.Module):
-    """Each array is a scalar or has one value a neuron. A plain LIF neuron has a single leak."""
+    """The constants of a layer's neurons, and what they do to a `State`."""
 
     leaks: tuple[Leak, ...]
-    threshold: Array
-    refractory: Array
-    bias: Array | None
-    drops: tuple[Array, ...]  # of the voltage at a spike, one for each exponential of the AHP
-    ahp_traces: tuple[int, ...] = eqx.field(static=True)  # that each of those lowers
+    threshold: Constant
+    refractory: Constant
+    bias: Constant | None
+    drops: PerDrop
+    ahp_traces: tuple[int, ...] = eqx.field(static=True)  # the trace that each drop lowers
     filtered_bias: bool = eqx.field(static=True)
 
     def at_rest(self, *shape: int) -> State:
         zeros = jnp.zeros(shape, self.threshold.dtype)
         return (Trace(zeros, zeros),) * len(self.leaks)
 
-    def advance(self, state: State, age: Array) -> State:
-        return tuple(leak.decay(age).of(trace) for leak, trace in zip(self.leaks, state))
+    def advance(self, state: State, age: Values) -> State:
+        """The state after a time `age` in which nothing arrives and no neuron fires."""
+        return tuple(leak.decay(age).apply(trace) for leak, trace in zip(self.leaks, state))
 
-    def slope(self, state: State) -> Array:
+    def slope(self, state: State) -> Values:
+        """P', the slope of the potential."""
         return summed(leak.slope(trace) for leak, trace in zip(self.leaks, state))
 
-    def curvature(self, state: State) -> Array:
+    def curvature(self, state: State) -> Values:
+        """A bound on |P''| at this instant."""
         return summed(leak.curvature(trace) for leak, trace in zip(self.leaks, state))
 
-    def convexity(self, state: State) -> Array:
+    def convexity(self, state: State) -> Values:
+        """A number c for which P'(t) ≤ P'(0) + c·t from now on, if nothing arrives."""
         return summed(leak.convexity(trace) for leak, trace in zip(self.leaks, state))
 
-    def bulge(self, state: State, length: Array) -> Array:
+    def bulge(self, state: State, length: Values) -> Values:
+        """The most that P exceeds its chord over an interval that starts now."""
         return summed(leak.bulge(trace, length) for leak, trace in zip(self.leaks, state))
 
     @property
-    def ahp_rates(self) -> tuple[Array, ...]:
+    def ahp_rates(self) -> PerDrop:
+        """The rate at which each drop decays."""
         return tuple(self.leaks[index].membrane for index in self.ahp_traces)
 
-    def drops_after(self, age: Array | float, where: Array | bool = True) -> tuple[Array, ...]:
-        """What is left of each of the drops of a spike."""
+    def drops_after(self, age: Values | float, where: Mask | bool = True) -> PerDrop:
+        """What is left of each drop `age` after a spike, and zero outside `where`."""
         left = (drop * jnp.exp(age * -rate) for drop, rate in zip(self.drops, self.ahp_rates))
         return tuple(x if where is True else jnp.where(where, x, 0) for x in left)
 
-    def total_drop_after(self, age: Array | float) -> Array:
-        """What is left of them all."""
+    def total_drop_after(self, age: Values | float) -> Values:
+        """The depth of the whole AHP, `age` after a spike."""
         return summed(self.drops_after(age))
 
-    def lower(self, state: State, drops: Iterable[Array]) -> State:
-        by_trace = dict(zip(self.ahp_traces, drops, strict=True))
+    def lower(self, state: State, drops: Iterable[Values]) -> State:
+        """Takes each of the `drops` from the voltage of its trace."""
+        drop_of = dict(zip(self.ahp_traces, drops, strict=True))
         return tuple(
-            trace._replace(voltage=trace.voltage - by_trace[index]) if index in by_trace else trace
+            trace._replace(voltage=trace.voltage - drop_of[index]) if index in drop_of else trace
             for index, trace in enumerate(state)
         )
 
-    def biased(self, state: State, is_on: Array | bool = True) -> State:
-        """A bias is the current of the last trace, which does not decay. Twice is as once.
+    def biased(self, state: State, is_on: Flag | bool = True) -> State:
+        """Sets the current of the last trace to the bias. Doing so again changes nothing.
 
-        If it is filtered, the total current does not jump: the first trace takes the opposite
-        step, and that decays.
+        If the bias is filtered, the total current does not jump: the first trace takes the
+        opposite step, and that decays.
         """
         if self.bias is None:
             return state
@@ -83,96 +106,126 @@ class Neurons(eqx.Module):
         return first, *others, last._replace(current=bias)
 
 
-def potential(state: State) -> Array:
+def potential(state: State) -> Values:
     return summed(trace.voltage for trace in state)
 
 
-def summed(values: Iterable[Array]) -> Array:
-    """`sum`, without adding a zero."""
+def summed(values: Iterable[Values]) -> Values:
+    """`sum`, without the addition of a zero that it would trace."""
     first, *others = values
     return sum(others, first)
 
 
 class Circuit(eqx.Module):
-    """Its projections are the synapses from the inputs, and any from its own neurons.
+    """A layer's neurons and synapses. The first projection is the inputs', and any second feedback.
 
     Sources are numbered through both: the input channels first, and then the neurons.
     """
 
     neurons: Neurons
-    weights: Array  # [sources, neurons], so that an arrival reads one row
-    delays: Array
-    shortest: Array  # delay of each projection
-    longest: Array
-    traces: tuple[int, ...] = eqx.field(static=True)  # that each projection feeds
-    channels: int = eqx.field(static=True)
-    memory: float = eqx.field(static=True)
+    weights: PerSynapse  # transposed from the layer's, so that an arrival reads one row
+    delays: PerSynapse
+    shortest: Float[Array, " projections"]  # the shortest delay in each projection
+    longest: Float[Array, " projections"]
+    fed_traces: tuple[int, ...] = eqx.field(static=True)  # the trace that each projection feeds
+    channels: int = eqx.field(static=True)  # the number of inputs
+    memory: float = eqx.field(static=True)  # the age at which a spike stops acting
 
     @property
     def size(self) -> int:
+        """The number of neurons."""
         return self.weights.shape[1]
 
     @property
     def is_recurrent(self) -> bool:
-        return len(self.traces) > 1
+        return len(self.fed_traces) > 1
 
-    def has_many_delays(self) -> Array:
+    def has_many_delays(self) -> Flag:
+        """Whether the synapses within some projection differ in their delays."""
         return (self.shortest < self.longest).any()
 
-    def feeding(self, trace: int, sources: Array, values: Array) -> Array:
-        """`values` where their sources feed this trace, and zero elsewhere."""
-        feeds = [x == trace for x in self.traces]
-        if all(feeds) or not any(feeds):
-            return values if all(feeds) else jnp.zeros_like(values)
-        return jnp.where((sources < self.channels) == feeds[0], values, 0)
+    def feeding(
+        self, trace: int, sources: Indices, values: Shaped[Array, "..."]
+    ) -> Shaped[Array, "..."]:
+        """`values` where their `sources` feed the trace of this index, and zero elsewhere."""
+        feeds = [fed == trace for fed in self.fed_traces]
+        if all(feeds):
+            return values
+        if not any(feeds):
+            return jnp.zeros_like(values)
+        inputs_feed, _ = feeds
+        return jnp.where((sources < self.channels) == inputs_feed, values, 0)
 
-    def tail(self) -> Array:
+    def tail(self) -> Constant:
         """The most that is left of a unit PSP when `memory` cuts it off."""
-        ages = larger(self.memory - self.longest, 0)
-        tails = (self.neurons.leaks[x].envelope(age) for x, age in zip(self.traces, ages))
-        return reduce(jnp.maximum, tails)
+        ages = fast_max(self.memory - self.longest, 0)
+        leaks = (self.neurons.leaks[trace] for trace in self.fed_traces)
+        return reduce(jnp.maximum, (leak.envelope(age) for leak, age in zip(leaks, ages)))
 
-    def forgets(self) -> Array:
+    def forgets(self) -> Flag:
         """Whether cutting responses off at `memory` changes more than rounding does."""
         if self.memory == math.inf:
             return jnp.array(False)
-        cut = larger(
+        cut = fast_max(
             jnp.abs(self.weights).max() * self.tail(), self.neurons.total_drop_after(self.memory)
         )
         return (cut > 4 * jnp.finfo(cut.dtype).eps * self.neurons.threshold).any()
 
     def joined(self, incoming: Queue, own: Queue) -> Queue:
-        """The spikes of all sources: one queue after the other."""
+        """The spikes of all sources, one queue after the other. They are not merged by time."""
         own = own._replace(sources=own.sources + self.channels)
-        return Queue(*(jnp.concatenate(x) for x in zip(incoming, own)))
+        return Queue(*(jnp.concatenate(pair) for pair in zip(incoming, own)))
 
 
 def assemble(layer: Layer, memory: float) -> Circuit:
-    """Kernels that are tied to the layer's PSP share its trace."""
+    """Turns a layer into a `Circuit`, differentiably."""
     layer = layer._tied()
-    leaks, is_lif = [Leak.of_kernel(layer.psp)], layer._tau_mem() is not None
+    neurons, fed_traces = _assemble_neurons(layer)
+    projections = layer._synapses
+    weights = jnp.concatenate([x.weights.T for x in projections])
+    delays = jnp.concatenate([x._delay_matrix.T for x in projections])
+    if memory < math.inf:  # a spike that expires before it lands has no effect
+        weights = jnp.where(delays < memory, weights, 0)
+    fixed_delays = [lax.stop_gradient(x.delays) for x in projections]
+    return Circuit(
+        neurons=neurons,
+        weights=weights,
+        delays=delays,
+        shortest=jnp.stack([x.min() for x in fixed_delays]),
+        longest=jnp.stack([x.max() for x in fixed_delays]),
+        fed_traces=fed_traces,
+        channels=layer.weights.shape[1],
+        memory=memory,
+    )
+
+
+def _assemble_neurons(layer: Layer) -> tuple[Neurons, tuple[int, ...]]:
+    """The layer's neurons, and the index of the trace that each projection feeds.
+
+    Trace 0 is that of the layer's PSP, and kernels that are tied to the PSP share it. Every other
+    kernel gets a trace of its own, and the bias gets the last.
+    """
+    psp_leak = Leak.from_kernel(layer.psp)
+    leaks, is_lif = [psp_leak], layer._tau_mem() is not None
 
     def trace_for(kernel: Kernel) -> int:
         if is_lif and kernel._is_implied:
             return 0
-        leaks.append(Leak.of_kernel(kernel))
+        leaks.append(Leak.from_kernel(kernel))
         return len(leaks) - 1
 
-    parts, ahps = layer._synapses, layer.ahp._exponentials()
-    traces = (0, *(trace_for(x.psp) for x in parts[1:]))
-    ahp_traces = tuple(map(trace_for, ahps))
+    (_, *feedback), ahps = layer._synapses, layer.ahp._exponentials()
+    fed_traces = (0, *(trace_for(synapses.psp) for synapses in feedback))
+    ahp_traces = tuple(trace_for(ahp) for ahp in ahps)
     if layer.bias is not None:
-        leaks.append(Leak.with_rates(leaks[0].membrane, jnp.zeros_like(leaks[0].membrane)))
-    constants = layer.threshold, layer.refractory, layer.bias, tuple(x.amplitude for x in ahps)
-    threshold, refractory, bias, drops = jax.tree.map(by_neuron, constants)
+        leaks.append(Leak.with_rates(psp_leak.membrane, jnp.zeros_like(psp_leak.membrane)))
     neurons = Neurons(
-        tuple(leaks), threshold, refractory, bias, drops, ahp_traces, layer.filtered_bias
+        leaks=tuple(leaks),
+        threshold=as_constant(layer.threshold),
+        refractory=as_constant(layer.refractory),
+        bias=None if layer.bias is None else as_constant(layer.bias),
+        drops=tuple(as_constant(ahp.amplitude) for ahp in ahps),
+        ahp_traces=ahp_traces,
+        filtered_bias=layer.filtered_bias,
     )
-    weights = jnp.concatenate([x.weights.T for x in parts])
-    delays = jnp.concatenate([x._each_delay.T for x in parts])
-    if memory < math.inf:
-        weights = jnp.where(delays < memory, weights, 0)
-    fixed = [lax.stop_gradient(x.delays) for x in parts]
-    shortest, longest = jnp.stack([x.min() for x in fixed]), jnp.stack([x.max() for x in fixed])
-    channels = layer.weights.shape[1]
-    return Circuit(neurons, weights, delays, shortest, longest, traces, channels, memory)
+    return neurons, fed_traces

@@ -1,183 +1,262 @@
-"""The second step of the backward pass: every array's gradient, given the multipliers.
+"""The second step of the backward pass: the gradient of every array, given the multipliers.
 
-It is the sum, over all spikes, of the multiplier times the derivative of the potential there.
+For any θ, the gradient is Σₖ λₖ·∂Pₖ/∂θ over all spikes k (see `multipliers`). For the synapses
+that sum is regrouped by arrival, where it is the adjoint (A, B) of `adjoint`:
+
+    weight        Σ A                    over the arrivals at that synapse
+    delay         Σ w·(b·A - a·B)        over the arrivals at that synapse
+    input time    Σ w·(b·A - a·B)        over the arrivals of that spike
+    a or b        Σ w·∂A/∂a, Σ w·∂A/∂b   over the arrivals at that neuron
+
+The neurons' constants act through each neuron's own spikes j, with u = tₖ - tⱼ for later ones k:
+
+    threshold            -Σⱼ λⱼ
+    refractory period    Σⱼ gⱼ           over the spikes that its end released
+    drop D               -Σⱼ Σₖ λₖ·exp(-a·u)
+    the drop's rate a    Σⱼ Σₖ λₖ·D·u·exp(-a·u)
 """
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from operator import attrgetter
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from ..._xla.arrays import first_from, larger, where
-from ..._xla.batches import repeat
+from ..._common.types import Index
+from ..._xla.arrays import bisect_first, fast_max, tree_where
 from ..._xla.cpu import on_cpu
-from ..._xla.lanes import add_rows, gather, over_rows, total, width
+from ..._xla.lanes import add_rows, gather, lane_count, over_rows, vector_sum
 from ..queue import Queue
-from .adjoint import RATES, Adjoint, Duals, Response, Sweep, before
-from .circuit import Circuit
+from .adjoint import RATES, Adjoint, AdjointLeak
+from .circuit import Circuit, Neurons, PerDrop
+from .loops import entries_before, indices_before, while_index
 from .multipliers import Solution
+from .overshoots import are_released
+from .residuals import Residuals
 from .routes import Route
-from .trial import Trial, are_released, over_later_spikes
+from .shapes import Constant, LaneIndices, PerNeuron, PerSlot, PerSynapse, Values
+from .sweep import Sweep, Tail, sum_over_later_spikes
+from .traces import Leak
+
+# By the time of each spike of `Circuit.joined`, or None if that is not wanted.
+BySpikeTimes = Float[Array, " spikes"] | None
 
 
-class _ByNeurons(NamedTuple):
-    threshold: Array
-    refractory: Array
-    drops: tuple[Array, ...]
-    ahp_rates: tuple[Array, ...]
+class _ByConstants(NamedTuple):
+    """The gradient by the neurons' constants, with a value for each neuron or for each spike."""
 
-
-class _Sums(NamedTuple):
-    """While one route is swept."""
-
-    weights: Array | None
-    delays: Array | None
-    times: Array | None
-    rates: list[Array]
+    threshold: Values
+    refractory: Values
+    drops: PerDrop
+    ahp_rates: PerDrop
 
 
 class Gradient(NamedTuple):
-    """Sums over trials. What is not wanted is None, or left out."""
+    """The gradient by a circuit, summed over trials. What is not wanted is None, or left out."""
 
-    weights: Array | None
-    delays: Array | None
-    rates: dict[str, tuple[Array, ...]]  # for each leak, by neuron
-    neurons: _ByNeurons | None
+    weights: PerSynapse | None
+    delays: PerSynapse | None
+    rates: dict[str, tuple[PerNeuron, ...]]  # by the name of the rate, and then for each leak
+    constants: _ByConstants | None
 
     @classmethod
     def zero(cls, circuit: Circuit, wanted: Circuit) -> "Gradient":
+        """`wanted` is the circuit with None in place of each array that needs no gradient."""
         zeros, leaks = jnp.zeros(circuit.size, circuit.weights.dtype), wanted.neurons.leaks
-        names = [x for x in RATES if any(getattr(leak, x) is not None for leak in leaks)]
+        names = [name for name in RATES if any(getattr(leak, name) is not None for leak in leaks)]
         weights, delays = jax.tree.map(jnp.zeros_like, (wanted.weights, wanted.delays))
-        by_ahp = (zeros,) * len(circuit.neurons.drops)
+        per_drop = (zeros,) * len(circuit.neurons.drops)
+        constants = _ByConstants(zeros, zeros, per_drop, per_drop)
         return cls(
             weights,
             delays,
-            {name: (zeros,) * len(leaks) for name in names},
-            _ByNeurons(zeros, zeros, by_ahp, by_ahp) if jax.tree.leaves(wanted.neurons) else None,
+            rates={name: (zeros,) * len(leaks) for name in names},
+            constants=constants if jax.tree.leaves(wanted.neurons) else None,
         )
 
-    def like(self, circuit: Circuit) -> Any:
-        """In the shapes of the circuit's arrays."""
+    def like(self, circuit: Circuit) -> Circuit:
+        """The gradient in the structure and shapes of the circuit, with None for the rest."""
+        neurons = circuit.neurons
+        leaks = tuple(self._by_leak(neurons, index) for index in range(len(neurons.leaks)))
+        gradient = eqx.tree_at(
+            lambda blank: (blank.neurons.leaks, blank.weights, blank.delays),
+            jax.tree.map(lambda _: None, circuit),
+            (leaks, self.weights, self.delays),
+            is_leaf=lambda x: x is None,
+        )
+        if self.constants is None:
+            return gradient
+        constants_of = attrgetter("threshold", "refractory", "drops")
+        return eqx.tree_at(
+            lambda blank: constants_of(blank.neurons),
+            gradient,
+            jax.tree.map(_summed_like, constants_of(neurons), constants_of(self.constants)),
+            is_leaf=lambda x: x is None,
+        )
 
-        def fit(array: Array, by_neuron: Array) -> Array:
-            return by_neuron if array.ndim else by_neuron.sum()
+    def _by_leak(self, neurons: Neurons, index: int) -> Leak:
+        """The gradient by one leak. Its membrane rate may also be that at which a drop decays."""
+        leak = neurons.leaks[index]
+        by_rates = {name: per_leak[index] for name, per_leak in self.rates.items()}
+        if index in neurons.ahp_traces and self.constants is not None and "membrane" in by_rates:
+            by_rates["membrane"] += self.constants.ahp_rates[neurons.ahp_traces.index(index)]
+        shaped = {name: _summed_like(getattr(leak, name), x) for name, x in by_rates.items()}
+        return jax.tree.map(lambda _: None, leak)._replace(**shaped)
 
-        neurons, leaks = circuit.neurons, []
-        for index, leak in enumerate(neurons.leaks):
-            by_rates = {name: sums[index] for name, sums in self.rates.items()}
-            if index in neurons.ahp_traces and self.neurons and "membrane" in by_rates:
-                by_rates["membrane"] += self.neurons.ahp_rates[neurons.ahp_traces.index(index)]
-            fitted = {name: fit(getattr(leak, name), x) for name, x in by_rates.items()}
-            leaks.append(jax.tree.map(lambda _: None, leak)._replace(**fitted))
-        names = ("threshold", "refractory", "drops")
-        constants: dict[str, Any] = {
-            x: self.neurons and jax.tree.map(fit, getattr(neurons, x), getattr(self.neurons, x))
-            for x in names
-        }
-        by_neurons = replace(neurons, leaks=tuple(leaks), bias=None, **constants)
-        blank = jax.tree.map(lambda _: None, circuit)
-        return replace(blank, neurons=by_neurons, weights=self.weights, delays=self.delays)
+
+def _summed_like(constant: Constant, gradient: PerNeuron) -> Constant:
+    """If all neurons share a constant, its gradient is the sum of theirs."""
+    return gradient if constant.ndim else gradient.sum()
 
 
 def add_gradient(
-    circuit: Circuit, trial: Trial, solution: Solution, sums: Gradient
-) -> tuple[Gradient, Array | None]:
-    """Adds that of one trial. Also gives the gradient by the times of its inputs, followed by
-    those of any feedback from its past."""
+    circuit: Circuit, trial: Residuals, solution: Solution, sums: Gradient
+) -> tuple[Gradient, BySpikeTimes]:
+    """Adds the gradient of one trial to `sums`, and gives that by the times of its sources' spikes.
+
+    Those are its inputs, followed in a recurrent layer by any feedback from its past.
+    """
     spikes, by_times = trial.incoming, solution.by_inputs
     if circuit.is_recurrent:
         own = Queue(trial.log.times, trial.log.neurons)
-        own = own if trial.past is None else trial.past.feedback.then(own)
+        own = own if trial.past is None else trial.past.feedback.followed_by(own)
         spikes = circuit.joined(spikes, own)
         by_times = None if by_times is None else jnp.append(by_times, jnp.zeros_like(own.times))
 
-    def add_route(_: Array, route: Route, carry: tuple[Gradient, Array | None]) -> tuple:
-        return _through_synapses(circuit, trial, solution.multipliers, spikes, route, *carry)
+    def add_route(
+        _: Index, route: Route, carry: tuple[Gradient, BySpikeTimes]
+    ) -> tuple[Gradient, BySpikeTimes]:
+        sums, by_times = carry
+        return _add_route(circuit, trial, solution.multipliers, spikes, route, sums, by_times)
 
-    if jax.tree.leaves((sums[:3], by_times)):
+    if jax.tree.leaves((sums.weights, sums.delays, sums.rates, by_times)):
         sums, by_times = trial.routes.fold(add_route, (sums, by_times))
-    if sums.neurons is not None:
-        sums = sums._replace(neurons=_through_neurons(circuit, trial, solution, sums.neurons))
+    if sums.constants is not None:
+        sums = sums._replace(constants=_add_constants(circuit, trial, solution, sums.constants))
     return sums, by_times
 
 
-def _through_synapses(
+class _RouteSums(NamedTuple):
+    """The gradients that the landings of one route add to."""
+
+    weights: PerSynapse | None
+    delays: PerSynapse | None
+    times: BySpikeTimes
+    rates: list[PerNeuron]  # of the one leak that the route feeds
+
+
+class _Landings(NamedTuple):
+    """Some spikes of a route, with the adjoint where each arrives at each neuron."""
+
+    indices: LaneIndices  # in the joined spikes
+    sources: LaneIndices
+    adjoint: Adjoint
+
+
+def _add_landings(sweep: Sweep, landings: _Landings, sums: _RouteSums) -> _RouteSums:
+    """The first four equations of this file, for some spikes."""
+    indices, sources, adjoint = landings
+    by_arrival = sweep.by_arrival(adjoint.value, sources)
+    weights = gather(sweep.circuit.weights, sources)
+
+    def add_if_wanted(table: Array | None, indices: Array, rows: Array) -> Array | None:
+        return None if table is None else add_rows(table, indices, rows)
+
+    return _RouteSums(
+        weights=add_if_wanted(sums.weights, sources, adjoint.value.current),
+        delays=add_if_wanted(sums.delays, sources, by_arrival),
+        times=add_if_wanted(sums.times, indices, vector_sum(by_arrival)),
+        rates=[
+            by_rate + (weights * tangent.current).sum(0)
+            for by_rate, tangent in zip(sums.rates, adjoint.tangents)
+        ],
+    )
+
+
+def _add_route(
     circuit: Circuit,
-    trial: Trial,
-    multipliers: Array,
+    trial: Residuals,
+    multipliers: PerSlot,
     spikes: Queue,
     route: Route,
     sums: Gradient,
-    by_times: Array | None,
-) -> tuple[Gradient, Array | None]:
-    size, inputs = 32 if on_cpu() else 128, len(trial.incoming.times)
+    by_times: BySpikeTimes,
+) -> tuple[Gradient, BySpikeTimes]:
+    """Sweeps over one route's part of the joined `spikes`, from the last to the first."""
+    lanes = 32 if on_cpu() else 128
     if not circuit.is_recurrent:
-        size = min(size, trial.incoming.capacity)
-    first = jnp.where(route.is_own, inputs, 0).astype(jnp.int32)
-    last = jnp.where(route.is_own, len(spikes.times), inputs).astype(jnp.int32)
-    if trial.past is not None:  # its queues begin with unused places
-        first = first_from(spikes.times, first, last, lambda x: x > -jnp.inf)
-    inward, own = (circuit.neurons.leaks[circuit.traces[x]] for x in (0, -1))
-    leak = inward if inward is own else where(route.is_own, own, inward)
-    response = Response.by_rates(leak, sums.rates)
-    sweep = Sweep(circuit, route, response, trial.log, multipliers)
+        lanes = min(lanes, trial.incoming.capacity)
+    first, stop = _part_for(route, trial, spikes)
+    leak = AdjointLeak.with_tangents(_leak_fed_by(route, circuit), sums.rates)
+    sweep = Sweep(circuit, route, leak, trial.log, multipliers)
 
-    def add_arrivals(arrivals: tuple[Array, Array, Duals], sums: _Sums) -> _Sums:
-        places, sources, (adjoint, *changes) = arrivals
-        by_arrival, weights = sweep.by_arrival(adjoint, sources), gather(circuit.weights, sources)
+    def step(end: Index, carry: tuple[Tail, _RouteSums]) -> tuple[Index, tuple[Tail, _RouteSums]]:
+        tail, added = carry
+        some, is_real = entries_before(spikes, end, lanes, first)
+        tail, adjoint = sweep.read(tail, some, is_real)
+        landings = _Landings(indices_before(end, lanes), some.sources, adjoint)
+        next_end = landings.indices[0]
+        return next_end, (tail, over_rows(partial(_add_landings, sweep), landings, added))
 
-        def add(table: Array | None, places: Array, rows: Array) -> Array | None:
-            return None if table is None else add_rows(table, places, rows)
-
-        return _Sums(
-            add(sums.weights, sources, adjoint.current),
-            add(sums.delays, sources, by_arrival),
-            add(sums.times, places, total(by_arrival)),
-            [x + (weights * y.current).sum(0) for x, y in zip(sums.rates, changes)],
-        )
-
-    def step(carry: tuple[Array, Adjoint, _Sums]) -> tuple[Array, Adjoint, _Sums]:
-        end, adjoint, sums = carry
-        some, is_real = before(spikes, end, size, first)
-        adjoint, duals = sweep.read(adjoint, some, is_real)
-        places = larger(end - size, 0) + jnp.arange(size, dtype=jnp.int32)
-        return places[0], adjoint, over_rows(add_arrivals, (places, some.sources, duals), sums)
-
-    adjoint = response.at_rest(trial.log, trial.total, circuit.size)
+    tail = Tail.empty(circuit, trial, leak)
     # What lands after the last spike has no effect.
-    end = first_from(spikes.times, first, last, lambda x: ~(x + route.shortest <= adjoint.time))
+    end = bisect_first(
+        spikes.times, first, stop, lambda time: ~(time + route.shortest <= tail.time)
+    )
     zeros = jnp.zeros(circuit.size, multipliers.dtype)
-    carry = end, adjoint, _Sums(sums.weights, sums.delays, by_times, [zeros] * len(sums.rates))
-    found = repeat(lambda x: x[0] > first, step, carry)[2]
+    added = _RouteSums(sums.weights, sums.delays, by_times, rates=[zeros] * len(sums.rates))
+    _, (_, added) = while_index(lambda end: end > first, step, end, (tail, added))
+
+    # Any source of the route shows which leak its gradient by the rates belongs to.
     source = jnp.where(route.is_own, circuit.channels, 0)
     rates = {
-        name: tuple(x + circuit.feeding(trace, source, added) for trace, x in enumerate(by_leak))
-        for (name, by_leak), added in zip(sums.rates.items(), found.rates)
+        name: tuple(x + circuit.feeding(trace, source, by_rate) for trace, x in enumerate(per_leak))
+        for (name, per_leak), by_rate in zip(sums.rates.items(), added.rates)
     }
-    return Gradient(found.weights, found.delays, rates, sums.neurons), found.times
+    return Gradient(added.weights, added.delays, rates, sums.constants), added.times
 
 
-def _through_neurons(
-    circuit: Circuit, trial: Trial, solution: Solution, sums: _ByNeurons
-) -> _ByNeurons:
-    size = width(128)
+def _part_for(route: Route, trial: Residuals, spikes: Queue) -> tuple[Index, Index]:
+    """Where a route's part of the joined `spikes` starts and stops."""
+    inputs = len(trial.incoming.times)
+    first = jnp.where(route.is_own, inputs, 0).astype(jnp.int32)
+    stop = jnp.where(route.is_own, len(spikes.times), inputs).astype(jnp.int32)
+    if trial.past is not None:  # its queues begin with unused slots
+        first = bisect_first(spikes.times, first, stop, lambda time: time > -jnp.inf)
+    return first, stop
 
-    def step(carry: tuple[Array, _ByNeurons]) -> tuple[Array, _ByNeurons]:
-        spikes, is_real = before(trial.log, carry[0], size)
-        multipliers, by_times = gather((solution.multipliers, solution.by_times), spikes.places)
-        by_drops, aged = over_later_spikes(circuit, trial, solution.multipliers, spikes, is_real)
-        parts = _ByNeurons(
+
+def _leak_fed_by(route: Route, circuit: Circuit) -> Leak:
+    leaks, traces = circuit.neurons.leaks, circuit.fed_traces
+    of_inputs, of_feedback = leaks[traces[0]], leaks[traces[-1]]
+    if of_inputs is of_feedback:
+        return of_inputs
+    return tree_where(route.is_own, of_feedback, of_inputs)
+
+
+def _add_constants(
+    circuit: Circuit, trial: Residuals, solution: Solution, sums: _ByConstants
+) -> _ByConstants:
+    """The last four equations of this file, summed over all spikes of the trial."""
+    lanes = lane_count(128)
+
+    def step(end: Index, sums: _ByConstants) -> tuple[Index, _ByConstants]:
+        spikes, is_real = entries_before(trial.log, end, lanes)
+        multipliers, totals = gather((solution.multipliers, solution.by_times), spikes.slots)
+        later = sum_over_later_spikes(circuit, trial, solution.multipliers, spikes, is_real)
+        drops = gather(circuit.neurons.drops, spikes.neurons)
+        parts = _ByConstants(
             threshold=-multipliers,
-            refractory=jnp.where(are_released(circuit, trial, spikes), by_times, 0),
-            drops=tuple(-x for x in by_drops),
-            ahp_rates=jax.tree.map(
-                jnp.multiply, gather(circuit.neurons.drops, spikes.neurons), aged
-            ),
+            refractory=jnp.where(are_released(circuit, trial, spikes), totals, 0),
+            drops=tuple(-decayed for decayed in later.decayed),
+            ahp_rates=jax.tree.map(jnp.multiply, drops, later.aged),
         )
         parts = jax.tree.map(lambda x: jnp.where(is_real, x, 0), parts)
-        return larger(carry[0] - size, 0), add_rows(carry[1], spikes.neurons, parts)
+        return fast_max(end - lanes, 0), add_rows(sums, spikes.neurons, parts)
 
-    return repeat(lambda x: x[0] > 0, step, (trial.total, sums))[1]
+    _, sums = while_index(lambda end: end > 0, step, trial.total, sums)
+    return sums

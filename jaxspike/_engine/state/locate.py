@@ -1,214 +1,252 @@
-"""Fires the spikes of a layer, slab by slab.
+"""Finds the spikes of a layer, slab by slab, without gradients.
 
-All neurons cross a slab in one vector step, which also gives a ceiling on each potential within
-it. Only those whose ceiling reaches the threshold are searched. No spike is ever undone.
+All neurons cross a slab in one vector step. That gives each potential P at both ends of the slab,
+and so a *ceiling* on it in between:
+
+    ceiling = max(P(start), P(end)) + bulge of the state + bulges of the arrivals
+
+The first term bounds the chord, and the bulges bound how far P rises above the chord (see
+`traces`). Only the neurons whose ceiling reaches the threshold are searched. A spike lowers its
+neuron's ceiling by what is left of the reset at the slab's end, which is the least that the reset
+takes from P in the rest of the slab.
+
+Usually a spike comes back to the layer only in a later slab, so the neurons can be searched in any
+order. If feedback is faster than that, only the earliest spike is fired. The slab is then
+*reopened*, to take in that spike's arrivals. Either way, no spike is ever undone.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Int
 
-from ..._xla.arrays import larger, smaller, where
-from ..._xla.batches import repeat
+from ..._common.types import Flag, Index, Time
+from ..._xla.arrays import fast_max, fast_min, tree_where
+from ..._xla.batches import while_any
 from ..._xla.cpu import on_cpu
-from ..._xla.lanes import add_rows, assign, first_where, gather, least, map_lanes, width
-from ..._xla.sorting import insert
-from ..clock import after
-from ..queue import PADDING, Queue
-from .circuit import State, potential, summed
-from .search import Cursor, search
-from .slab import Moment, Post
+from ..._xla.lanes import add_rows, first_where, gather, lane_count, map_lanes, set_rows, vector_min
+from ..queue import Queue
+from .circuit import Neurons, State, potential, summed
+from .delivery import Boundary, Delivery, Pending
+from .record import Record, Spiking
+from .search import Arrivals, Cursor, search
+from .shapes import LaneIndices, PerLane, PerNeuron
 from .traces import add
 
 _LANES = 16  # neurons that an accelerator searches together
 
-
-class Spiking(NamedTuple):
-    """The spikes of a layer, `[neurons, max_spikes]`."""
-
-    times: Array
-    slopes: Array  # of the potential; infinite where a jump took it over the threshold
+Tree = TypeVar("Tree")
 
 
-class _Search(NamedTuple):
+class _Progress(NamedTuple):
     """How far each neuron has got in the slab."""
 
     final: State  # at the slab's end, given the spikes so far
-    ceiling: Array
+    ceiling: PerNeuron
     cursor: Cursor
-    due: Array  # no spike comes before this time; at the slab's end or later, the search is over
+    due: PerNeuron  # no spike comes before this; at the slab's end or later, the search is over
 
 
-class _Record(NamedTuple):
-    spiking: Spiking  # flat
-    counts: Array  # one more than the room, for a neuron that overflowed
-    ready: Array
-    spikes: Queue  # the inputs, and then the layer's own spikes in order of time
-    logged: Array  # the end of those
+class _Slab(NamedTuple, Generic[Pending]):
+    """The present slab, with all that the loop carries from one slab to the next."""
 
-
-class _Carry(NamedTuple):
-    start: Array  # of the slab
-    end: Array
-    settled: Array  # no spike that is still to be found comes earlier
-    pending: Any
-    search: _Search
-    record: _Record
+    start: Time
+    end: Time
+    settled: Time  # no spike that is still to be found comes earlier
+    pending: Pending
+    progress: _Progress
+    record: Record
 
 
 def locate(
-    post: Post, now: Moment, incoming: Queue, history: Queue, until: Array, room: int
-) -> tuple[Spiking, Array]:
-    """The spikes from `now` up to `until`, and their counts. One over `room` is an overflow."""
-    size, in_order = post.circuit.size, post.lands_within_slab
+    delivery: Delivery[Pending],
+    now: Boundary,
+    incoming: Queue,
+    history: Queue,
+    until: Time,
+    max_spikes: int,
+) -> tuple[Spiking, Int[Array, " neurons"]]:
+    """The spikes from `now` up to `until`, and how many each neuron fired.
 
-    def pick(carry: _Carry, first: Array) -> Array:
-        """Neurons to search. Spikes that land within their slab must be fired in order."""
-        due, latest = carry.search.due, _latest_sure(post, carry.search.due)
-        first = first if in_order is None else jnp.where(in_order, 0, first)
-        lanes = min(width(_LANES), size)
-        return first_where(lambda x: (x < carry.end) & (x <= latest), due, first, lanes)
+    `history` holds the layer's earlier spikes that are still under way. A count of more than
+    `max_spikes` means that the neuron overflowed.
+    """
+    take_turn = _take_cpu_turn if on_cpu() else _take_accelerator_turn
 
-    def has_news(before: _Carry, later: _Carry) -> Array:
-        """Whether a spike has been fired that may land within the slab."""
-        if in_order is None:
-            return jnp.array(False)
-        return in_order & (later.record.logged > before.record.logged)
+    def is_running(loop: tuple[Flag, _Slab[Pending]]) -> Flag:
+        is_crossed, slab = loop
+        return ~is_crossed | (slab.end < until)
 
-    def cross_slab(state: tuple[Array, _Carry]) -> tuple[Array, _Carry]:
-        """On a CPU: searches neuron after neuron, until the slab is crossed or there is news."""
+    def step(loop: tuple[Flag, _Slab[Pending]]) -> tuple[Flag, _Slab[Pending]]:
+        is_crossed, slab = loop
+        return take_turn(delivery, until, is_crossed, slab)
 
-        def search_next(state: tuple[Array, _Carry]) -> tuple[Array, _Carry]:
-            picked, later = state[0], _search(post, room, *state)
-            return pick(later, picked[0]), later
-
-        carry = _receive(post, until, True if in_order is None else state[0], state[1])
-        _, later = lax.while_loop(
-            lambda state: (state[0][0] < size) & ~has_news(carry, state[1]),
-            search_next,
-            (pick(carry, jnp.int32(0)), carry),
-        )
-        return ~has_news(carry, later), later
-
-    def take_turn(state: tuple[Array, _Carry]) -> tuple[Array, _Carry]:
-        """On an accelerator. The loop is flat, so each trial of a batch goes at its own pace."""
-        carry = _receive(post, until, *state)
-        later = _search(post, room, pick(carry, jnp.int32(0)), carry)
-        return (later.search.due >= later.end).all() & ~has_news(carry, later), later
-
-    # The loop carries whether the last slab has been crossed.
-    state = jnp.array(True), _begin(post, now, incoming, history, room)
-    step = cross_slab if on_cpu() else take_turn
-    record = repeat(lambda x: ~x[0] | (x[1].end < until), step, state)[1].record
-    return Spiking(*(x.reshape(size, room) for x in record.spiking)), record.counts
+    start = jnp.array(True), _empty_slab(delivery, now, incoming, history, max_spikes)
+    _, slab = while_any(is_running, step, start)
+    shape = delivery.circuit.size, max_spikes
+    return Spiking(*(x.reshape(shape) for x in slab.record.spiking)), slab.record.counts
 
 
-def _begin(post: Post, now: Moment, incoming: Queue, history: Queue, room: int) -> _Carry:
-    size, dtype = post.circuit.size, now.time.dtype
-    blank = jnp.full(size * room, jnp.inf, dtype)
-    unused = blank[: 0 if post.needs_log is None else None]
-    log = history.then(Queue.of(unused, jnp.zeros(len(unused), jnp.int32)))
-    log = Queue.none(PADDING, dtype).then(log)  # see `insert`
-    spikes = incoming if post.needs_log is None else post.circuit.joined(incoming, log)
-    logged = jnp.int32(len(incoming.times) + PADDING + history.capacity)
-    record = _Record(Spiking(blank, blank), jnp.zeros(size, jnp.int32), now.ready, spikes, logged)
+def _empty_slab(
+    delivery: Delivery[Pending], now: Boundary, incoming: Queue, history: Queue, max_spikes: int
+) -> _Slab[Pending]:
+    """A slab of no length that ends `now`, for the first real one to follow."""
+    size = delivery.circuit.size
+    record, log = Record.begin(delivery, now, incoming, history, max_spikes)
     clocks = jnp.full(size, now.time)
-    search = _Search(now.state, clocks, Cursor(clocks, now.state, jnp.zeros(size, bool)), clocks)
-    pending = post.begin(incoming, log, now.time)
-    return _Carry(now.time, now.time, now.time, pending, search, record)
+    cursor = Cursor(clocks, now.state, has_ties=jnp.zeros(size, bool))
+    progress = _Progress(final=now.state, ceiling=clocks, cursor=cursor, due=clocks)
+    pending = delivery.begin(incoming, log, now.time)
+    return _Slab(now.time, now.time, now.time, pending, progress, record)
 
 
-def _receive(post: Post, until: Array, is_new: Array | bool, carry: _Carry) -> _Carry:
-    """Opens the next slab if `is_new`, and takes in the arrivals that the slab lacks."""
+def _take_cpu_turn(
+    delivery: Delivery[Pending], until: Time, is_crossed: Flag, slab: _Slab[Pending]
+) -> tuple[Flag, _Slab[Pending]]:
+    """Opens a slab and searches neuron after neuron, until it is crossed or must be reopened.
 
-    def if_new(new: Any, old: Any) -> Any:
-        return new if is_new is True else where(is_new, new, old)
+    Like `is_crossed`, the flag that it returns says whether the slab is finished with.
+    """
+    never_reopens = delivery.lands_within_slab is None
+    opened = _open(delivery, until, slab, is_new=True if never_reopens else is_crossed)
 
-    neurons, old, record = post.circuit.neurons, carry.search, carry.record
-    now = Moment(carry.end, neurons.biased(old.final, carry.end >= 0), record.ready)
+    def has_candidate(loop: tuple[LaneIndices, _Slab[Pending]]) -> Flag:
+        picked, slab = loop
+        return (picked[0] < delivery.circuit.size) & ~_must_reopen(delivery, opened, slab)
+
+    def search_next(loop: tuple[LaneIndices, _Slab[Pending]]) -> tuple[LaneIndices, _Slab[Pending]]:
+        picked, slab = loop
+        slab = _search_and_fire(delivery, picked, slab)
+        return _pick(delivery, slab, first=picked[0]), slab
+
+    picked = _pick(delivery, opened, first=jnp.int32(0))
+    _, searched = lax.while_loop(has_candidate, search_next, (picked, opened))
+    return ~_must_reopen(delivery, opened, searched), searched
+
+
+def _take_accelerator_turn(
+    delivery: Delivery[Pending], until: Time, is_crossed: Flag, slab: _Slab[Pending]
+) -> tuple[Flag, _Slab[Pending]]:
+    """Opens a slab and searches once, so that each trial of a batch goes at its own pace."""
+    opened = _open(delivery, until, slab, is_new=is_crossed)
+    searched = _search_and_fire(delivery, _pick(delivery, opened, first=jnp.int32(0)), opened)
+    is_searched = (searched.progress.due >= searched.end).all()
+    return is_searched & ~_must_reopen(delivery, opened, searched), searched
+
+
+def _must_reopen(
+    delivery: Delivery[Pending], opened: _Slab[Pending], searched: _Slab[Pending]
+) -> Flag:
+    """Whether a spike has been fired since the slab was opened, and may land within it."""
+    if delivery.lands_within_slab is None:
+        return jnp.array(False)
+    return delivery.lands_within_slab & (searched.record.log_end > opened.record.log_end)
+
+
+def _horizon(delivery: Delivery[Pending], due: PerNeuron) -> Time | float:
+    """The time up to which no spike that is still to be fired in this slab can have an effect."""
+    if delivery.lands_within_slab is None:
+        return jnp.inf
+    return lax.cond(
+        delivery.lands_within_slab, vector_min, lambda due: jnp.array(jnp.inf, due.dtype), due
+    )
+
+
+def _pick(delivery: Delivery[Pending], slab: _Slab[Pending], first: Index) -> LaneIndices:
+    """The next neurons to search, from index `first` on. A spare lane gets the layer's size."""
+    horizon = _horizon(delivery, slab.progress.due)
+    if delivery.lands_within_slab is not None:  # then any neuron may be the earliest
+        first = jnp.where(delivery.lands_within_slab, 0, first)
+    lanes = min(lane_count(_LANES), delivery.circuit.size)
+    return first_where(
+        lambda due: (due < slab.end) & (due <= horizon), slab.progress.due, first, lanes
+    )
+
+
+def _open(
+    delivery: Delivery[Pending], until: Time, slab: _Slab[Pending], is_new: Flag | bool
+) -> _Slab[Pending]:
+    """Opens the slab after this one if `is_new`, and otherwise reopens this one.
+
+    Either way it takes in the arrivals that the slab lacks, and marks the neurons whose ceiling
+    they bring to the threshold as due. Both cases are one piece of code, so that it is compiled
+    once: to reopen is to advance by no time.
+    """
+
+    def if_new(new: Tree, old: Tree) -> Tree:
+        return new if is_new is True else tree_where(is_new, new, old)
+
+    neurons, old, record = delivery.circuit.neurons, slab.progress, slab.record
+    now = Boundary(slab.end, neurons.biased(old.final, is_on=slab.end >= 0), record.ready)
     if neurons.bias is not None:  # it begins at time zero, so a slab must end there
-        until = jnp.where(now.time < 0, smaller(until, 0), until)
-    pending, end = post.next_slab(carry.pending, record.spikes, now, if_new(until, carry.end))
-    start, settled = if_new((now.time, now.time), (carry.start, carry.settled))
-    pending, shares = post.deliver(pending, record.spikes, start, end, is_new)
+        until = jnp.where(now.time < 0, fast_min(until, 0), until)
+    pending, end = delivery.next_slab(slab.pending, record.spikes, now, if_new(until, slab.end))
+    start, settled = if_new((now.time, now.time), (slab.start, slab.settled))
+    pending, shares = delivery.deliver(pending, record.spikes, start, end, is_new)
 
     final = add(neurons.advance(now.state, end - now.time), shares.state)
-    chord = larger(potential(now.state), potential(final))
     ceiling = shares.bulge + if_new(
-        chord + neurons.bulge(now.state, end - start),
-        old.ceiling + larger(potential(shares.state), 0),
+        _ceiling(neurons, now.state, final, start, end),
+        old.ceiling + fast_max(potential(shares.state), 0),
     )
     may_fire = (ceiling >= neurons.threshold) & (is_new | (shares.bulge > 0))
-    due = jnp.where(may_fire, larger(record.ready, settled), if_new(jnp.inf, old.due))
-    cursor = Cursor(jnp.full_like(due, start), now.state, jnp.zeros(len(due), bool))
+    due_otherwise = if_new(jnp.asarray(jnp.inf), old.due)
+    due = jnp.where(may_fire, fast_max(record.ready, settled), due_otherwise)
+    cursor = Cursor(jnp.full_like(due, start), now.state, has_ties=jnp.zeros(len(due), bool))
     if is_new is True:  # which only a CPU knows while tracing
-        cursor = post.head_start(pending, cursor, due, end)
-        due = larger(due, cursor.clock)
-    search = _Search(final, ceiling, if_new(cursor, old.cursor), due)
-    return _Carry(start, end, settled, pending, search, record)
+        cursor = delivery.head_start(pending, cursor, due, end)
+        due = fast_max(due, cursor.clock)
+    progress = _Progress(final, ceiling, if_new(cursor, old.cursor), due)
+    return _Slab(start, end, settled, pending, progress, record)
 
 
-def _search(post: Post, room: int, picked: Array, carry: _Carry) -> _Carry:
-    """Takes each picked neuron to its next spike, or as far as it gets, and fires it."""
-    circuit, state = post.circuit, carry.search
-    is_sure, indices = picked < circuit.size, jnp.minimum(picked, circuit.size - 1)
-    neurons, old = gather((circuit.neurons, state), indices)
+def _ceiling(neurons: Neurons, initial: State, final: State, start: Time, end: Time) -> PerNeuron:
+    """The ceiling over a slab, without the bulges of its arrivals."""
+    return fast_max(potential(initial), potential(final)) + neurons.bulge(initial, end - start)
 
-    look_up = partial(post.arrivals, carry.pending, carry.record.spikes, carry.end)
+
+def _search_and_fire(
+    delivery: Delivery[Pending], picked: LaneIndices, slab: _Slab[Pending]
+) -> _Slab[Pending]:
+    """Takes each picked neuron to its next spike, or as far as it gets, and fires the spikes."""
+    circuit, progress, settled = delivery.circuit, slab.progress, slab.settled
+    is_kept, indices = picked < circuit.size, jnp.minimum(picked, circuit.size - 1)
+    neurons, old = gather((circuit.neurons, progress), indices)
+
+    look_up = partial(delivery.arrivals, slab.pending, slab.record.spikes, slab.end)
     arrivals = map_lanes(look_up, indices, old.cursor)
-    cursor, found = search(neurons, old.cursor, arrivals, old.due)
-    has_jumped = ((arrivals.times == cursor.clock) & (potential(arrivals.jumps) > 0)).any(0)
-    slopes = jnp.where(has_jumped, jnp.inf, neurons.slope(cursor.state))
-    times, due, settled = cursor.clock, larger(cursor.clock, old.due), carry.settled
-    if post.lands_within_slab is not None:
-        # An earlier spike of another neuron may yet change what this one has found.
-        state = state._replace(due=assign(state.due, indices, due, is_sure))
-        is_sure &= times <= _latest_sure(post, state.due)
-        settled = jnp.where(found & is_sure & post.lands_within_slab, times, settled).max()
-    fires = found & is_sure
+    cursor, is_at_spike = search(neurons, old.cursor, arrivals, old.due)
+    new = Spiking(cursor.clock, _slopes(neurons, cursor, arrivals))
+    due = fast_max(cursor.clock, old.due)
+    if delivery.lands_within_slab is not None:
+        # An earlier spike of another neuron may yet change what lies beyond the horizon. A lane
+        # that got there keeps only its new `due`, and is searched again later.
+        progress = progress._replace(due=set_rows(progress.due, indices, due, is_kept))
+        is_kept &= new.times <= _horizon(delivery, progress.due)
+        is_earliest = is_at_spike & is_kept & delivery.lands_within_slab
+        settled = jnp.where(is_earliest, new.times, settled).max()
+    fires = is_at_spike & is_kept
+    record, ready = slab.record.with_spikes(delivery, indices, fires, new, neurons.refractory)
 
-    new = Spiking(times, slopes)
-    record, ready = _record(post, carry.record, room, indices, fires, new, neurons.refractory)
-    drops = neurons.drops_after(carry.end - times, fires)
-    ceiling = add_rows(state.ceiling, indices, -summed(drops))
+    # A reset lowers the state at the spike, the state at the slab's end, and the ceiling.
+    drops_at_end = neurons.drops_after(slab.end - new.times, where=fires)
+    ceiling = add_rows(progress.ceiling, indices, -summed(drops_at_end))
     may_fire = gather(ceiling, indices) >= neurons.threshold
     due = jnp.where(may_fire, jnp.where(fires, ready, due), jnp.inf)
-    lowered = neurons.lower(cursor.state, (jnp.where(fires, x, 0) for x in neurons.drops))
-    moved = neurons.lower(old.final, drops), cursor._replace(state=lowered), due
-    final, cursor, due = assign((state.final, state.cursor, state.due), indices, moved, is_sure)
-    state = _Search(final, ceiling, cursor, due)
-    return carry._replace(settled=settled, search=state, record=record)
+    reset = neurons.lower(cursor.state, (jnp.where(fires, drop, 0) for drop in neurons.drops))
+    final, cursor, due = set_rows(
+        (progress.final, progress.cursor, progress.due),
+        indices,
+        (neurons.lower(old.final, drops_at_end), cursor._replace(state=reset), due),
+        is_kept,
+    )
+    progress = _Progress(final, ceiling, cursor, due)
+    return slab._replace(settled=settled, progress=progress, record=record)
 
 
-def _latest_sure(post: Post, due: Array) -> Array | float:
-    """Up to when no spike that is still to be fired in this slab can have an effect."""
-    if post.lands_within_slab is None:
-        return jnp.inf
-    return lax.cond(post.lands_within_slab, least, lambda x: jnp.array(jnp.inf, x.dtype), due)
-
-
-def _record(
-    post: Post,
-    record: _Record,
-    room: int,
-    indices: Array,
-    fires: Array,
-    new: Spiking,
-    refractory: Array,
-) -> tuple[_Record, Array]:
-    """Also gives the ends of the refractory periods. A neuron that overflows fires no more."""
-    counts = add_rows(record.counts, indices, fires.astype(jnp.int32))
-    slots = gather(counts, indices) - 1
-    fits = fires & (slots < room)
-    ready = jnp.where(fits, after(new.times, refractory), jnp.inf)
-    spiking = assign(record.spiking, indices * room + jnp.clip(slots, 0, room - 1), new, fits)
-    all_ready = assign(record.ready, indices, ready, fires)
-    spikes, logged = record.spikes, record.logged
-    if post.needs_log is not None:
-        is_logged = fits & post.needs_log
-        entries = Queue(jnp.where(is_logged, new.times, jnp.inf), indices + post.circuit.channels)
-        spikes = insert(spikes, logged, entries)
-        logged += is_logged.sum(dtype=jnp.int32)
-    return _Record(spiking, counts, all_ready, spikes, logged), ready
+def _slopes(neurons: Neurons, cursor: Cursor, arrivals: Arrivals) -> PerLane:
+    """The slope of the potential at each cursor. It is `inf` where an expiry made it jump up."""
+    has_jumped = ((arrivals.times == cursor.clock) & (potential(arrivals.jumps) > 0)).any(0)
+    return jnp.where(has_jumped, jnp.inf, neurons.slope(cursor.state))

@@ -1,195 +1,240 @@
-"""The first step of the backward pass: Eq 12 and 13 transposed, from the last spike to the first.
+"""The first step of the backward pass: the paper's Eq 11 to 13 in reverse mode.
 
-A spike's time matters to the loss, and to every later spike that it reaches. Divided by the slope,
-that gives its multiplier: the derivative of the loss by the potential at the spike.
+Let Pₖ be the potential of spike k's neuron at the spike's time tₖ, and P'ₖ its slope there. A
+change dθ of any parameter or input time must leave Pₖ at the threshold, which is Eq 11:
+
+    dtₖ = -(∂Pₖ/∂θ·dθ + Σⱼ ∂Pₖ/∂tⱼ·dtⱼ) / P'ₖ        over earlier spikes j
+
+Eq 12 and 13 solve this for one weight or one input time, from the first spike to the last. For the
+gradient of a single loss L, it is cheaper to solve the transposed system once, from the last spike
+to the first:
+
+    gⱼ = ∂L/∂tⱼ + Σₖ λₖ·∂Pₖ/∂tⱼ                       over later spikes k
+    λⱼ = -gⱼ / P'ⱼ
+
+Here gⱼ is the *total* derivative of the loss by a spike's time. The *multiplier* λⱼ is the
+derivative of the loss by the potential at that spike. The chain rule over Eq 12 or 13 is then
+
+    dL/dθ = Σₖ λₖ·∂Pₖ/∂θ
+
+for every θ at once, which `gradients` works out.
+
+A spike j acts on a later one through its neuron's AHP, as in the paper, and in a recurrent layer
+also through a synapse of weight w. In the notation of `traces` and `circuit`, with u = tₖ - tⱼ,
+
+    ∂Pₖ/∂tⱼ = -Σ D·a·exp(-a·u)        if both are spikes of one neuron
+              -w·K'(u - delay)
+
+Summed over k, these terms are adjoints; see `adjoint`. The `simplified` rule (Eq 19 and 20) drops
+the first. Spikes that are no crossings follow `overshoots` instead.
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
-from ..._xla.arrays import get, larger, put
-from ..._xla.batches import repeat
-from ..._xla.lanes import add_rows, assign, gather, if_any, if_needed, total, width
+from ..._common.types import Index
+from ..._xla.arrays import fast_max, get, put
+from ..._xla.lanes import gather, lane_count, set_rows, vector_sum
 from ..implicit import time_per_potential
 from ..queue import Queue
-from .adjoint import Adjoint, Log, Response, Sweep, before
-from .circuit import Circuit
-from .routes import Route, Routes, Synapse
+from .adjoint import AdjointLeak
+from .circuit import Circuit, Neurons
+from .loops import entries_before, while_index
+from .overshoots import ByInputs, are_released, pass_on_jump, pass_on_releases
+from .residuals import Log, Residuals
+from .routes import Route, Synapse
+from .shapes import LaneMask, PerLane, PerSlot
+from .sweep import Sweep, Tail, sum_over_later_spikes
 from .traces import Trace
-from .trial import Trial, are_first, are_released, over_later_spikes
+
+_LANES = 32  # spikes that an accelerator takes in one turn
+
+_Links = Float[Array, "lanes lanes"]
 
 
 class Solution(NamedTuple):
-    """All but the last are flat, from `[neurons, max_spikes]`."""
+    """The multipliers, and what spikes that are no crossings leave in their stead."""
 
-    multipliers: Array
-    by_times: Array  # of a spike that is tied to an instant, the whole derivative by its time
-    by_inputs: Array | None  # what spikes that are tied to an input's expiry pass on to it
+    multipliers: PerSlot  # λ
+    by_times: PerSlot  # g for a released spike; for others it may lack the sum over later spikes
+    by_inputs: ByInputs  # what spikes at the expiry of an input pass on to that input
+
+
+class _Turn(NamedTuple):
+    """The spikes that one turn of the loop solves for. Each mask is false in a lane of filler."""
+
+    spikes: Log
+    neurons: Neurons  # the constants of each spike's neuron
+    is_real: LaneMask
+    is_released: LaneMask
+    has_jumped: LaneMask
+    time_per_potential: PerLane  # -1/P' for a crossing, and zero for any other spike
 
 
 def solve(
-    circuit: Circuit, trial: Trial, cotangent: Array, by_inputs: Array | None, simplified: bool
+    circuit: Circuit, trial: Residuals, cotangent: PerSlot, by_inputs: ByInputs, simplified: bool
 ) -> Solution:
-    """A CPU takes one spike a turn, and an accelerator a few dozen that may reach each other."""
-    size = width(32)
+    """Finds the multipliers of a trial's spikes, given ∂L/∂t as the `cotangent`.
 
-    def step(carry: tuple[Array, Adjoint | None, Solution]) -> tuple:
-        end, adjoints, (multipliers, by_times, by_inputs) = carry
-        spikes, is_real = before(trial.log, end, size)
-        neurons, slopes = (
-            gather(circuit.neurons, spikes.neurons),
-            gather(trial.spiking.slopes, spikes.places),
-        )
-        is_released = are_released(circuit, trial, spikes)
-        has_jumped = is_real & ~is_released & (slopes == jnp.inf)
-        if size > 1:  # what a jump passes on is added last, so it must be the earliest here
-            is_real &= lax.cumsum(has_jumped.astype(jnp.int32), reverse=True) <= has_jumped
-        has_jumped, is_released = has_jumped & is_real, is_released & is_real
-        is_crossing = is_real & ~is_released
-        factors = jnp.where(is_crossing, time_per_potential(slopes, neurons.threshold), 0)
+    A CPU takes one spike a turn. An accelerator takes a few dozen, which may act on each other.
+    """
+    lanes = lane_count(_LANES)
 
-        moved = gather(by_times, spikes.places)
+    def step(
+        end: Index, carry: tuple[Tail | None, Solution]
+    ) -> tuple[Index, tuple[Tail | None, Solution]]:
+        tails, solution = carry
+        turn = _turn_before(circuit, trial, end, lanes)
+        totals = gather(solution.by_times, turn.spikes.slots)
         if not simplified:
-            by_drops, _ = over_later_spikes(circuit, trial, multipliers, spikes, is_real)
-            for drop, rate, by_drop in zip(neurons.drops, neurons.ahp_rates, by_drops):
-                moved -= drop * rate * by_drop
-        if adjoints is not None:
-            adjoints, fed_back = _through_feedback(
-                circuit, trial, multipliers, spikes, is_real, adjoints
-            )
-            moved += fed_back
-        moved = jnp.where(is_real, moved, 0)
-        if size > 1:
-            links = _links(circuit, trial, spikes, is_real, factors, is_released, simplified)
-            moved = _follow_chains(links, moved)
+            totals = _add_through_ahp(circuit, trial, turn, solution.multipliers, totals)
+        if tails is not None:
+            tails, fed_back = _through_feedback(circuit, trial, turn, solution.multipliers, tails)
+            totals += fed_back
+        totals = jnp.where(turn.is_real, totals, 0)
+        if lanes > 1:
+            totals = _solve_triangular(_links_within(circuit, trial, turn, simplified), totals)
+        solution = _store(circuit, trial, turn, totals, solution, simplified)
+        return end - turn.is_real.sum(dtype=jnp.int32), (tails, solution)
 
-        def pass_on_release(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            by_times, moved = carry
-            if not simplified:
-                passed = jnp.where(is_released & ~are_first(circuit, trial, spikes), moved, 0)
-                by_times = add_rows(by_times, larger(spikes.places - 1, 0), passed)
-            return assign(by_times, spikes.places, moved, is_real), moved
-
-        by_times, moved = if_needed(is_released.any(), pass_on_release, (by_times, moved))
-        if circuit.memory < math.inf:
-            spike, share = (
-                get(spikes, jnp.argmax(has_jumped)),
-                jnp.where(has_jumped, moved, 0).sum(),
-            )
-            pass_on = partial(_pass_on_jump, circuit, trial, simplified)
-            by_times, by_inputs, *_ = if_any(
-                has_jumped.any(), pass_on, (by_times, by_inputs, spike, share)
-            )
-        multipliers = assign(multipliers, spikes.places, factors * moved, is_real)
-        return (
-            end - is_real.sum(dtype=jnp.int32),
-            adjoints,
-            Solution(multipliers, by_times, by_inputs),
-        )
-
-    adjoints = None
-    if circuit.is_recurrent:
-        at_rest = _feedback(circuit).at_rest(trial.log, trial.total, circuit.size)
-        adjoints = jax.tree.map(
-            lambda x: jnp.stack([x] * len(_own_routes(trial).table.is_own)), at_rest
-        )
-    solution = Solution(jnp.zeros_like(cotangent), cotangent, by_inputs)
-    return repeat(lambda x: x[0] > 0, step, (trial.total, adjoints, solution))[2]
+    tails = _empty_tails(circuit, trial) if circuit.is_recurrent else None
+    solution = Solution(jnp.zeros_like(cotangent), by_times=cotangent, by_inputs=by_inputs)
+    _, (_, solution) = while_index(lambda end: end > 0, step, trial.total, (tails, solution))
+    return solution
 
 
-def _feedback(circuit: Circuit) -> Response:
-    return Response(circuit.neurons.leaks[circuit.traces[1]], ())
+def _turn_before(circuit: Circuit, trial: Residuals, end: Index, lanes: int) -> _Turn:
+    """Takes the last spikes before index `end` of the log, and says of what kind each is."""
+    spikes, is_real = entries_before(trial.log, end, lanes)
+    neurons = gather(circuit.neurons, spikes.neurons)
+    slopes = gather(trial.spiking.slopes, spikes.slots)
+    is_released = are_released(circuit, trial, spikes)
+    has_jumped = is_real & ~is_released & (slopes == jnp.inf)
+    if lanes > 1:  # what a jump passes on is added last, so earlier spikes wait for the next turn
+        is_real &= lax.cumsum(has_jumped.astype(jnp.int32), reverse=True) <= has_jumped
+    has_jumped, is_released = has_jumped & is_real, is_released & is_real
+    # The slope at a jump is infinite, so that gives zero too.
+    factors = jnp.where(is_real & ~is_released, time_per_potential(slopes, neurons.threshold), 0)
+    return _Turn(spikes, neurons, is_real, is_released, has_jumped, factors)
 
 
-def _own_routes(trial: Trial) -> Routes:
-    return Routes(jax.tree.map(lambda x: x[1::2], trial.routes.table), trial.routes.used >> 1)
+def _add_through_ahp(
+    circuit: Circuit, trial: Residuals, turn: _Turn, multipliers: PerSlot, totals: PerLane
+) -> PerLane:
+    """Adds the terms of g that go through the AHP: -Σ D·a·Σₖ λₖ·exp(-a·u)."""
+    later = sum_over_later_spikes(circuit, trial, multipliers, turn.spikes, turn.is_real)
+    for drop, rate, decayed in zip(turn.neurons.drops, turn.neurons.ahp_rates, later.decayed):
+        totals -= drop * rate * decayed
+    return totals
+
+
+def _feedback_leak(circuit: Circuit) -> AdjointLeak:
+    _, feedback_trace = circuit.fed_traces
+    return AdjointLeak(circuit.neurons.leaks[feedback_trace], tangents=())
+
+
+def _empty_tails(circuit: Circuit, trial: Residuals) -> Tail:
+    """A tail for each route of the layer's own spikes, stacked along a first axis."""
+    tail = Tail.empty(circuit, trial, _feedback_leak(circuit))
+    return jax.tree.map(lambda x: jnp.stack([x] * len(trial.routes.own().table.is_own)), tail)
 
 
 def _through_feedback(
-    circuit: Circuit,
-    trial: Trial,
-    multipliers: Array,
-    spikes: Log,
-    is_real: Array,
-    adjoints: Adjoint,
-) -> tuple[Adjoint, Array]:
-    """What the times of some spikes do to later ones. There is an adjoint for each route."""
-    own = Queue(spikes.times, spikes.neurons + circuit.channels)
+    circuit: Circuit, trial: Residuals, turn: _Turn, multipliers: PerSlot, tails: Tail
+) -> tuple[Tail, PerLane]:
+    """Moves the tails back to the turn's spikes, and gives the terms of g through synapses."""
+    own = Queue(turn.spikes.times, turn.spikes.neurons + circuit.channels)
 
-    def add_route(index: Array, route: Route, carry: tuple[Adjoint, Array]) -> tuple:
-        sweep = Sweep(circuit, route, _feedback(circuit), trial.log, multipliers)
-        adjoint, (at_arrivals,) = sweep.read(get(carry[0], index), own, is_real)
-        return put(carry[0], index, adjoint), carry[1] + total(
-            sweep.by_arrival(at_arrivals, own.sources)
-        )
+    def add_route(row: Index, route: Route, carry: tuple[Tail, PerLane]) -> tuple[Tail, PerLane]:
+        tails, fed_back = carry
+        sweep = Sweep(circuit, route, _feedback_leak(circuit), trial.log, multipliers)
+        tail, adjoint = sweep.read(get(tails, row), own, turn.is_real)
+        tails = put(tails, row, tail)
+        return tails, fed_back + vector_sum(sweep.by_arrival(adjoint.value, own.sources))
 
-    return _own_routes(trial).fold(add_route, (adjoints, jnp.zeros_like(spikes.times)))
+    return trial.routes.own().fold(add_route, (tails, jnp.zeros_like(own.times)))
 
 
-def _links(
-    circuit: Circuit,
-    trial: Trial,
-    spikes: Log,
-    is_real: Array,
-    factors: Array,
-    is_released: Array,
-    simplified: bool,
-) -> Array:
-    """How each of some spikes (a column) moves with each other one (a row)."""
-    neurons, pairs = gather(circuit.neurons, spikes.neurons), is_real[:, None] & is_real
-    times = jnp.where(is_real, spikes.times, 0)
+def _links_within(circuit: Circuit, trial: Residuals, turn: _Turn, simplified: bool) -> _Links:
+    """dtₖ/dtⱼ between the spikes of one turn, with the earlier spike j as the row.
+
+    The sums over later spikes lack these terms, because their multipliers are not yet stored.
+    """
+    spikes = turn.spikes
+    neurons, pairs = gather(circuit.neurons, spikes.neurons), turn.is_real[:, None] & turn.is_real
+    times = jnp.where(turn.is_real, spikes.times, 0)
     is_remembered = pairs & (~trial.forgets | (times < times[:, None] + circuit.memory))
-    by_time = jnp.zeros(pairs.shape, times.dtype)
+
+    effects = jnp.zeros(pairs.shape, times.dtype)  # ∂Pₖ/∂tⱼ
     if circuit.is_recurrent:
         sources = circuit.channels + spikes.neurons[:, None]
-        _, _, weights, delays = Synapse.to_one(circuit, sources, spikes.neurons)
-        leak, ages = neurons.leaks[circuit.traces[1]], times - (times[:, None] + delays)
-        psp = leak.decay(larger(ages, 0)).of(Trace(weights, jnp.zeros_like(weights)))
-        by_time -= jnp.where(ages > 0, leak.slope(psp), 0)
+        synapse = Synapse.between(circuit, sources, spikes.neurons)
+        leak, ages = (
+            neurons.leaks[circuit.fed_traces[-1]],
+            times - (times[:, None] + synapse.delays),
+        )
+        decay = leak.decay(fast_max(ages, 0))
+        psp = decay.apply(Trace(synapse.weights, jnp.zeros_like(synapse.weights)))
+        effects -= jnp.where(ages > 0, leak.slope(psp), 0)
     if simplified:
-        return jnp.where(is_remembered, by_time, 0) * factors
+        return jnp.where(is_remembered, effects, 0) * turn.time_per_potential
+
     ages = times - times[:, None]
     is_reset = (spikes.neurons[:, None] == spikes.neurons) & (ages > 0)
-    for rate, left in zip(neurons.ahp_rates, neurons.drops_after(larger(ages, 0), is_reset)):
-        by_time -= rate * left
-    follows = pairs & is_reset & is_released & (spikes.places == spikes.places[:, None] + 1)
-    return jnp.where(is_remembered, by_time, 0) * factors + follows
+    for rate, drop in zip(neurons.ahp_rates, neurons.drops_after(fast_max(ages, 0), is_reset)):
+        effects -= rate * drop
+    releases = pairs & is_reset & turn.is_released & (spikes.slots == spikes.slots[:, None] + 1)
+    return jnp.where(is_remembered, effects, 0) * turn.time_per_potential + releases
 
 
-def _follow_chains(links: Array, direct: Array) -> Array:
-    """Solves `x = direct + links @ x`, for triangular links, by doubling the length of a chain."""
+def _solve_triangular(links: _Links, direct: PerLane) -> PerLane:
+    """Solves `x = direct + links @ x` for strictly triangular links M, without a loop.
+
+    A high enough power of M is zero, so x = ...(1 + M⁴)(1 + M²)(1 + M)·direct.
+    """
     for _ in range((len(links) - 1).bit_length()):
         direct += jnp.matmul(links, direct, precision="highest")
         links = jnp.matmul(links, links, precision="highest")
     return direct
 
 
-def _pass_on_jump(
+def _store(
     circuit: Circuit,
-    trial: Trial,
+    trial: Residuals,
+    turn: _Turn,
+    totals: PerLane,
+    solution: Solution,
     simplified: bool,
-    carry: tuple[Array, Array | None, Log, Array],
-) -> tuple[Array, Array | None, Log, Array]:
-    """A spike that comes as a response is forgotten moves with the spike of that response."""
-    by_times, by_inputs, spike, moved = carry
-    weights = lax.dynamic_index_in_dim(circuit.weights, spike.neurons, 1, keepdims=False)
-    own = trial.spiking.times.reshape(circuit.size, -1)
-
-    def is_cause(times: Array, reaches: Array) -> Array:
-        return ((times + circuit.memory == spike.times) & reaches).astype(times.dtype).ravel()
-
-    inputs = is_cause(trial.incoming.times, gather(weights, trial.incoming.sources) != 0)
-    resets = is_cause(own, (jnp.arange(circuit.size) == spike.neurons)[:, None])
-    feedback = jnp.zeros_like(resets)
-    if circuit.is_recurrent:
-        feedback = is_cause(own, weights[circuit.channels :, None] != 0)
-    share = moved / jnp.maximum(total(jnp.append(inputs, resets + feedback)), 1)
-    by_times += share * (feedback if simplified else feedback + resets)
-    by_inputs = None if by_inputs is None else by_inputs + share * inputs
-    # If the spike stayed the same, XLA would do all this before it knows whether it is needed.
-    return by_times, by_inputs, jax.tree.map(jnp.zeros_like, spike), moved
+) -> Solution:
+    """Stores λ = -g/P' for the turn's spikes. Those that overshoot pass their g on instead."""
+    multipliers, by_times, by_inputs = solution
+    by_times, totals = pass_on_releases(
+        circuit,
+        trial,
+        turn.spikes,
+        totals,
+        by_times,
+        is_real=turn.is_real,
+        is_released=turn.is_released,
+        simplified=simplified,
+    )
+    if circuit.memory < math.inf:
+        by_times, by_inputs = pass_on_jump(
+            circuit,
+            trial,
+            turn.spikes,
+            totals,
+            by_times,
+            by_inputs,
+            has_jumped=turn.has_jumped,
+            simplified=simplified,
+        )
+    new = turn.time_per_potential * totals
+    return Solution(
+        set_rows(multipliers, turn.spikes.slots, new, turn.is_real), by_times, by_inputs
+    )

@@ -1,77 +1,118 @@
-"""The window form's side of the implicit rule: it chains `perturbation` over a group's spikes."""
+"""Chains the derivatives of single spikes through a group's log: the sums over k in Eq 12 and 13.
 
+A spike depends on the earlier spikes of its group. Forward mode goes through the log from first to
+last, as the paper does, so that each ∂tₖ is known when a later spike needs it. Reverse mode is the
+transpose: it goes from last to first, and hands each spike's gradient back to the earlier ones.
+"""
+
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
+from ..._common.types import Flag, Index
 from ..._xla.arrays import get, put
-from ..._xla.lanes import if_needed
-from ..._xla.native import each, side_by_side
+from ..._xla.fused import fused_map, fused_vmap
+from ..._xla.lanes import skip_unless
 from ..queue import Queue
-from .perturbation import Totals, pull_back, push_forward
-from .potential import Neuron, Seen
+from . import one_spike
+from .one_spike import ByCause, BySlot
+from .potential import Neuron
+from .windows import SeenSpikes, shared_by_lanes
+
+LogTimes = Float[Array, "groups slots"]
 
 
 class Causes(NamedTuple):
-    groups: Neuron
+    groups: Neuron  # its arrays begin with the axes `[groups, neurons of a group]`
     incoming: Queue
     logs: Queue  # of each group; they say which neuron fired
 
 
 class WindowForm(NamedTuple):
-    """An `implicit.Form` whose spikes are the times of each group's log."""
+    """An `implicit.Form` whose spikes are the times in each group's log."""
 
     simplified: bool
 
-    def push_forward(self, spikes: Array, causes: Causes, changes: Causes) -> Array:
-        def of_group(group: tuple[Any, Any, Queue], incoming: Queue, by_inputs: Array) -> Array:
-            neurons, by_neurons, log = group
-
-            def step(place: Array, by_own: Array) -> Array:
-                time, index = get(log, place)
-                seen, moving = Seen(incoming, log), (get(by_neurons, index), by_inputs, by_own)
-                moved = push_forward(get(neurons, index), seen, time, moving, self.simplified)
-                return put(by_own, place, moved)
-
-            return lax.fori_loop(
-                jnp.int32(0), log.count_before(jnp.inf), step, jnp.zeros_like(log.times)
-            )
-
+    def push_forward(self, spikes: LogTimes, causes: Causes, changes: Causes) -> LogTimes:
         logs = causes.logs._replace(times=spikes)
-        mapped = causes.groups.one_by_one(), changes.groups.one_by_one(), logs
-        return each(of_group, mapped, causes.incoming, changes.incoming.times)
+        groups = _not_in_lanes(causes.groups), _not_in_lanes(changes.groups), logs
+        return fused_map(self._push_group, groups, causes.incoming, changes.incoming.times)
 
-    def pull_back(self, spikes: Array, causes: Causes, cotangent: Array, wanted: Causes) -> Causes:
-        def of_group(group: tuple[Neuron, Any, Queue, Array], incoming: Queue) -> tuple:
-            neurons, wanted_arrays, log, cotangent = group
+    def pull_back(
+        self, spikes: LogTimes, causes: Causes, cotangent: LogTimes, wanted: Causes
+    ) -> Causes:
+        over_groups = fused_vmap if causes.groups.layout.in_lanes else fused_map
+        of_group = partial(self._pull_group, wants_inputs=wanted.incoming.times is not None)
+        groups = causes.groups, wanted.groups, causes.logs._replace(times=spikes), cotangent
+        by_groups, by_inputs = over_groups(of_group, groups, causes.incoming)
+        total_by_inputs = jax.tree.map(lambda x: x.sum(0), by_inputs)
+        by_incoming = wanted.incoming._replace(times=total_by_inputs)
+        return wanted._replace(groups=by_groups, incoming=by_incoming)
 
-            def pull_back_spike(place: Array, totals: Totals) -> Totals:
-                time, index = get(log, place)
-                row = totals._replace(neuron=get(totals.neuron, index))
-                seen, by_spike = Seen(incoming, log), get(totals.own, place)
-                row = pull_back(get(neurons, index), seen, time, by_spike, row, self.simplified)
-                return row._replace(neuron=put(totals.neuron, index, row.neuron))
+    def _push_group(
+        self, group: tuple[Neuron, Neuron, Queue], incoming: Queue, input_shifts: BySlot
+    ) -> Array:
+        neurons, changes_of_neurons, log = group
+        seen = SeenSpikes(incoming, log)
 
-            def step_back(carry: tuple[Array, Totals]) -> tuple[Array, Totals]:
-                place, totals = carry[0] - 1, carry[1]
-                is_needed = get(totals.own, place) != 0
-                return place, if_needed(is_needed, partial(pull_back_spike, place), totals)
+        def shift_spike(slot: Index, shifts: Array) -> Array:
+            time, index = get(log, slot)
+            neuron = get(neurons, index)
+            changes = ByCause(get(changes_of_neurons, index), input_shifts, own=shifts)
+            shift = one_spike.push_forward(neuron, seen, time, changes, self.simplified)
+            return put(shifts, slot, shift)
 
-            by_inputs = None if wanted.incoming.times is None else jnp.zeros_like(incoming.times)
-            totals = Totals(jax.tree.map(jnp.zeros_like, wanted_arrays), by_inputs, cotangent)
-            count = (
-                (log.times < jnp.inf).sum(dtype=jnp.int32)
-                if neurons.in_lanes
-                else log.count_before(jnp.inf)
+        count = log.count_before(jnp.inf)
+        return lax.fori_loop(jnp.int32(0), count, shift_spike, jnp.zeros_like(log.times))
+
+    def _pull_group(
+        self, group: tuple[Neuron, Neuron, Queue, Array], incoming: Queue, wants_inputs: bool
+    ) -> tuple[Neuron, BySlot | None]:
+        neurons, wanted, log, cotangent = group
+        seen, in_lanes = SeenSpikes(incoming, log), neurons.layout.in_lanes
+
+        def by_spike(totals: ByCause, slot: Index) -> Array:
+            """The gradient by a spike's time, which is whole once all later spikes are done."""
+            assert totals.own is not None
+            return get(totals.own, slot)
+
+        def pull_back_spike(slot: Index, totals: ByCause) -> ByCause:
+            time, index = get(log, slot)
+            neuron, its_totals = (
+                get(neurons, index),
+                totals._replace(neuron=get(totals.neuron, index)),
             )
-            carry = neurons.pathways[0].of_all_lanes(count), totals
-            return lax.while_loop(lambda carry: carry[0] > 0, step_back, carry)[1][:2]
+            its_totals = one_spike.pull_back(
+                neuron, seen, time, by_spike(totals, slot), its_totals, self.simplified
+            )
+            return its_totals._replace(neuron=put(totals.neuron, index, its_totals.neuron))
 
-        over_groups = side_by_side if causes.groups.in_lanes else each
-        mapped = causes.groups, wanted.groups, causes.logs._replace(times=spikes), cotangent
-        by_groups, by_inputs = over_groups(of_group, mapped, causes.incoming)
-        by_inputs = jax.tree.map(lambda x: x.sum(0), by_inputs)
-        return wanted._replace(groups=by_groups, incoming=wanted.incoming._replace(times=by_inputs))
+        def has_more(carry: tuple[Index, ByCause]) -> Flag:
+            remaining, _ = carry
+            return remaining > 0
+
+        def step_back(carry: tuple[Index, ByCause]) -> tuple[Index, ByCause]:
+            remaining, totals = carry
+            slot = remaining - 1
+            matters = by_spike(totals, slot) != 0
+            return slot, skip_unless(matters, partial(pull_back_spike, slot), totals)
+
+        totals = ByCause(
+            neuron=jax.tree.map(jnp.zeros_like, wanted),
+            incoming=jnp.zeros_like(incoming.times) if wants_inputs else None,
+            own=cotangent,
+        )
+        count = (
+            (log.times < jnp.inf).sum(dtype=jnp.int32) if in_lanes else log.count_before(jnp.inf)
+        )
+        _, totals = lax.while_loop(has_more, step_back, (shared_by_lanes(count, in_lanes), totals))
+        return totals.neuron, totals.incoming
+
+
+def _not_in_lanes(neurons: Neuron) -> Neuron:
+    return replace(neurons, layout=neurons.layout._replace(in_lanes=False))

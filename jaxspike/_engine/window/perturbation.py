@@ -1,161 +1,151 @@
-"""How one spike moves when anything that caused it moves (Eq 11); see `implicit`.
+"""How a spike moves when anything that caused it moves: the paper's Eq 11 to 13.
 
-Earlier spikes count as causes like any other; callers chain them (Eq 12, 13).
+The paper's spikes all cross the threshold. Ours may also overshoot it, and are then *pinned* to the
+instant that let them fire. So a spike at `t` meets one of three conditions `F = 0`:
+
+    crossing   F = P(t) - threshold
+    release    F = t - (the end of its refractory period)
+    jump       F = t - (the instant at which a response begins with a step, or is forgotten)
+
+In each case Δt = -ΔF / (∂F/∂t); see `implicit`.
 """
 
-from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Float
 
-from ..._xla.arrays import add_at, add_from
+from ..._common.types import Scalar, Time
 from ..clock import resolution
 from ..implicit import time_per_potential
-from .potential import Chunk, Neuron, Pathway, Seen, Tuples
+from .potential import BySummand, Neuron, Pathway, Summands
+from .windows import SeenSpikes, sum_over_windows
 
 
-class _Conditions(NamedTuple):
-    """The three forms of `F`, or a factor for each."""
+class Conditions(NamedTuple):
+    """One value for each of the three conditions."""
 
-    crossing: Array
-    release: Array
-    jump: Array
-
-
-class Totals(NamedTuple):
-    """Derivatives by a neuron's arrays and by the times that it sees. None where unwanted."""
-
-    neuron: Any
-    incoming: Array | None
-    own: Array | None
+    crossing: Float[Array, "..."]
+    release: Float[Array, "..."]
+    jump: Float[Array, "..."]
 
 
-def pull_back(
-    neuron: Neuron, seen: Seen, time: Array, cotangent: Array, totals: Totals, simplified: bool
-) -> Totals:
-    """Adds `cotangent` times the derivatives of the spike at `time` to `totals`."""
-    factors = jax.tree.map(lambda x: cotangent * x, _factors(neuron, seen, time))
-    by_neuron, by_pathways = totals.neuron, []
-    for pathway, by_pathway in zip(neuron.pathways, by_neuron.pathways):
+class Spike(NamedTuple):
+    """A located spike, ready to be differentiated."""
 
-        def add(chunk: Chunk, tuples: Tuples, sums: tuple, pathway: Pathway = pathway) -> tuple:
-            by_tuples = jax.grad(partial(_moved, neuron, pathway, time, factors))(tuples)
-            return _gather(chunk, by_tuples, *sums)
+    neuron: Neuron
+    time: Time
+    factors: Conditions  # -1 / (∂F/∂t) for the condition that it meets, and zero for the others
 
-        ignored = simplified and pathway is neuron.pathways[-1]
-        sums = by_pathway, None if ignored else pathway.events(totals)
-        by_pathway, by_times = pathway.fold(seen, pathway.oldest(seen, time), time, add, sums)
-        by_pathways.append(by_pathway)
-        if not ignored:
-            totals = totals._replace(**{"own" if pathway.is_own else "incoming": by_times})
-    by_neuron = replace(
-        by_neuron,
-        pathways=tuple(by_pathways),
-        threshold=jax.tree.map(lambda x: x - factors.crossing, by_neuron.threshold),
-        refractory=jax.tree.map(lambda x: x - factors.release, by_neuron.refractory),
+
+def spike_shift(spike: Spike, pathway: Pathway, causes: Summands) -> Time:
+    """Eq 11 to 13, as a function whose derivatives by `causes` are those of the spike's time.
+
+    A spike at t has P(t) = threshold. If weights and earlier spikes change a little, it moves by
+
+        Δt = ( -Σ Δwᵢⱼ ξᵢ + Σ wᵢⱼ ξᵢ′ Δtᵢⱼ + Σₖ η′ Δtₖ ) / P′                  (Eq 11)
+        P′ = Σ wᵢⱼ ξᵢ′ + Σₖ η′
+
+    Each kernel is taken at the age of its spike at t. To change just one weight or input gives
+
+        ∂t/∂wᵢⱼ = ( -ξᵢ     + Σₖ η′ ∂tₖ/∂wᵢⱼ ) / P′                           (Eq 12)
+        ∂t/∂tᵢⱼ = ( wᵢⱼ ξᵢ′ + Σₖ η′ ∂tₖ/∂tᵢⱼ ) / P′                           (Eq 13)
+
+    The paper counts time backward, so it has +ξ in Eq 11 and 12. Its Eq 13 is the same.
+
+    Every term is a derivative of -P / P′ with P′ held fixed, so that is what this returns, for
+    some summands of P. JAX then takes -ξ/P′ by `causes.weight`, and wξ′/P′ or η′/P′ by
+    `causes.emitted`. `one_spike` adds up all summands, and `derivatives` runs the sums over k.
+    A LIF layer reaches the same gradient through its traces, in `state/multipliers.py`.
+    """
+    potential = causes.values(spike.time, spike.neuron.memory)
+    shift = spike.factors.crossing * potential.sum()  # the factor is -1 / P′
+
+    release, jump = _pins(spike.neuron, pathway, causes, spike.time, spike.time)
+    return shift + spike.factors.release * release.sum() + spike.factors.jump * jump.sum()
+
+
+def shift_by_neuron(spike: Spike) -> Time:
+    """`spike_shift` for the causes that are no summands: the threshold, and any `Extra`."""
+    extra = _conditions_of_extra(spike.neuron, spike.time, spike.time)
+    by_extra = sum(factor * condition for factor, condition in zip(spike.factors, extra))
+    return by_extra - spike.factors.crossing * spike.neuron.threshold
+
+
+def linearise(neuron: Neuron, seen: SeenSpikes, time: Time) -> Spike:
+    """Finds which condition the spike at `time` meets, and the denominator P′ of Eq 11 to 13."""
+    potential, slopes = _potential_and_slopes(neuron, seen, time)
+    is_released = slopes.release > 0
+    overshoots = potential - neuron.threshold > jnp.abs(slopes.crossing) * _tolerance(time)
+    has_jumped = ~is_released & overshoots & (slopes.jump > 0)
+    # A bias over the threshold fires as the run begins, before anything has a slope.
+    is_pinned = is_released | has_jumped | ((neuron.threshold <= 0) & (slopes.crossing == 0))
+    at_crossing = time_per_potential(slopes.crossing, jnp.abs(neuron.threshold))
+    # Where several instants coincide, the slope counts them, so the spike moves with their mean.
+    factors = Conditions(
+        crossing=jnp.where(is_pinned, 0, at_crossing),
+        release=jnp.where(is_released, -1 / jnp.maximum(slopes.release, 1), 0),
+        jump=jnp.where(has_jumped, -1 / jnp.maximum(slopes.jump, 1), 0),
     )
-    return totals._replace(neuron=by_neuron)
+    return Spike(neuron, time, factors)
 
 
-def push_forward(
-    neuron: Neuron, seen: Seen, time: Array, changes: tuple[Any, Array, Array], simplified: bool
-) -> Array:
-    """How far the spike at `time` moves with `changes` of the neuron, its inputs and its log."""
-    factors = _factors(neuron, seen, time)
+def _potential_and_slopes(
+    neuron: Neuron, seen: SeenSpikes, spike: Time
+) -> tuple[Scalar, Conditions]:
+    """P at the `spike`, and ∂F/∂t for each condition."""
 
-    def moved(neuron: Neuron, incoming: Array, own: Array) -> Array:
-        def of(pathway: Pathway, tuples: Tuples) -> Array:
-            if simplified and pathway is neuron.pathways[-1]:
-                tuples = tuples._replace(emitted=lax.stop_gradient(tuples.emitted))
-            return _moved(neuron, pathway, time, factors, tuples)
+    def of_summands(pathway: Pathway, summands: Summands) -> tuple[BySummand, Conditions]:
+        def conditions(time: Time) -> Conditions:
+            pins = _pins(neuron, pathway, summands, spike, time)
+            return Conditions(summands.values(time, neuron.memory), *pins)
 
-        queues = Seen(seen.incoming._replace(times=incoming), seen.own._replace(times=own))
-        extra = sum(x * y for x, y in zip(factors, _of_extra(neuron, time, time)))
-        return neuron.total(queues, time, of, extra - factors.crossing * neuron.threshold)
-
-    return jax.jvp(moved, (neuron, seen.incoming.times, seen.own.times), changes)[1]
-
-
-def _factors(neuron: Neuron, seen: Seen, time: Array) -> _Conditions:
-    """`-1 / (∂F/∂t)` for the condition that holds, and zero for the other two."""
-
-    def conditions(pathway: Pathway, tuples: Tuples) -> tuple[Array, _Conditions]:
-        at = partial(_conditions, neuron, pathway, time, tuples)
-        values, slopes = jax.jvp(at, (time,), (jnp.ones_like(time),))
+        values, slopes = jax.jvp(conditions, (spike,), (jnp.ones_like(spike),))
         return values.crossing, slopes
 
-    extra, slopes = jax.jvp(partial(_of_extra, neuron, time), (time,), (jnp.ones_like(time),))
-    potential, slopes = neuron.total(seen, time, conditions, (extra.crossing, slopes))
-    released = slopes.release > 0
-    overshoots = potential - neuron.threshold > jnp.abs(slopes.crossing) * _near(time)
-    jumped = ~released & overshoots & (slopes.jump > 0)
-    # A bias over the threshold fires as the run begins, before anything has a slope.
-    is_fixed = released | jumped | ((neuron.threshold <= 0) & (slopes.crossing == 0))
-    return _Conditions(
-        jnp.where(is_fixed, 0, time_per_potential(slopes.crossing, jnp.abs(neuron.threshold))),
-        jnp.where(released, -1 / jnp.maximum(slopes.release, 1), 0),
-        jnp.where(jumped, -1 / jnp.maximum(slopes.jump, 1), 0),
+    of_extra = partial(_conditions_of_extra, neuron, spike)
+    extra, slopes = jax.jvp(of_extra, (spike,), (jnp.ones_like(spike),))
+    return sum_over_windows(neuron, seen, spike, of_summands, start=(extra.crossing, slopes))
+
+
+def _pins(
+    neuron: Neuron, pathway: Pathway, summands: Summands, spike: Time, time: Time
+) -> tuple[BySummand, BySummand]:
+    """Each summand's F for a release and for a jump, at a `time` near the `spike`.
+
+    That is `time - instant` if the summand has such an instant at the spike, and otherwise zero.
+    """
+
+    def since(instant: BySummand, may_follow_by: Time | float = 0.0) -> BySummand:
+        is_now = (instant <= spike + may_follow_by) & (instant >= spike - _tolerance(spike))
+        return jnp.where(is_now & (summands.weight != 0), time - instant, 0)
+
+    jump = since(summands.expiry(neuron.memory))
+    if pathway.kind == "ahp":
+        (earlier,) = summands.emitted
+        release = since(earlier + neuron.refractory, may_follow_by=_tolerance(spike))
+        return jnp.where(earlier < spike, release, 0), jump
+    for emitted, delay in zip(summands.emitted, summands.delays):
+        jump += since(emitted + delay)
+    return jnp.zeros_like(time), jump
+
+
+def _conditions_of_extra(neuron: Neuron, spike: Time, time: Time) -> Conditions:
+    """What the neuron's `Extra` adds to each F. It begins with a jump, at time zero."""
+    if neuron.extra is None:
+        zero = jnp.zeros_like(time)
+        return Conditions(zero, zero, zero)
+    ready = neuron.extra.latest + neuron.refractory
+    return Conditions(
+        crossing=neuron.extra.potential(time),
+        release=jnp.where(jnp.abs(spike - ready) <= _tolerance(spike), time - ready, 0),
+        jump=jnp.where(spike == 0, time, 0),
     )
 
 
-def _conditions(
-    neuron: Neuron, pathway: Pathway, spike: Array, tuples: Tuples, time: Array
-) -> _Conditions:
-    """What some tuples add to each form of `F` at `time`, around the `spike` found."""
-
-    def since(instant: Array, early: Array | float = 0.0) -> Array:
-        just_now = (instant <= spike + early) & (instant >= spike - _near(spike))
-        return jnp.where(just_now & (tuples.weight != 0), time - instant, 0)
-
-    jump = since(tuples.expiry(neuron.memory))
-    release = jnp.zeros_like(time)
-    if pathway is neuron.pathways[-1]:
-        (own,) = tuples.emitted
-        release = jnp.where(own < spike, since(own + neuron.refractory, _near(spike)), 0)
-    else:
-        jump = sum((since(x + y) for x, y in zip(tuples.emitted, tuples.delays)), jump)
-    return _Conditions(tuples.shares(time, neuron.memory), release, jump)
-
-
-def _of_extra(neuron: Neuron, spike: Array, time: Array) -> _Conditions:
-    """Likewise for what lies outside the window. It begins with a jump, at time zero."""
-    if neuron.extra is None:
-        return _Conditions(*[jnp.zeros_like(time)] * 3)
-    ready = neuron.extra.latest + neuron.refractory
-    release = jnp.where(jnp.abs(spike - ready) <= _near(spike), time - ready, 0)
-    return _Conditions(neuron.extra.potential(time), release, jnp.where(spike == 0, time, 0))
-
-
-def _moved(
-    neuron: Neuron, pathway: Pathway, time: Array, factors: _Conditions, tuples: Tuples
-) -> Array:
-    """A function whose derivative by `tuples` is that of the spike."""
-    conditions = _conditions(neuron, pathway, time, tuples, time)
-    return sum((x * y.sum() for x, y in zip(factors, conditions)), jnp.zeros_like(time))
-
-
-def _gather(chunk: Chunk, by_tuples: Tuples, total: Pathway, by_times: Array | None) -> tuple:
-    """Adds the derivatives by some tuples to those by the arrays that they were picked from."""
-
-    def add(totals: Any, places: Array, parts: Any) -> Any:
-        return jax.tree.map(
-            lambda x, part: None if x is None else add_at(x, places, part),
-            totals,
-            parts,
-            is_leaf=lambda x: x is None,
-        )
-
-    delays = total.delays
-    for start, sources, by_emitted, by_delay in zip(*chunk[:2], *by_tuples[:2]):
-        delays = add(delays, sources, by_delay)
-        by_times = None if by_times is None else add_from(by_times, start, by_emitted.ravel())
-    weights = add(total.weights, chunk.synapses, by_tuples.weight)
-    kernel = add(total.kernel, chunk.sources[0], by_tuples.kernel)
-    return replace(total, weights=weights, delays=delays, kernel=kernel), by_times
-
-
-def _near(time: Array) -> Array:
+def _tolerance(time: Time) -> Time:
+    """Two instants that are closer than this count as one."""
     return 4 * resolution(time)

@@ -1,205 +1,125 @@
 """The spike search: a neuron's clock approaches its next crossing from below.
 
-A step goes only as far as a bound proves that the potential stays under the threshold. Between
-sparse inputs a cheap ceiling mostly clears the way past the next few. Otherwise a line
-bounds the potential. Near a crossing that line tends to the tangent, so the steps become Newton's.
+A step goes only as far as a bound proves that the potential stays under the threshold. There are
+two kinds of step. Between sparse inputs, `skip` mostly clears the way past the next few of them.
+Otherwise `_approach` bounds the potential by a line. Near a crossing that line tends to the
+tangent, so the steps become Newton's.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from ..._xla.arrays import get, larger, smaller, when, where
+from ..._common.types import Flag, Index, Time
+from ..._xla.arrays import fast_max, fast_min, get, run_if, tree_where
 from ..._xla.cpu import on_cpu
+from ...terms._base import Interaction
 from ..clock import resolution
 from . import bounds
-from .potential import Chunk, Neuron, Pathway, Seen, Tuples
-
-_FIRST_TRIAL = 2.0  # ms; like every choice of trial, it affects the cost and not the result
-_STRETCHES = 4  # between arrivals, whose ceilings are found together
-
-
-class Search(NamedTuple):
-    clock: Array  # no spike is due before this time
-    found: Array  # whether the neuron fires at its clock
-    trial: Array  # the length of the interval to try next
-    cleared: Array  # whether the last interval held no crossing
-
-    @classmethod
-    def at(cls, clock: Array) -> "Search":
-        yes = jnp.ones(clock.shape, bool)
-        return cls(clock, ~yes, jnp.full_like(clock, _FIRST_TRIAL), yes)
-
-    def is_busy(self, limit: Array) -> Array:
-        return ~self.found & (self.clock < limit)
+from .potential import Neuron, Summands
+from .search_state import FIRST_INTERVAL, Cursors, Search
+from .skip import ARRIVALS, can_skip, skip
+from .windows import Chunk, SeenSpikes, Span, Window, potential, sum_over_spans, windows_of
 
 
-class _Places(NamedTuple):
-    oldest: tuple[Array, ...]  # for each pathway, the first spike that acts
-    upcoming: Array  # the first input that is emitted after the clock
+class _Carry(NamedTuple):
+    search: Search
+    cursors: Cursors
 
 
-def seek(neuron: Neuron, latest: Array, search: Search, seen: Seen, limit: Array) -> Search:
+def seek(neuron: Neuron, latest: Time, search: Search, seen: SeenSpikes, limit: Time) -> Search:
     """Goes toward the next spike or `limit`, as if no spike were to be added to those `seen`.
 
     A CPU goes all the way. An accelerator takes one step, so that the caller's loop is the only
     one, and no instance of a batch waits for another. `latest` is the neuron's last spike.
     """
-    may_skim = not neuron.in_lanes and all(bounds.has_ceiling(x.landmarks) for x in neuron.pathways)
+    windows, may_skip = windows_of(neuron, seen), can_skip(neuron)
 
-    def places_at(clock: Array, earlier: _Places) -> _Places:
-        pathways = zip(neuron.pathways, earlier.oldest)
-        oldest = tuple(pathway.oldest(seen, clock, place) for pathway, place in pathways)
-        if not may_skim:
-            return earlier._replace(oldest=oldest)
-        return _Places(oldest, seen.incoming.skip_to(clock + resolution(clock), earlier.upcoming))
+    def moved_to(clock: Time, cursors: Cursors) -> Cursors:
+        oldest = tuple(window.oldest(clock, slot) for window, slot in zip(windows, cursors.oldest))
+        if not may_skip:
+            return cursors._replace(oldest=oldest)
+        return Cursors(oldest, seen.incoming.skip_to(clock + resolution(clock), cursors.upcoming))
 
-    def step(carry: tuple[Search, _Places]) -> tuple[Search, _Places]:
-        search, places = carry
-        places = when(search.cleared, partial(places_at, search.clock), places)
-        approach = partial(_approach, neuron, seen, places.oldest, limit)
-        if not may_skim:
-            return approach(search), places
-        skim = partial(_skim, neuron, latest, seen, places, limit)
-        last_passed = get(seen.incoming.times, places.upcoming + _STRETCHES - 1)
-        is_sparse = last_passed > search.clock + search.trial
-        return lax.cond(search.cleared & is_sparse, skim, approach, search), places
+    def step(carry: _Carry) -> _Carry:
+        search = carry.search
+        cursors = run_if(search.is_fresh, partial(moved_to, search.clock), carry.cursors)
+        by_line = partial(_approach, neuron, seen, cursors.oldest, limit)
+        if not may_skip:
+            return _Carry(by_line(search), cursors)
+        by_ceilings = partial(skip, neuron, latest, seen, cursors, limit)
+        last_to_pass = get(seen.incoming.times, cursors.upcoming + ARRIVALS - 1)
+        is_sparse = last_to_pass > search.clock + search.interval
+        return _Carry(lax.cond(search.is_fresh & is_sparse, by_ceilings, by_line, search), cursors)
 
-    start = search._replace(clock=smaller(search.clock, limit))  # an idle one may be at `inf`
-    oldest = tuple(pathway.oldest(seen, start.clock) for pathway in neuron.pathways)
-    places = _Places(oldest, seen.incoming.count_before(start.clock) if may_skim else oldest[0])
+    # An idle search may be at `inf`, so the queues are read at the limit. Its own clock must stay.
+    start = search._replace(clock=fast_min(search.clock, limit))
+    oldest = tuple(window.oldest(start.clock) for window in windows)
+    cursors = Cursors(oldest, seen.incoming.count_before(start.clock) if may_skip else oldest[0])
     if on_cpu():
-        return lax.while_loop(lambda x: x[0].is_busy(limit), step, (search, places))[0]
+        done = lax.while_loop(lambda x: x.search.is_busy(limit), step, _Carry(search, cursors))
+        return done.search
 
-    if may_skim:
-        skimmed = _skim(neuron, latest, seen, places_at(start.clock, places), limit, start)
-        start = where(skimmed.clock > start.clock + _FIRST_TRIAL / 8, skimmed, start)
-    stepped = where(start.is_busy(limit), _approach(neuron, seen, oldest, limit, start), start)
-    return where(search.is_busy(limit), stepped, search)
+    if may_skip:
+        skipped = skip(neuron, latest, seen, moved_to(start.clock, cursors), limit, start)
+        start = tree_where(skipped.clock > start.clock + FIRST_INTERVAL / 8, skipped, start)
+    stepped = tree_where(start.is_busy(limit), _approach(neuron, seen, oldest, limit, start), start)
+    return tree_where(search.is_busy(limit), stepped, search)
 
 
-def _skim(
-    neuron: Neuron, latest: Array, seen: Seen, places: _Places, limit: Array, search: Search
+def _approach(
+    neuron: Neuron, seen: SeenSpikes, oldest: tuple[Index, ...], limit: Time, search: Search
 ) -> Search:
-    """Passes the next few stretches between arrivals, as far as their ceilings allow."""
-    clock, inputs = search.clock, neuron.pathways[0]
-    _, upcoming = replace(inputs, chunk=_STRETCHES).tuples(seen.incoming, (places.upcoming,))
-    # The inputs after those are left out, and one with a short delay may arrive before them.
-    limit = smaller(get(seen.incoming.times, places.upcoming + _STRETCHES), limit)
-    ends = smaller(upcoming.emitted[0] + upcoming.delays[0], limit)
-    starts = jnp.append(clock, ends[:-1])
+    """One step, to where a line above the potential meets the threshold or the interval ends."""
+    windows, clock, shortest = windows_of(neuron, seen), search.clock, resolution(search.clock)
+    end, has_unbounded_term = fast_min(clock + search.interval, limit), False
+    for window, first in zip(windows, oldest):
+        kernel = window.pathway.kernel
+        if isinstance(kernel, Interaction) and kernel._grid:
+            end = fast_min(end, fast_max(clock + kernel._grid, get(seen.incoming.times, first)))
+            has_unbounded_term = True
+    end = fast_max(end, clock + shortest)
 
-    # The latest inputs get a ceiling for each stretch, and all other spikes one for all.
-    first = jnp.maximum(places.upcoming - _STRETCHES, 0)
-    _, latest_inputs = replace(inputs, chunk=2 * _STRETCHES).tuples(seen.incoming, (first,))
-    of_latest = bounds.ceiling(latest_inputs, starts[:, None], ends[:, None], neuron.memory).sum(1)
+    def line_over(window: Window, _: Chunk, summands: Summands) -> bounds.Line:
+        is_concave = window.pathway.kind == "ahp" and bool(neuron.ahp_exponentials())
+        return bounds.line(summands, clock, end, neuron.memory, is_concave)
 
-    def of_others(pathway: Pathway, chunk: Chunk, spikes: Tuples) -> Array:
-        highest = bounds.ceiling(spikes, clock, ends[-1], neuron.memory)
-        if pathway.is_own:
-            return highest
-        return jnp.where(jnp.arange(pathway.chunk) < first - chunk.starts[0], highest, 0)
+    spans = [Span(window, first, end) for window, first in zip(windows, oldest)]
+    zero = jnp.zeros_like(end)
+    line = sum_over_spans(spans, line_over, bounds.Line(zero, zero))
 
-    # An AHP that is a sum of exponentials only lowers the potential.
-    parts = jax.tree.map(jnp.squeeze, neuron.pathways[-1].kernel)._exponentials()
-    before = get(seen.incoming.times, jnp.maximum(first - 1, 0))
-    windows = (
-        (pathway, oldest, ends[-1] if pathway.is_own else before)
-        for pathway, oldest in zip(neuron.pathways[: -1 if parts else None], places.oldest)
-    )
-    excess = of_latest + _total(of_others, windows, seen, jnp.zeros_like(clock)) - neuron.threshold
-
-    def stop_early() -> Search:
-        """In the first stretch whose ceiling is too high, only the AHP clears more of the way."""
-        first = ends[-1], ends[-1], excess[-1]
-        for index in reversed(range(_STRETCHES)):
-            first = where(excess[index] >= 0, (starts[index], ends[index], excess[index]), first)
-        start, end, over = first
-        held = _held_until(parts, latest, over + 1e-6 * neuron.threshold, neuron.memory)
-        reached = larger(smaller(larger(smaller(held, end), start), ends[-1]), clock)
-        is_outdated = (held >= end) | (held > start + _FIRST_TRIAL / 2)
-        return Search.at(reached)._replace(cleared=is_outdated & (reached > clock))
-
-    return lax.cond((excess < 0).all(), lambda: Search.at(ends[-1]), stop_early)
-
-
-def _held_until(parts: tuple, latest: Array, excess: Array, memory: float) -> Array:
-    """Until when the AHP of the `latest` spike alone outweighs an `excess` over the threshold."""
-    age = jnp.zeros_like(excess)
-    for part in parts:
-        age = larger(0.999 * part.tau * jnp.log(part.amplitude / excess), age)
-    return latest + smaller(age, memory) - resolution(latest)
-
-
-def _approach(neuron: Neuron, seen: Seen, oldest: tuple, limit: Array, search: Search) -> Search:
-    clock, shortest = search.clock, resolution(search.clock)
-    end = smaller(clock + search.trial, limit)
-    grids = [
-        (x, first) for x, first in zip(neuron.pathways, oldest) if getattr(x.kernel, "_grid", None)
-    ]
-    for pathway, first in grids:
-        end = smaller(end, larger(clock + pathway.kernel._grid, get(seen.incoming.times, first)))
-    end = larger(end, clock + shortest)
-
-    def line_over(pathway: Pathway, _: Chunk, tuples: Tuples) -> bounds.Line:
-        is_concave = pathway is neuron.pathways[-1] and bool(pathway.kernel._exponentials())
-        return bounds.line(tuples, clock, end, neuron.memory, is_concave)
-
-    windows = ((pathway, first, end) for pathway, first in zip(neuron.pathways, oldest))
-    line = _total(line_over, windows, seen, bounds.Line(*[jnp.zeros_like(end)] * 2))
     gap, length = neuron.threshold - line.value, end - clock
-    cleared, found = line.slope * length < gap, gap <= 0
-    safe = larger(gap / line.slope, 0)
-    reached = jnp.where(cleared, end, jnp.minimum(clock + (safe + shortest), end))
-    if grids:
+    is_clear, has_found = line.slope * length < gap, gap <= 0
+    safe = fast_max(gap / line.slope, 0)
+    reached = jnp.where(is_clear, end, jnp.minimum(clock + (safe + shortest), end))
+    if has_unbounded_term:
         reached = _back_to_crossing(neuron, seen, clock, reached)
-    trial = jnp.where(cleared, 1.5 * length, larger(safe, length / 4))
-    trial = jnp.where(cleared & (end >= limit), search.trial, trial)  # the limit says nothing
-    return Search(jnp.where(found, clock, jnp.minimum(reached, limit)), found, trial, cleared)
+
+    interval = jnp.where(is_clear, 1.5 * length, fast_max(safe, length / 4))
+    # An interval that the limit cut short says nothing about how long the next one may be.
+    interval = jnp.where(is_clear & (end >= limit), search.interval, interval)
+    clock = jnp.where(has_found, clock, jnp.minimum(reached, limit))
+    return Search(clock, has_found, interval, is_fresh=is_clear)
 
 
-def _back_to_crossing(neuron: Neuron, seen: Seen, start: Array, end: Array) -> Array:
+class _Bracket(NamedTuple):
+    low: Time
+    probe: Time
+    high: Time
+
+
+def _back_to_crossing(neuron: Neuron, seen: SeenSpikes, start: Time, end: Time) -> Time:
     """`end`, or the crossing before it if an unbounded term has made the step overshoot."""
 
-    def is_above(time: Array) -> Array:
-        return neuron.potential(seen, time) >= neuron.threshold
+    def is_wide(bracket: _Bracket) -> Flag:
+        return bracket.high - bracket.low > 2 * resolution(end)
 
-    def halve(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, time, high = bracket
-        above = is_above(time)
-        low, high = jnp.where(above, low, time), jnp.where(above, time, high)
-        return low, (low + high) / 2, high
+    def halve(bracket: _Bracket) -> _Bracket:
+        is_above = potential(neuron, seen, bracket.probe) >= neuron.threshold
+        low = jnp.where(is_above, bracket.low, bracket.probe)
+        high = jnp.where(is_above, bracket.probe, bracket.high)
+        return _Bracket(low, (low + high) / 2, high)
 
-    return lax.while_loop(lambda x: x[2] - x[0] > 2 * resolution(end), halve, (start, end, end))[2]
-
-
-def _total(
-    bound: Callable[[Pathway, Chunk, Tuples], Any],
-    windows: Iterable[tuple[Pathway, Array, Array]],
-    seen: Seen,
-    zero: Any,
-) -> Any:
-    """The sum of a bound over the tuples of some pathways, each from a place to a time."""
-    total = zero
-    for pathway, first, until in windows:
-
-        def add(chunk: Chunk, tuples: Tuples, sums: Any, pathway: Pathway = pathway) -> Any:
-            return jax.tree.map(jnp.add, sums, bound(pathway, chunk, tuples))
-
-        blank = jnp.zeros((pathway.chunk,) * pathway.arity, until.dtype)
-        sums = pathway.fold(seen, first, until, add, jax.tree.map(lambda _, x=blank: x, zero))
-        total = jax.tree.map(lambda x, y: x + _sum(y.ravel()), total, sums)
-    return total
-
-
-def _sum(values: Array) -> Array:
-    """In halves, which XLA vectorises; it would add a plain sum one by one."""
-    while len(values) > 4 and not len(values) % 2 and on_cpu():
-        first, second = values.reshape(2, -1)
-        values = first + second
-    return values.sum()
+    return lax.while_loop(is_wide, halve, _Bracket(start, end, end)).high

@@ -1,9 +1,14 @@
-"""Fitted cells as a layer of the library's neurons. Each input has a synapse for each PSP."""
+"""Turns fitted cells into one layer of the library's neurons.
+
+A cell's kernel is a sum of PSPs, and a synapse of the library has one. So each input drives a
+channel for each time constant. The history filter becomes the AHP, and
+
+    potential − threshold = SOFTNESS · (log rate − level)
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._model.layer import Layer
 from ..._model.network import Network
@@ -18,25 +23,36 @@ def as_network(
     refractory: Sequence[float],
     memory: float = MEMORY,
 ) -> tuple[Network, list[int]]:
-    """Each neuron is at its threshold when its cell's log rate is at its level.
+    """A network with a neuron for each cell.
 
-    Also gives the input that drives each channel.
+    Args:
+        cells: They all have the same inputs.
+        levels: For each cell, the log rate at which its neuron is at its threshold.
+        refractory: For each cell, its refractory time in ms.
+        memory: The time in ms after which the network forgets a spike.
+
+    Returns:
+        The network, and the index of the input that drives each of its channels.
     """
+    # A cell that lacks the fastest PSPs gets weights of zero for them.
     taus = max((cell.taus for cell in cells), key=len)
-    weights = np.array([np.pad(x.weights, [(0, 0), (len(taus) - len(x.taus), 0)]) for x in cells])
-    history, bias, delays = (
-        np.array(x) for x in zip(*((x.history, x.bias, x.delays) for x in cells))
+    weights = np.array(
+        [np.pad(cell.weights, [(0, 0), (len(taus) - len(cell.taus), 0)]) for cell in cells]
     )
-    height: NDArray = SOFTNESS * (np.array(levels) - bias)  # of the threshold, over rest
+    history = np.array([cell.history for cell in cells])
+    delays = np.array([cell.delays for cell in cells])
+    input_count = delays.shape[1]
+
+    over_rest = SOFTNESS * np.subtract(levels, [cell.bias for cell in cells])
     # A threshold must be positive. A cell that fires at rest gets a bias instead.
-    threshold = np.where(height > 0, height, 1)
+    threshold = np.where(over_rest > 0, over_rest, 1)
     layer = Layer(
-        SOFTNESS * weights.reshape(len(cells), -1),
-        np.repeat(delays, len(taus), 1),
-        Alpha(np.tile(taus, delays.shape[1])),
-        Exponentials(SOFTNESS * history.T, HISTORY_TAUS),
-        threshold,
-        np.array(refractory),
-        bias=None if (height > 0).all() else threshold - height,
+        weights=SOFTNESS * weights.reshape(len(cells), -1),
+        delays=np.repeat(delays, len(taus), axis=1),
+        psp=Alpha(np.tile(taus, input_count)),
+        ahp=Exponentials(SOFTNESS * history.T, HISTORY_TAUS),
+        threshold=threshold,
+        refractory=np.array(refractory),
+        bias=None if (over_rest > 0).all() else threshold - over_rest,
     )
-    return Network([layer], memory), np.repeat(np.arange(delays.shape[1]), len(taus)).tolist()
+    return Network([layer], memory), np.repeat(np.arange(input_count), len(taus)).tolist()

@@ -1,89 +1,116 @@
-"""Newton's method on the log posterior, which is concave in a cell's weights."""
+"""Newton's method on the log posterior, which is concave in a cell's parameters θ.
+
+With the log odds z of `sample_times.py`, and the precision Λ of `prior.py`:
+
+    log posterior(θ) = Σ_spikes z(t) − Σ_all times log(1 + exp z(t)) − ½ θᵀ Λ θ
+
+Each step also improves the prior, and ends with a line search.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float
 from scipy.special import expit
 
-from .cell import Cell, OfTimes
-from .points import Points
+from ..types import AtTimes
+from .cell import Cell, FeatureFunction, Parameters
+from .cell_data import CellData
 from .prior import Prior
-from .task import Task
+from .sample_times import SampleTimes
 
-_BLOCK = 4096  # points whose features are in memory at once
+_BLOCK = 4096  # sample times whose features are in memory at once
 _MOST_STEPS = 20
 _STEP_LENGTHS = np.append(0, 2.0 ** np.arange(-8, 1.6, 0.5))
 
+_Matrix = Float[np.ndarray, "parameters parameters"]
+
 
 class Posterior(NamedTuple):
-    cell: Cell  # its mode
-    covariance: NDArray  # of the cell's `vector`
-    prior: Prior
+    """The Laplace approximation: a Gaussian around the most probable cell."""
+
+    cell: Cell
+    covariance: _Matrix
+    prior: Prior  # as it was learnt
     log_likelihood: float
 
     @property
-    def kernel_covariances(self) -> NDArray:
-        """`[inputs, taus, taus]`."""
-        return _by_input(self.covariance, self.cell)
+    def kernel_covariances(self) -> Float[np.ndarray, "inputs taus taus"]:
+        return _input_blocks(self.covariance, self.cell)
 
     @property
-    def history_covariance(self) -> NDArray:
+    def history_covariance(self) -> Float[np.ndarray, "history_taus history_taus"]:
         first = self.cell.weights.size
         return self.covariance[first:-1, first:-1]
 
 
-def maximise(cell: Cell, prior: Prior, task: Task, points: Points, tolerance: float) -> Posterior:
-    """Learns the prior along the way. It stops when a step gains under `tolerance` nats a spike."""
-    inputs, spikes, _ = task
-    features = cell.features(inputs, spikes)
-    log_odds = points.log_odds(cell.log_rate(inputs, spikes))
+def maximise(
+    cell: Cell, prior: Prior, data: CellData, samples: SampleTimes, tolerance: float
+) -> Posterior:
+    """Climbs from `cell` and `prior`, until a step gains under `tolerance` nats a spike."""
+    features = cell.features(data.inputs, data.spikes)
+    log_odds = samples.log_odds(cell.log_rate(data.inputs, data.spikes))
     for _ in range(_MOST_STEPS):
-        slope, curvature = _derivatives(features, points, log_odds)
-        # Near `cell`, the log likelihood is a parabola, and so the posterior a Gaussian.
-        pull = slope + curvature @ cell.vector
+        gradient, curvature = _derivatives(features, samples, log_odds)
+        # Near `cell` the log likelihood is the parabola `linear_term · θ − ½ θᵀ curvature θ`, and
+        # so the posterior is a Gaussian. That improves the prior, under which the step is taken.
+        linear_term = gradient + curvature @ cell.parameters
         covariance = np.linalg.inv(curvature + prior.precision())
-        mode = cell.with_vector(covariance @ pull)
-        prior = prior.improved(mode.weights, _by_input(covariance, cell))
+        mode = cell.with_parameters(covariance @ linear_term)
+        prior = prior.improved(mode.weights, _input_blocks(covariance, cell))
         precision = prior.precision()
-        step = np.linalg.solve(curvature + precision, pull) - cell.vector
+        step = np.linalg.solve(curvature + precision, linear_term) - cell.parameters
 
-        change = cell.with_vector(step).log_rate(inputs, spikes)(points.times)
-        values = [
-            _log_posterior(points, log_odds + x * change, cell.vector + x * step, precision)
-            for x in _STEP_LENGTHS
+        # The log odds are linear in θ, so one pass over the times serves every length of step.
+        change = cell.with_parameters(step).log_rate(data.inputs, data.spikes)(samples.times)
+        log_posteriors = [
+            _log_likelihood(samples, log_odds + length * change)
+            + _log_prior(cell.parameters + length * step, precision)
+            for length in _STEP_LENGTHS
         ]
-        length = _STEP_LENGTHS[np.argmax(values)]
-        cell, log_odds = cell.with_vector(cell.vector + length * step), log_odds + length * change
-        if max(values) - values[0] < tolerance * points.is_spike.sum():
+        best_length = _STEP_LENGTHS[np.argmax(log_posteriors)]
+        cell = cell.with_parameters(cell.parameters + best_length * step)
+        log_odds = log_odds + best_length * change
+        gain = max(log_posteriors) - log_posteriors[0]  # the first length is zero
+        if gain < tolerance * samples.is_spike.sum():
             break
-    return Posterior(cell, covariance, prior, _log_likelihood(points, log_odds))
+    return Posterior(cell, covariance, prior, _log_likelihood(samples, log_odds))
 
 
-def _by_input(covariance: NDArray, cell: Cell) -> NDArray:
-    """The block of each input's weights."""
-    places = np.arange(cell.weights.size).reshape(cell.weights.shape)
-    return covariance[places[:, :, None], places[:, None]]
+def _input_blocks(covariance: _Matrix, cell: Cell) -> Float[np.ndarray, "inputs taus taus"]:
+    """The diagonal block that belongs to each input's weights."""
+    indices = np.arange(cell.weights.size).reshape(cell.weights.shape)
+    return covariance[indices[:, :, None], indices[:, None]]
 
 
-def _derivatives(features: OfTimes, points: Points, log_odds: NDArray) -> tuple[NDArray, NDArray]:
-    """The gradient of the log likelihood, and the negative of its Hessian."""
-    chances = expit(log_odds)
-    misses, spreads = points.is_spike - chances, np.sqrt(chances * (1 - chances))
-    slope, curvature = np.zeros(()), np.zeros(())
-    for first in range(0, len(chances), _BLOCK):
-        times = points.times[first : first + _BLOCK]
-        block = features(np.pad(times, (0, _BLOCK - len(times)), "edge"))[: len(times)]
-        slope = slope + misses[first : first + _BLOCK].astype(np.float32) @ block
-        block *= spreads[first : first + _BLOCK, None].astype(np.float32)
-        curvature = curvature + block.T @ block
-    # The sums of float32 may leave it slightly indefinite.
-    return slope, curvature + np.diag(1e-6 * curvature.diagonal())
+def _derivatives(
+    features: FeatureFunction, samples: SampleTimes, log_odds: AtTimes
+) -> tuple[Parameters, _Matrix]:
+    """The gradient of the log likelihood, and the negative of its Hessian.
+
+    With the features x, and the probability p that a time is a spike:
+
+        gradient = Σ (is_spike − p) x        curvature = Σ p (1 − p) x xᵀ
+    """
+    probabilities = expit(log_odds)
+    residuals = samples.is_spike - probabilities
+    stds = np.sqrt(probabilities * (1 - probabilities))
+    gradient, curvature = np.zeros(()), np.zeros(())
+    for first in range(0, len(probabilities), _BLOCK):
+        block = slice(first, first + _BLOCK)
+        times = samples.times[block]
+        # The last block is padded, so that one compiled program serves all of them.
+        design = features(np.pad(times, (0, _BLOCK - len(times)), "edge"))[: len(times)]
+        gradient = gradient + residuals[block].astype(np.float32) @ design
+        design *= stds[block, None].astype(np.float32)
+        curvature = curvature + design.T @ design
+    # The sums of float32 may leave the curvature slightly indefinite.
+    return gradient, curvature + np.diag(1e-6 * curvature.diagonal())
 
 
-def _log_posterior(points: Points, log_odds: NDArray, vector: NDArray, precision: NDArray) -> float:
-    return _log_likelihood(points, log_odds) - vector @ precision @ vector / 2
+def _log_likelihood(samples: SampleTimes, log_odds: AtTimes) -> float:
+    return log_odds[samples.is_spike].sum() - np.logaddexp(0, log_odds).sum()
 
 
-def _log_likelihood(points: Points, log_odds: NDArray) -> float:
-    return log_odds[points.is_spike].sum() - np.logaddexp(0, log_odds).sum()
+def _log_prior(parameters: Parameters, precision: _Matrix) -> float:
+    return -float(parameters @ precision @ parameters) / 2

@@ -1,1 +1,5 @@
-"""Binary files of named arrays, and the formats that are built on them."""
+"""Reads binary files of named arrays, and the formats that are built on them.
+
+A general container (`numpy`, `matlab`, `hdf5`) only lists its arrays, and `variables` finds the
+spikes among them. A format with a fixed structure (`nwb`, `sonata`, `phy`) gives its trains itself.
+"""

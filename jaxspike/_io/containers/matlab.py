@@ -1,4 +1,4 @@
-"""MATLAB files: v5 to v7 through SciPy, and v7.3, which is HDF5, through h5py.
+"""Reads MATLAB files: v5 to v7 through SciPy, and v7.3, which is HDF5, through h5py.
 
 A variable is a vector, a matrix or a cell array of vectors. `a.b` names a field of a struct.
 """
@@ -7,16 +7,17 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 import scipy.io
 import scipy.sparse
+from jaxtyping import Shaped
 
-from ..reading import Found, Reading
-from .arrays import require_few_spikes
-from .datasets import items_of, values_of
+from ..context import ReadContext
+from ..raw import RawTrains
+from .arrays import StoredArray, require_few_spikes
+from .hdf5_datasets import datasets_of, groups_of, values_of
 from .matlab_sizes import count_values
 from .variables import Variable, read_variables
 
@@ -24,71 +25,95 @@ _SPARSE = "a sparse matrix, so a raster: save full(x) and give the width of a bi
 _OBJECT = "text, or an object such as a table, which only MATLAB can open: save plain arrays"
 
 
-def read_matlab(path: Path, reading: Reading) -> Found:
-    reading.note("it is a MATLAB file")
-    if not h5py.is_hdf5(path):  # whatever version its heading names
-        return read_variables(_variables_v5(path, reading.name), reading)
+def read_matlab(path: Path, context: ReadContext) -> RawTrains:
+    """Reads a file of any version. The content tells which, since the heading can be wrong."""
+    context.note("it is a MATLAB file")
+    if not h5py.is_hdf5(path):
+        return read_variables(_variables_v5(path, context.name), context)
     with h5py.File(path, "r") as file:
-        return read_variables(dict(_variables_hdf5(file)), reading)
+        return read_variables(_variables_v73(file), context)
 
 
 def _variables_v5(path: Path, wanted: str | None) -> dict[str, Variable]:
-    """Only loading shows what a struct holds. If one variable is `wanted`, the others can wait."""
+    """Lists the variables of a v5 file, and the fields of its structs.
 
-    def load_later(name: str) -> np.ndarray:
+    Only loading shows what a struct holds. So all are loaded, unless one of them is `wanted`.
+    """
+
+    def load_later(name: str) -> StoredArray:
         return _variables_v5(path, name)[name].values(name)
 
     shapes = [(name, shape) for name, shape, _ in scipy.io.whosmat(path)]
     names = [name for name, _ in shapes]
-    asked = [x for x in names if wanted is not None and x == wanted.split(".")[0]] or names
-    require_few_spikes(count_values(path, [name in asked for name in names]))
+    outermost = None if wanted is None else wanted.split(".")[0]
+    to_load = [name for name in names if name == outermost] or names
+    require_few_spikes(count_values(path, [name in to_load for name in names]))
     with warnings.catch_warnings():
         # SciPy is changing the type of sparse variables, and either type is refused.
         warnings.filterwarnings("ignore", ".*spmatrix", DeprecationWarning)
-        loaded = scipy.io.loadmat(path, variable_names=asked)
-    others = {x: Variable(shape, partial(load_later, x)) for x, shape in shapes if x not in asked}
-    return others | dict(pair for name in asked for pair in _flatten(name, loaded.get(name)))
+        loaded = scipy.io.loadmat(path, variable_names=to_load)
+    variables = {
+        name: Variable(shape, partial(load_later, name))
+        for name, shape in shapes
+        if name not in to_load
+    }
+    for name in to_load:
+        variables.update(_flatten(name, loaded.get(name)))
+    return variables
 
 
-def _flatten(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
-    is_plain = type(value) is np.ndarray and value.dtype.kind in "fiubcOV"
-    if not is_plain:
-        refusal = _SPARSE if scipy.sparse.issparse(value) else _OBJECT
-        yield name, Variable((), lambda: value, refusal=refusal)
+def _flatten(name: str, value: object) -> Iterator[tuple[str, Variable]]:
+    """Yields a loaded value under its name, or if it is a struct, each field as `name.field`."""
+    # SciPy gives MATLAB's objects and function handles as subclasses of `ndarray`.
+    if type(value) is not np.ndarray or value.dtype.kind not in "fiubcOV":
+        yield name, Variable.unusable(_SPARSE if scipy.sparse.issparse(value) else _OBJECT)
     elif value.dtype.names is None:
         yield name, Variable(value.shape, lambda: value, is_cells=value.dtype == object)
-    for field in (value.dtype.names or ()) if is_plain else ():
-        part = value[field].item() if value.size == 1 else value[field]
-        yield from _flatten(f"{name}.{field}", part)
+    else:
+        for field in value.dtype.names:
+            content = value[field].item() if value.size == 1 else value[field]
+            yield from _flatten(f"{name}.{field}", content)
 
 
-def _variables_hdf5(file: h5py.File) -> Iterator[tuple[str, Variable]]:
-    sparse = [
-        x for x, group in items_of(file, h5py.Group).items() if "MATLAB_sparse" in group.attrs
-    ]
-    for key, item in [*items_of(file, h5py.Dataset).items(), *((x, None) for x in sparse)]:
-        if key.startswith("#") or key.rpartition("/")[0] in sparse:
-            continue
-        is_text = item is not None and item.attrs.get("MATLAB_class") in (b"char", b"string")
-        is_object = is_text or (item is not None and "MATLAB_object_decode" in item.attrs)
-        refusal = _SPARSE if item is None else _OBJECT if is_object else None
-        shape, is_cells = ((), False) if item is None else (item.shape[::-1], item.dtype == object)
-        load = partial(_cells if is_cells else _values, item)
-        yield key.replace("/", "."), Variable(shape, load, refusal=refusal, is_cells=is_cells)
+def _variables_v73(file: h5py.File) -> dict[str, Variable]:
+    """Lists the variables of a v7.3 file. A struct is a group there, and so is a sparse matrix."""
+    sparse = [path for path, group in groups_of(file).items() if "MATLAB_sparse" in group.attrs]
+
+    def is_variable(path: str) -> bool:
+        parent, _, _ = path.rpartition("/")
+        return not path.startswith("#") and parent not in sparse  # "#refs#" has the cells' contents
+
+    datasets = datasets_of(file)
+    by_path = {path: _variable_v73(datasets[path]) for path in filter(is_variable, datasets)}
+    by_path |= {path: Variable.unusable(_SPARSE) for path in filter(is_variable, sparse)}
+    return {path.replace("/", "."): variable for path, variable in by_path.items()}
 
 
-def _cells(dataset: Any) -> np.ndarray:
+def _variable_v73(dataset: h5py.Dataset) -> Variable:
+    is_text = dataset.attrs.get("MATLAB_class") in (b"char", b"string")
+    is_object = is_text or "MATLAB_object_decode" in dataset.attrs
+    is_cells = dataset.dtype == object
+    return Variable(
+        dataset.shape[::-1],  # MATLAB stores its arrays transposed
+        load=partial(_load_cells if is_cells else _load_array, dataset),
+        refusal=_OBJECT if is_object else None,
+        is_cells=is_cells,
+    )
+
+
+def _load_cells(dataset: h5py.Dataset) -> Shaped[np.ndarray, " cells"]:
+    """Loads a cell array, which is stored as a reference to a dataset for each cell."""
     items = [dataset.file[reference] for reference in values_of(dataset).ravel()]
     require_few_spikes(sum(getattr(item, "size", 0) for item in items))
     cells = np.empty(len(items), object)
-    for place, item in enumerate(items):
-        cells[place] = _values(item)
+    for index, item in enumerate(items):
+        cells[index] = _load_array(item)
     return cells
 
 
-def _values(dataset: Any) -> np.ndarray:
-    if not isinstance(dataset, h5py.Dataset) or dataset.attrs.get("MATLAB_class") == b"char":
+def _load_array(item: h5py.HLObject) -> StoredArray:
+    if not isinstance(item, h5py.Dataset) or item.attrs.get("MATLAB_class") == b"char":
         raise ValueError("a cell holds something other than a vector of times")
-    if dataset.attrs.get("MATLAB_empty"):  # what is stored then is the shape
+    if item.attrs.get("MATLAB_empty"):  # what is stored then is the shape
         return np.empty(0)
-    return values_of(dataset).T
+    return values_of(item).T

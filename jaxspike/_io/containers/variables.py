@@ -1,108 +1,137 @@
-"""Picks the spikes out of named arrays: one array of times, or times beside ids."""
+"""Finds the spikes among a file's named arrays: one array of trains, or times beside ids.
 
+A name may be a path, such as `sp.st` for a field of a struct or `group/times` for a dataset. Its
+last part is its *leaf*, and the rest its *parent*.
+"""
+
+import dataclasses
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float, Shaped
 
 from .. import headings
+from ..context import ReadContext, listed, option_hint
 from ..event_list import read_event_list
 from ..grouping import Ids
-from ..impostors import counts_up
-from ..reading import Found, Reading, listed, option
-from .arrays import numbers, of_array, of_cells, require_few_spikes
+from ..heuristics import counts_up
+from ..raw import RawTrains
+from .arrays import StoredArray, as_numbers, read_cells, read_numeric_array, require_few_spikes
 
 
 class Variable(NamedTuple):
-    """An array that is not loaded until it is wanted."""
+    """An array in a file, which is not loaded until it is wanted."""
 
     shape: tuple[int, ...]
-    load: Callable[[], NDArray]
-    unit: Callable[[], str | None] = lambda: None
-    refusal: str | None = None  # what it is, if it cannot hold times
-    is_cells: bool = False
+    load: Callable[[], StoredArray]
+    unit: Callable[[], str | None] = lambda: None  # reads the unit of time, if the file states it
+    refusal: str | None = None  # if it cannot hold times: completes the message "NAME is ..."
+    is_cells: bool = False  # whether it is a cell array
+
+    @classmethod
+    def unusable(cls, refusal: str) -> "Variable":
+        """Something that has a name in the file, but is no array."""
+        return cls((), lambda: np.empty(0), refusal=refusal)
+
+    @property
+    def size(self) -> float:
+        """The number of values, as a float so that a damaged header cannot make it overflow."""
+        return float(np.prod(self.shape, dtype=float))
 
     @property
     def length(self) -> int | None:
-        """If it is a vector."""
+        """The number of values if it is a usable vector, and otherwise None."""
         is_vector = sum(size != 1 for size in self.shape) <= 1 and self.refusal is None
         return int(np.prod(self.shape)) if is_vector else None
 
-    def values(self, name: str) -> NDArray:
+    def values(self, name: str) -> StoredArray:
+        """Loads it, or says under this name why it cannot be used."""
         if self.refusal is not None:
             raise ValueError(f"{name} is {self.refusal}")
-        require_few_spikes(np.prod(self.shape, dtype=float))
+        require_few_spikes(self.size)
         return self.load()
 
 
-def read_variables(variables: Mapping[str, Variable], reading: Reading) -> Found:
-    """A name may be a path, such as `sp.st` or `group/times`."""
-    if reading.name not in variables:
-        within = {x: y for x, y in variables.items() if reading.name in (None, _parent(x))}
-        if (time := _time_beside_ids(within, reading)) is not None:
-            return _of_columns(within, time, reading)
-    usable = [name for name, x in variables.items() if x.refusal is None] or list(variables)
-    name = choose(variables if reading.name in variables else usable, reading.name)
+Variables = Mapping[str, Variable]
+
+
+def read_variables(variables: Variables, context: ReadContext) -> RawTrains:
+    """Reads the variable that `FILE:NAME` picks, or times beside ids, or the only variable.
+
+    NAME may also be a struct or a group, within which the times and ids are then looked for.
+    """
+    if context.name not in variables:
+        within = {
+            name: variable
+            for name, variable in variables.items()
+            if context.name in (None, _parent(name))
+        }
+        if (time := _find_times_beside_ids(within, context)) is not None:
+            return _read_times_beside_ids(within, time, context)
+    usable = [name for name, variable in variables.items() if variable.refusal is None]
+    choices = variables if context.name in variables or not usable else usable
+    name = choose_name(choices, context.name)
     variable = variables[name]
     values = variable.values(name)
-    reading.note(f"the spikes are in {name!r}: {'as asked' if reading.name else 'the only array'}")
-    is_times = headings.is_time(_leaf(name)) and values.dtype != object and reading.time is None
-    if is_times and _siblings(variables, name, _is_id):
-        reading.warn(
+    context.note(f"the spikes are in {name!r}: {'as asked' if context.name else 'the only array'}")
+    is_times = headings.is_time(_leaf(name)) and values.dtype != object and context.time is None
+    if is_times and any(map(_names_ids, _siblings(variables, name))):
+        context.warn(
             f"all of {name!r} counts as one train, though it has ids beside it. For one train an "
-            f"id, give {option('time', name)} in place of FILE:NAME"
+            f"id, give {option_hint('time', name)} in place of FILE:NAME"
         )
-    found = of_value(values, reading)
-    return found._replace(unit=found.unit or variable.unit())
+    raw = read_array(values, context)
+    return raw._replace(unit=raw.unit or variable.unit())
 
 
-def of_value(values: NDArray, reading: Reading) -> Found:
-    if values.dtype == object:
-        return of_cells(list(values.ravel("F")), reading)
-    if values.dtype.names:
-        return _of_fields(values.ravel(), reading)
-    if reading.time is not None and values.ndim == 2:
-        return read_event_list(Arrays([""] * values.shape[1], values.T.__getitem__), reading)
-    if reading.time is not None or reading.neuron is not None:
+def read_array(array: StoredArray, context: ReadContext) -> RawTrains:
+    """Reads one array of any kind: a cell array, a structured array, or plain numbers."""
+    if array.dtype == object:
+        return read_cells(list(array.ravel("F")), context)  # in MATLAB's order
+    if array.dtype.names:
+        return _read_fields(array.ravel(), array.dtype.names, context)
+    if context.time is not None and array.ndim == 2:
+        columns = ArrayColumns([""] * array.shape[1], lambda column: array[:, column])
+        return read_event_list(columns, context)
+    if context.time is not None or context.neuron is not None:
         raise ValueError("time and neuron must name two arrays, or the columns of a matrix from 1")
-    return of_array(values, reading)
+    return read_numeric_array(array, context)
 
 
-def choose(names: Iterable[str], name: str | None) -> str:
-    """The variable asked for, or else the only one."""
+def choose_name(names: Iterable[str], asked: str | None) -> str:
+    """Returns the name that was asked for, or if none was, the only one."""
     names = sorted(names)
-    if name in names or (name is None and len(names) == 1):
-        return name or names[0]
+    if asked in names or (asked is None and len(names) == 1):
+        return asked or names[0]
     if not names:
         raise ValueError("it holds no variable that could be spike times")
-    problem = "it holds several variables" if name is None else f"it has no variable {name!r}"
+    problem = "it holds several variables" if asked is None else f"it has no variable {asked!r}"
     raise ValueError(
         f"{problem}: write FILE:NAME with one of {listed(names)}. For times beside ids, give "
-        f"{option('time', 'NAME')} and --neuron NAME"
+        f"{option_hint('time', 'NAME')} and --neuron NAME"
     )
 
 
-class Arrays:
-    """Vectors of one length, as the columns of a table."""
+class ArrayColumns:
+    """Vectors of one length, as the `Columns` that `read_event_list` takes."""
 
-    def __init__(self, header: Sequence[str], load: Callable[[int], NDArray]) -> None:
+    def __init__(self, header: Sequence[str], load: Callable[[int], StoredArray]) -> None:
         self.header, self._load = list(header), cache(load)  # a load may unpack a whole array
 
-    def times(self, column: int) -> NDArray:
-        return numbers(self._load(column)).ravel()
+    def times(self, column: int) -> Float[np.ndarray, " spikes"]:
+        return as_numbers(self._load(column)).ravel()
 
     def ids(self, column: int) -> Ids:
         values = self._load(column).ravel()
         if values.dtype == object:  # of strings, which MATLAB wraps in arrays
-            values = np.array([np.ravel(x).item() for x in values])
-        return Ids.of(values.astype(np.uint8) if values.dtype == bool else values)
+            values = np.array([np.ravel(cell).item() for cell in values])
+        return Ids.from_values(values.astype(np.uint8) if values.dtype == bool else values)
 
     def counts_rows(self, column: int) -> bool:
-        values = self._load(column).ravel()
-        return values.dtype.kind in "iuf" and counts_up(values)
+        return self.has_numbers(column) and counts_up(self._load(column).ravel())
 
     def has_numbers(self, column: int) -> bool:
         return self._load(column).dtype.kind in "iuf"
@@ -111,60 +140,78 @@ class Arrays:
         return False
 
 
-def _of_fields(events: NDArray, reading: Reading) -> Found:
-    names: Any = events.dtype.names
-    columns = Arrays(names, lambda place: events[names[place]])
-    if not {"t", "x"} <= set(names) <= set("xytp") or reading.neuron is not None:
-        return read_event_list(columns, reading)
-    reading.note("its fields are those of tonic's events: one train an address")
-    address = tuple(name for name in "xyp" if name in names)
-    return read_event_list(columns, reading.asking(neuron=address))._replace(usual_unit="us")
+def _read_fields(
+    events: Shaped[np.ndarray, " spikes"], fields: Sequence[str], context: ReadContext
+) -> RawTrains:
+    """Reads a structured array as an event list, with a column for each field."""
+    columns = ArrayColumns(fields, lambda column: events[fields[column]])
+    is_from_tonic = {"t", "x"} <= set(fields) <= {"t", "x", "y", "p"}
+    if not is_from_tonic or context.neuron is not None:
+        return read_event_list(columns, context)
+    context.note("its fields are those of tonic's events: one train an address")
+    address = tuple(field for field in ("x", "y", "p") if field in fields)
+    raw = read_event_list(columns, dataclasses.replace(context, neuron=address))
+    return raw._replace(usual_unit="us")
 
 
-def _time_beside_ids(variables: Mapping[str, Variable], reading: Reading) -> str | None:
-    """The array of times, if one is asked for or only one has ids beside it."""
-    if len(variables) == 1 and reading.time not in (*variables, *map(_leaf, variables)):
+def _find_times_beside_ids(variables: Variables, context: ReadContext) -> str | None:
+    """The name of the array of times, if one is asked for or only one has ids beside it."""
+    if len(variables) == 1 and context.time not in (*variables, *map(_leaf, variables)):
         return None  # a matrix or a table, whose columns may be asked for
-    if reading.time is not None:
-        return _full_name(reading.time, variables)
-    times = [x for x, y in variables.items() if headings.is_time(_leaf(x)) and not y.is_cells]
-    is_id = _is_id if reading.neuron is None else lambda _: True
-    times = [name for name in times if _siblings(variables, name, is_id)]
-    return times[0] if len(times) == 1 else None
+    if context.time is not None:
+        return _full_name(context.time, variables)
+
+    def has_ids_beside(name: str) -> bool:
+        siblings = _siblings(variables, name)
+        return any(map(_names_ids, siblings)) if context.neuron is None else bool(siblings)
+
+    candidates = [
+        name
+        for name, variable in variables.items()
+        if headings.is_time(_leaf(name)) and not variable.is_cells and has_ids_beside(name)
+    ]
+    return candidates[0] if len(candidates) == 1 else None
 
 
-def _of_columns(variables: Mapping[str, Variable], time: str, reading: Reading) -> Found:
-    keys = [_full_name(name, variables) for name in reading.neuron or ()]
-    names = list(dict.fromkeys([time, *keys, *_siblings(variables, time, lambda _: True)]))
-    for name in (time, *keys):
-        if variables[name].length is None or variables[name].length != variables[time].length:
-            shapes = listed(
-                f"{x} is {variables[x].refusal or variables[x].shape}" for x in (time, *keys)
-            )
-            raise ValueError(f"times and ids must be vectors of one length, but {shapes}")
-    header = list(map(_leaf, names))
-    header = header if len(set(header)) == len(header) else names
-    asked = reading.asking(
-        time=reading.time and header[0],
-        neuron=reading.neuron and tuple(header[names.index(x)] for x in keys),
+def _read_times_beside_ids(variables: Variables, time: str, context: ReadContext) -> RawTrains:
+    """Reads the array `time` and its siblings as the columns of an event list."""
+    id_names = [_full_name(name, variables) for name in context.neuron or ()]
+    _require_one_length(variables, [time, *id_names])
+    names = list(dict.fromkeys([time, *id_names, *_siblings(variables, time)]))
+    leaves = list(map(_leaf, names))
+    header = leaves if len(set(leaves)) == len(leaves) else names
+    heading_of = dict(zip(names, header))
+    by_headings = dataclasses.replace(
+        context,
+        time=context.time and heading_of[time],
+        neuron=context.neuron and tuple(heading_of[name] for name in id_names),
     )
     if others := sorted(set(variables) - set(names)):
-        reading.note(f"not used, as they are of other lengths or elsewhere: {listed(others)}")
-    found = read_event_list(Arrays(header, lambda x: variables[names[x]].values(names[x])), asked)
-    return found._replace(unit=variables[time].unit() or found.unit)
+        context.note(f"not used, as they are of other lengths or elsewhere: {listed(others)}")
+    columns = ArrayColumns(header, lambda column: variables[names[column]].values(names[column]))
+    raw = read_event_list(columns, by_headings)
+    return raw._replace(unit=variables[time].unit() or raw.unit)
 
 
-def _siblings(
-    variables: Mapping[str, Variable], name: str, is_wanted: Callable[[str], bool]
-) -> list[str]:
-    """Vectors of the same length, in the same struct or group."""
+def _require_one_length(variables: Variables, names: list[str]) -> None:
+    lengths = {variables[name].length for name in names}
+    if None in lengths or len(lengths) > 1:
+        shapes = listed(
+            f"{name} is {variables[name].refusal or variables[name].shape}" for name in names
+        )
+        raise ValueError(f"times and ids must be vectors of one length, but {shapes}")
+
+
+def _siblings(variables: Variables, name: str) -> list[str]:
+    """The other vectors of the same length, in the same struct or group."""
     length = variables[name].length
-    beside = (x for x in variables if x != name and _parent(x) == _parent(name))
-    return [x for x in beside if length and variables[x].length == length and is_wanted(x)]
+    beside = (other for other in variables if other != name and _parent(other) == _parent(name))
+    return [other for other in beside if length and variables[other].length == length]
 
 
-def _full_name(name: str, variables: Mapping[str, Variable]) -> str:
-    matches = [name] if name in variables else [x for x in variables if _leaf(x) == name]
+def _full_name(name: str, variables: Variables) -> str:
+    """The path of the variable that has this path, or of the only one with this leaf."""
+    matches = [name] if name in variables else [path for path in variables if _leaf(path) == name]
     if len(matches) != 1:
         raise ValueError(
             f"{name!r} is not one of its arrays, which are {listed(sorted(variables))}"
@@ -172,8 +219,8 @@ def _full_name(name: str, variables: Mapping[str, Variable]) -> str:
     return matches[0]
 
 
-def _is_id(name: str) -> bool:
-    return headings.neuron_column([_leaf(name)]) is not None
+def _names_ids(name: str) -> bool:
+    return headings.is_neuron(_leaf(name))
 
 
 def _leaf(name: str) -> str:

@@ -1,27 +1,43 @@
-"""Reads a graph of the Neuromorphic Intermediate Representation as a network."""
+"""`from_nir`: reads a graph of the Neuromorphic Intermediate Representation as a network."""
 
 import os
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._common.checks import require_positive
-from ..._common.foreign import optional
+from ..._common.foreign import import_extra
 from ..._common.times import milliseconds
 from ..._common.units import require_unit
 from ..._model.layer import Layer
 from ..._model.network import Network
+from ...kernels import Reset
 from ..errors import blaming
 from .graph import Graph
-from .layers import Stage
+from .layers import Population
 from .timing import timing_of
 
-_LIFETIMES = 30  # time constants that a spike is remembered for; NIR never forgets
+if TYPE_CHECKING:
+    from nir import NIRGraph
+
+# NIR's neurons never forget a spike, so the network remembers it until nothing is left of it.
+_MEMORY_IN_TAUS = 30
+_LEAST_MEMORY = 500.0  # ms
 
 
-def from_nir(graph: Any, *, pulse: float | None = None, unit: str | None = None) -> Network:
+def from_nir(
+    graph: "NIRGraph | str | os.PathLike[str]",
+    *,
+    pulse: float | None = None,
+    unit: str | None = None,
+) -> Network:
     """The network that a NIR graph of LIF layers describes. Needs the `nir` extra.
+
+    NIR's `CubaLIF` neurons, with the input spikes S, follow
+
+        τ_syn dI/dt = −I + w_in S
+        τ_mem dv/dt = v_leak − v + r I
 
     `Linear`, `Affine`, `Scale`, `Delay` and `Flatten` nodes may lie between the neurons, and may
     loop back to the same layer. Last neurons that never fire become the network's `readout`.
@@ -34,40 +50,61 @@ def from_nir(graph: Any, *, pulse: float | None = None, unit: str | None = None)
             spike is a Dirac pulse, which `LIF` nodes cannot take.
         unit: Of the graph's times: "s", "ms" or "us". By default, the one that the graph's
             metadata states, or else seconds.
+
+    Returns:
+        A `Network` with one layer for each node of spiking neurons, and with times in ms.
+
+    Examples:
+        >>> import nir
+        >>> import numpy as np
+        >>> import jaxspike as js
+        >>> one = np.ones(1)
+        >>> neuron = nir.CubaLIF(
+        ...     tau_syn=0.005 * one, tau_mem=0.02 * one, w_in=0.005 * one,
+        ...     r=one, v_leak=0 * one, v_threshold=one,
+        ... )
+        >>> graph = nir.NIRGraph.from_list(nir.Linear(np.array([[4.0, -1.0]])), neuron)
+        >>> (layer,) = js.from_nir(graph).layers
+        >>> layer.weights.tolist(), layer.psp.tau_mem.item()
+        ([[4.0, -1.0]], 20.0)
     """
     require_unit(unit)
     if pulse is not None:
         pulse = require_positive(milliseconds(pulse, "pulse"), "pulse")
     if isinstance(graph, str | os.PathLike):
-        nir = optional("nir")
+        nir = import_extra("nir")
         with blaming(graph):
             wiring = Graph(nir.read(graph, type_check=False))
-            network = _network(wiring, unit, pulse)
+            network = _build_network(wiring, unit, pulse)
     else:
         wiring = Graph(graph)
-        network = _network(wiring, unit, pulse)
-    for doubt in wiring.doubts:
-        warnings.warn(doubt, stacklevel=2)
+        network = _build_network(wiring, unit, pulse)
+    for message in wiring.warnings:
+        warnings.warn(message, stacklevel=2)
     return network
 
 
-def _network(graph: Graph, unit: str | None, pulse: float | None) -> Network:
+def _build_network(graph: Graph, unit: str | None, pulse: float | None) -> Network:
     timing = timing_of(graph, unit, pulse)
-    stages = [Stage(graph, name, signal, timing) for name, signal in graph.chain().items()]
-    has_readout = len(stages) > 1 and stages[-1].is_readout(stages[-2])
-    readout = stages.pop().readout() if has_readout else None
-    kinds = [graph.kind(stage.name) for stage in stages]
+    spiking = [Population(graph, name, signal, timing) for name, signal in graph.chain().items()]
+    has_readout = len(spiking) > 1 and spiking[-1].is_readout(before=spiking[-2])
+    readout = spiking.pop().as_readout() if has_readout else None
+    kinds = [graph.kind(population.name) for population in spiking]
     if not has_readout and timing.step and kinds[-2:] == ["CubaLIF", "LIF"]:
-        graph.doubt(
-            stages[-1].name,
+        graph.warn(
+            spiking[-1].name,
             'it loads as neurons that fire and reset, since reset_mechanism="none" leaves no trace '
             "in a graph. If it is a readout, set its v_threshold to infinity",
         )
-    layers = [stage.layer() for stage in stages]
-    return Network(layers, max(500.0, *map(_lifetime, layers)) + (pulse or 0), readout=readout)
+    layers = [population.as_layer() for population in spiking]
+    memory = max(_LEAST_MEMORY, *map(_memory_for, layers)) + (pulse or 0)
+    return Network(layers, memory, readout=readout)
 
 
-def _lifetime(layer: Layer) -> float:
-    slowest = max(layer.ahp.tau.max(), np.max(getattr(layer.psp, "tau_syn", 0)))  # type: ignore[attr-defined]
-    delays = (x.delays.max() for x in (layer, layer.recurrent) if x is not None)
-    return _LIFETIMES * float(slowest) + float(max(delays))
+def _memory_for(layer: Layer) -> float:
+    """For how many ms a spike can still affect a layer that `Population` built."""
+    assert isinstance(layer.ahp, Reset)  # which decays with tau_mem
+    tau_syn = getattr(layer.psp, "tau_syn", 0)  # a `Pulse` has none
+    slowest = max(float(layer.ahp.tau.max()), float(np.max(tau_syn)))
+    delays = (part.delays.max() for part in (layer, layer.recurrent) if part is not None)
+    return _MEMORY_IN_TAUS * slowest + float(max(delays))

@@ -1,49 +1,66 @@
-"""Parses an orderly table straight into numbers and labels, with Arrow's CSV reader.
+"""Parses a table whose rows all have one length, with Arrow's CSV reader.
 
-This is the quick way, and says nothing of what is wrong: `Table` then looks at each cell.
+This is the quick way: it goes straight to numbers and labels, a block of lines on each core. If it
+fails it does not say why, and `Table` then looks at each cell.
 """
 
 import re
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
-from numpy.typing import NDArray
+from jaxtyping import Bool, Int, Real, Shaped
 
 from ..grouping import MOST_TRAINS, in_natural_order
-from ..impostors import is_whole
-from .cells import BLANKS, GROUPED, is_number
-from .text import Bytes, blocks_of, on_all_cores
+from ..heuristics import is_whole
+from .cells import BLANKS, THOUSANDS, is_number
+from .text import Block, Bytes, blocks_of, on_all_cores
 
-_WIDEST = 2000  # columns; the reader is slow for more
-_FLOATS, _SMALL_IDS, _LABELS = pa.float64(), pa.uint16(), pa.dictionary(pa.int32(), pa.string())
+_MOST_COLUMNS = 2000  # the reader is slow for more
+_BLOCK_BYTES = 2**22  # small enough that Arrow needs little memory
+
+# The types as which Arrow may parse a column.
+_FLOATS = pa.float64()
+_SMALL_IDS = pa.uint16()
+_LABELS = pa.dictionary(pa.int32(), pa.string())
+
+_Spellings = dict[int, str]  # the text that each code stands for, in one block of one column
 
 
 class Column(NamedTuple):
-    values: NDArray  # floats with NaN for blanks, or else places among the `spellings`
+    """Floats with NaN for blanks; or, if there are `spellings`, an index into them for each row."""
+
+    values: Real[np.ndarray, " rows"]
     spellings: list[str] | None
 
-    def is_filled(self) -> NDArray:
+    def is_filled(self) -> Bool[np.ndarray, " rows"]:
         if self.spellings is None:
             return ~np.isnan(self.values)
-        is_filled = np.array([x not in BLANKS for x in self.spellings])
+        is_filled = np.array([spelling not in BLANKS for spelling in self.spellings])
         return np.ones(len(self.values), bool) if is_filled.all() else is_filled[self.values]
 
 
 def parse(
-    data: Bytes, start: int, separator: str | None, top: list[list[str]]
+    data: Bytes, start: int, separator: str | None, top_rows: list[list[str]]
 ) -> list[Column] | None:
-    """The columns of the lines from `start`, of which `top` are the first. None if that fails."""
-    rows, has_quotes = [row for row in top if any(row)], data.find(b'"', start) >= 0
-    if len(set(map(len, rows))) != 1 or len(rows[0]) > _WIDEST:
+    """Parses the lines from the byte `start` on, or returns None if they do not suit this way.
+
+    `top_rows` are the cells of the first of those lines, from which each column's type is guessed.
+    """
+    rows, has_quotes = [row for row in top_rows if any(row)], data.find(b'"', start) >= 0
+    if len(set(map(len, rows))) != 1 or len(rows[0]) > _MOST_COLUMNS:
         return None
     if has_quotes and separator and data.find(b' "', start) >= 0:
-        return None
-    samples = [[cell for cell in cells if cell not in BLANKS] for cells in zip(*rows)]
-    blocks = list(blocks_of(data, start, 2**22))
+        return None  # Arrow would keep a quote that follows a space
+    samples = [[cell for cell in column if cell not in BLANKS] for column in zip(*rows)]
+    blocks = list(blocks_of(data, start, _BLOCK_BYTES))
     if separator is not None:
         return _Parser(separator, samples).parse(blocks)
+
+    # Arrow divides at one character. Single spaces are common, so they are tried first.
     parser = _Parser(" ", samples)
     columns = parser.parse(blocks) if data.find(b"\t", start) < 0 else None
     if columns is not None and all(column.is_filled().all() for column in columns):
@@ -52,90 +69,105 @@ def parse(
 
 
 class _Parser:
-    """Takes a block of lines at a time on each core, so that Arrow needs little memory."""
+    """Arrow's CSV reader, set up for columns whose first cells are `samples`."""
 
     def __init__(self, separator: str, samples: list[list[str]]) -> None:
-        self.types = list(map(_type_for, samples))
-        types = {str(place): kind for place, kind in enumerate(self.types)}
-        floats = (cell for cells, x in zip(samples, self.types) if x == _FLOATS for cell in cells)
-        has_commas = any("," in cell and not re.fullmatch(GROUPED, cell) for cell in floats)
-        self.options = {
-            "read_options": pyarrow.csv.ReadOptions(
-                column_names=list(types), use_threads=False, block_size=2**30
-            ),
-            "parse_options": pyarrow.csv.ParseOptions(
-                delimiter=separator, ignore_empty_lines=False
-            ),
-            "convert_options": pyarrow.csv.ConvertOptions(
-                column_types=types,
-                null_values=BLANKS,
-                decimal_point="," if has_commas else ".",
-                check_utf8=False,
-            ),
-        }
+        self.types = list(map(_quickest_type, samples))
+        type_by_name = {str(column): kind for column, kind in enumerate(self.types)}
+        float_cells = (
+            cell for cells, kind in zip(samples, self.types) if kind == _FLOATS for cell in cells
+        )
+        has_decimal_commas = any(
+            "," in cell and not re.fullmatch(THOUSANDS, cell) for cell in float_cells
+        )
+        self.read_options = pyarrow.csv.ReadOptions(
+            column_names=list(type_by_name), use_threads=False, block_size=2**30
+        )
+        self.parse_options = pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False)
+        self.convert_options = pyarrow.csv.ConvertOptions(
+            column_types=type_by_name,
+            null_values=BLANKS,
+            decimal_point="," if has_decimal_commas else ".",
+            check_utf8=False,
+        )
 
-    def parse(self, blocks: list[NDArray]) -> list[Column] | None:
-        ends = np.cumsum([0, *on_all_cores(lambda x: np.count_nonzero(x == ord("\n")), blocks)])
-        values = [np.empty(ends[-1], float if x == _FLOATS else np.int32) for x in self.types]
+    def parse(self, blocks: list[Block]) -> list[Column] | None:
+        """Parses each block straight into its rows of the result. Returns None if Arrow fails."""
+        line_counts = on_all_cores(lambda block: np.count_nonzero(block == ord("\n")), blocks)
+        bounds = np.cumsum([0, *line_counts])
+        block_rows = [slice(start, end) for start, end in pairwise(bounds)]
+        columns = [
+            np.empty(bounds[-1], float if kind == _FLOATS else np.int32) for kind in self.types
+        ]
 
-        def of_block(index: int) -> list[dict[int, str]]:
-            return self._write(blocks[index], [x[ends[index] : ends[index + 1]] for x in values])
+        def parse_block(index: int) -> list[_Spellings]:
+            return self._fill([values[block_rows[index]] for values in columns], blocks[index])
 
         try:
-            spellings = on_all_cores(of_block, range(len(blocks)))
+            spellings_by_block = on_all_cores(parse_block, range(len(blocks)))
         except pa.ArrowInvalid:
             return None
         return [
-            Column(column, None) if kind == _FLOATS else _unified(column, ends, by_block)
-            for column, kind, by_block in zip(values, self.types, zip(*spellings))
+            Column(values, None) if kind == _FLOATS else _unify_codes(values, block_rows, spellings)
+            for values, kind, spellings in zip(columns, self.types, zip(*spellings_by_block))
         ]
 
-    def _write(self, block: NDArray, targets: list[NDArray]) -> list[dict[int, str]]:
-        """Parses a block into its part of each column."""
-        table = pyarrow.csv.read_csv(pa.py_buffer(block), **self.options)
+    def _fill(self, targets: list[Real[np.ndarray, " rows"]], block: Block) -> list[_Spellings]:
+        """Parses one block into `targets`, which has an array for each column."""
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(block),
+            read_options=self.read_options,
+            parse_options=self.parse_options,
+            convert_options=self.convert_options,
+        )
         if table.num_rows != len(targets[0]):
             raise pa.ArrowInvalid("a quoted cell runs over several lines")
-        return [_write_column(column.chunk(0), x) for column, x in zip(table.columns, targets)]
+        return [
+            _fill_column(target, column.chunk(0)) for target, column in zip(targets, table.columns)
+        ]
 
 
-def _write_column(cells: Any, target: NDArray) -> dict[int, str]:
-    """Gives the spelling of each code that it wrote."""
-    if cells.type == _SMALL_IDS and not cells.null_count:
-        target[:] = _view(cells, np.dtype(np.uint16))
+def _fill_column(target: Real[np.ndarray, " rows"], cells: pa.Array) -> _Spellings:
+    """Copies floats or codes into `target`, and returns the spelling of each code."""
+    if cells.type == _SMALL_IDS and not cells.null_count:  # each id is its own code
+        target[:] = _as_numpy(cells, np.dtype(np.uint16))
         return {code: str(code) for code in np.flatnonzero(np.bincount(target)).tolist()}
     if cells.type == _FLOATS:
-        target[:] = _view(cells, target.dtype)
+        target[:] = _as_numpy(cells, target.dtype)
         return {}
     if cells.type == _SMALL_IDS:
         cells = cells.cast(pa.string()).fill_null("").dictionary_encode()
-    target[:] = _view(cells.indices, target.dtype)
+    target[:] = _as_numpy(cells.indices, target.dtype)
     return dict(enumerate(cells.dictionary.to_pylist()))
 
 
-def _view(cells: Any, dtype: np.dtype) -> NDArray:
-    """`to_numpy` would import pandas, which takes as long as parsing millions of rows."""
+def _as_numpy(cells: pa.Array, dtype: np.dtype) -> Shaped[np.ndarray, " rows"]:
+    """Avoids `to_numpy` if it can: that imports pandas, which is as slow as millions of rows."""
     if cells.null_count:
         return cells.to_numpy(zero_copy_only=False)
-    return np.frombuffer(cells.buffers()[1], dtype, len(cells))
+    _, data_buffer = cells.buffers()
+    return np.frombuffer(data_buffer, dtype, len(cells))
 
 
-def _unified(codes: NDArray, ends: NDArray, by_block: tuple[dict[int, str], ...]) -> Column:
-    """Each block has codes of its own."""
+def _unify_codes(
+    codes: Int[np.ndarray, " rows"], block_rows: list[slice], by_block: Sequence[_Spellings]
+) -> Column:
+    """Overwrites the codes, which are each block's own, with codes that all blocks share."""
     distinct = list(set().union(*(spellings.values() for spellings in by_block)))
-    if len(distinct) <= MOST_TRAINS:  # in the order of trains, they need no numbering again
+    if len(distinct) <= MOST_TRAINS:  # in this order, `Ids` need not number them again
         distinct = in_natural_order(distinct)
-    places = {spelling: place for place, spelling in enumerate(distinct)}
-    for start, end, spellings in zip(ends, ends[1:], by_block):
-        if all(places[spelling] == code for code, spelling in spellings.items()):
+    shared_code = {spelling: code for code, spelling in enumerate(distinct)}
+    for rows, spellings in zip(block_rows, by_block):
+        if all(shared_code[spelling] == code for code, spelling in spellings.items()):
             continue
-        shared = np.zeros(max(spellings) + 1, np.int32)
-        shared[list(spellings)] = [places[x] for x in spellings.values()]
-        codes[start:end] = shared.take(codes[start:end])
-    return Column(codes, [spelling.strip() for spelling in places])
+        translation = np.zeros(max(spellings) + 1, np.int32)
+        translation[list(spellings)] = [shared_code[spelling] for spelling in spellings.values()]
+        codes[rows] = translation.take(codes[rows])
+    return Column(codes, [spelling.strip() for spelling in distinct])
 
 
-def _type_for(cells: list[str]) -> Any:
-    """The quickest type for a column that begins so. Any that parses gives the right values."""
+def _quickest_type(cells: list[str]) -> pa.DataType:
+    """The type for a column that begins with these cells. Any that parses gives right values."""
     if not all(map(is_number, cells)):
         return _LABELS
     values = np.array([cell.replace(",", ".") for cell in cells], float)
@@ -147,11 +179,11 @@ def _type_for(cells: list[str]) -> Any:
     return _SMALL_IDS if is_small and (values[1:] < values[:-1]).any() else _LABELS
 
 
-def _with_single_spaces(codes: NDArray) -> NDArray:
-    """Keeps only the last of a run of blanks, and none at the ends of a line."""
-    is_blank = (codes == ord(" ")) | (codes == ord("\t"))
-    is_kept = np.append(~is_blank[:-1] | (codes[1:] > ord(" ")), True)
-    codes, is_blank = codes[is_kept], is_blank[is_kept]
-    is_indent = is_blank & np.append(True, codes[:-1] == ord("\n"))
-    codes[is_blank] = ord(" ")
-    return codes[~is_indent] if is_indent.any() else codes
+def _with_single_spaces(block: Block) -> Block:
+    """Turns each run of spaces and tabs into one space, and drops those at the ends of a line."""
+    is_blank = (block == ord(" ")) | (block == ord("\t"))
+    is_kept = np.append(~is_blank[:-1] | (block[1:] > ord(" ")), True)
+    block, is_blank = block[is_kept], is_blank[is_kept]
+    is_indent = is_blank & np.append(True, block[:-1] == ord("\n"))
+    block[is_blank] = ord(" ")
+    return block[~is_indent] if is_indent.any() else block

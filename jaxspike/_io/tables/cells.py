@@ -1,45 +1,60 @@
-"""Divides lines into cells, and reads cells as numbers."""
+"""Divides lines into cells, and reads cells as numbers.
+
+Throughout `tables/`, a separator of None stands for any white space. Many cells at once are held in
+an Arrow array of strings.
+"""
 
 import csv
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float, Int
 
 from .text import Bytes
 
-Cells = Any  # an Arrow array of strings
-
 BLANKS = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "NaT"]
-GROUPED = r"-?[1-9]\d{0,2},\d{3}"  # a comma that may mark thousands
+THOUSANDS = r"-?[1-9]\d{0,2},\d{3}"  # a number whose comma may mark thousands
 
 _NUMBER = r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?inf"
 _WITH_UNIT = rf"({_NUMBER}) ?([muμn]?s|m?secs?|seconds?)"
-_CLOCK = r"(\d+ days? |[\d-]{10}[ T])?\d+:\d\d[\d:.,]*"
+_TIME_OF_DAY = r"(\d+ days? |[\d-]{10}[ T])?\d+:\d\d[\d:.,]*"
+
+
+class RaggedCells(NamedTuple):
+    """The cells of many rows, which may differ in length."""
+
+    strings: pa.Array  # row after row
+    row_lengths: Int[np.ndarray, " rows"]
+
+    @property
+    def row_starts(self) -> Int[np.ndarray, " rows"]:
+        """The index in `strings` of the first cell of each row."""
+        return self.row_lengths.cumsum() - self.row_lengths
 
 
 def is_number(cell: str) -> bool:
+    """Whether a cell is a number, with a decimal point or a decimal comma."""
     return bool(re.fullmatch(_NUMBER, cell.strip(), re.IGNORECASE))
 
 
 def is_like_a_time(cell: str) -> bool:
-    """A number, perhaps with a unit, or a time of day."""
-    return bool(re.fullmatch(f"{_NUMBER}|{_WITH_UNIT}|{_CLOCK}", cell.strip(), re.IGNORECASE))
+    """Whether a cell is a number, perhaps with a unit, or a time of day."""
+    return bool(re.fullmatch(f"{_NUMBER}|{_WITH_UNIT}|{_TIME_OF_DAY}", cell.strip(), re.IGNORECASE))
 
 
-def split(line: str, separator: str | None) -> list[str]:
-    """None stands for white space."""
+def split_line(line: str, separator: str | None) -> list[str]:
+    """The cells of one line, without their quotes."""
     if separator is None:
         # A unit in brackets belongs to the heading before it.
-        found = re.findall(r'"([^"]*)"|(\S+(?:\s+[(\[]\w+[)\]])?)', line)
-        return [quoted or bare for quoted, bare in found]
+        matches = re.findall(r'"([^"]*)"|(\S+(?:\s+[(\[]\w+[)\]])?)', line)
+        return [quoted or bare for quoted, bare in matches]
     if '"' not in line:
         return [cell.strip() for cell in line.split(separator)]
-    try:
+    try:  # a quote that is left open swallows the empty second line
         rows = list(csv.reader([line, ""], delimiter=separator, skipinitialspace=True))
     except csv.Error as error:
         raise ValueError(f"a quoted cell cannot be read: {error}") from error
@@ -48,11 +63,11 @@ def split(line: str, separator: str | None) -> list[str]:
     return [cell.strip() for cell in rows[0]]
 
 
-def split_all(data: Bytes, start: int, separator: str | None) -> tuple[Cells, NDArray]:
-    """All cells of the lines from `start`, and how many each line has."""
+def split_all_lines(data: Bytes, start: int, separator: str | None) -> RaggedCells:
+    """The cells of all lines from the byte `start` on. Arrow splits them unless some are quoted."""
     if data.find(b'"', start) >= 0:
         lines = data[start:].decode().replace("\r", "").split("\n")[:-1]
-        rows = pa.array([split(line, separator) for line in lines], pa.list_(pa.string()))
+        rows = pa.array([split_line(line, separator) for line in lines], pa.list_(pa.string()))
     else:
         text = pa.array([data[start:]], pa.binary()).view(pa.string())
         lines = pc.split_pattern(text, "\n").values[:-1]
@@ -60,45 +75,51 @@ def split_all(data: Bytes, start: int, separator: str | None) -> tuple[Cells, ND
             rows = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))
         else:
             rows = pc.split_pattern(lines, separator)
-    return pc.ascii_trim_whitespace(rows.values), np.diff(rows.offsets.to_numpy())
+    return RaggedCells(pc.ascii_trim_whitespace(rows.values), np.diff(rows.offsets.to_numpy()))
 
 
-def is_among(cells: Cells, spellings: list[str]) -> NDArray:
-    return np.asarray(pc.is_in(cells, pa.array(spellings)))
+def are_filled(cells: pa.Array) -> Bool[np.ndarray, " cells"]:
+    """For each cell, whether it is none of the `BLANKS`."""
+    return ~np.asarray(pc.is_in(cells, pa.array(BLANKS)))
 
 
-def to_numbers(cells: Cells, line_of: Callable[[int], int]) -> NDArray:
-    """Floats, with NaN for blank cells. `line_of` says where a cell stands."""
+def to_numbers(cells: pa.Array, line_of: Callable[[int], int]) -> Float[np.ndarray, " cells"]:
+    """Reads cells as floats, with NaN for blanks. It tries three ways, the quickest first.
+
+    `line_of` gives the line of the file for the index of a cell, so that an error can name it.
+    """
     try:
         cells[:100].cast(pa.float64())  # Arrow goes through a whole array before it fails
         return np.asarray(cells.cast(pa.float64()))
     except pa.ArrowInvalid:
-        spelt = _with_points(cells, line_of)
-    spelt = pc.if_else(pc.is_in(spelt, pa.array(BLANKS)), "nan", spelt)
+        cleaned = _with_decimal_points(cells, line_of)
+    cleaned = pc.if_else(pc.is_in(cleaned, pa.array(BLANKS)), "nan", cleaned)
     try:
-        return np.asarray(spelt.cast(pa.float64()))
+        return np.asarray(cleaned.cast(pa.float64()))
     except pa.ArrowInvalid:
         values = np.empty(len(cells))
-    # Python knows more digits, and finds the fault.
-    for index, cell in enumerate(spelt.to_pylist()):
+    # Python knows the digits of more scripts, and finds the cell that is at fault.
+    for index, cell in enumerate(cleaned.to_pylist()):
         try:
-            values[index] = float(cell.replace("_", "?"))
+            values[index] = float(cell.replace("_", "?"))  # Python would accept 1_000
         except ValueError:
-            raise ValueError(f"line {line_of(index)}: {_fault(cells[index].as_py())}") from None
+            reason = _why_no_number(cells[index].as_py())
+            raise ValueError(f"line {line_of(index)}: {reason}") from None
     return values
 
 
-def _with_points(cells: Cells, line_of: Callable[[int], int]) -> Cells:
-    """In place of decimal commas."""
+def _with_decimal_points(cells: pa.Array, line_of: Callable[[int], int]) -> pa.Array:
+    """Replaces decimal commas by points. It refuses commas that could mark thousands."""
     has_comma = pc.match_substring(cells, ",")
     first = pc.index(has_comma, True).as_py()
     if first < 0 or not is_number(cells[first].as_py()):
         return cells
-    commas = cells.filter(has_comma)
-    is_grouped = all(
-        pc.all(pc.match_substring_regex(x, f"^{GROUPED}$")).as_py() for x in (commas[:100], commas)
+    with_commas = cells.filter(has_comma)
+    may_be_thousands = all(
+        pc.all(pc.match_substring_regex(part, f"^{THOUSANDS}$")).as_py()
+        for part in (with_commas[:100], with_commas)  # the first few mostly settle it
     )
-    if is_grouped or pc.any(pc.match_substring(cells, ".")).as_py():
+    if may_be_thousands or pc.any(pc.match_substring(cells, ".")).as_py():
         raise ValueError(
             f"line {line_of(first)}: the comma in {cells[first].as_py()[:40]!r} may mark decimals "
             "or thousands: save the numbers with a decimal point only"
@@ -106,9 +127,9 @@ def _with_points(cells: Cells, line_of: Callable[[int], int]) -> Cells:
     return pc.replace_substring(cells, ",", ".")
 
 
-def _fault(cell: str) -> str:
+def _why_no_number(cell: str) -> str:
     if re.fullmatch(_WITH_UNIT, cell, re.IGNORECASE):
         return f"{cell!r} has a unit: keep the number, and put the unit in a heading, as in time_ms"
-    if re.fullmatch(_CLOCK, cell):
+    if re.fullmatch(_TIME_OF_DAY, cell):
         return f"{cell!r} is a time of day or a date: convert it to s or ms from the start"
     return f"{cell[:40]!r} is not a number"

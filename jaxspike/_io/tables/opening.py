@@ -1,58 +1,52 @@
-"""Opens a text as a table, and settles which of the lines above its numbers is a header."""
+"""Opens a text as a `Table`, and settles its header.
 
-from mmap import ACCESS_READ, mmap
-from pathlib import Path
+`sniff.py` guesses the header from the top lines alone. Here that guess is set against the columns
+below it, and whatever turns out to be a title is reported.
+"""
 
+from ..context import ReadContext, listed
 from ..headings import is_time, unit_of_heading
-from ..reading import Reading, listed
-from .cells import is_like_a_time, split
-from .sniff import Form, IsHeader, Line, sniff, top_lines
+from .cells import is_like_a_time, split_line
+from .sniff import IsHeader, Line, Structure, sniff, top_lines
 from .table import Table
 from .text import Bytes, Text, as_text
 
-_MAPPED, _LARGEST = 2**20, 2**30  # bytes; parsing takes several times the size of a file
-_MARKS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", None: "spaces"}
+_SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", None: "spaces"}
 
 
-def read_text(path: Path) -> Bytes:
-    if (size := path.stat().st_size) > _LARGEST:
-        raise ValueError("it is over the limit of 1 GiB for text: store it in a binary format")
-    with path.open("rb") as file:
-        return mmap(file.fileno(), 0, access=ACCESS_READ) if size > _MAPPED else file.read()
-
-
-def open_table(data: Bytes, is_header: IsHeader, reading: Reading) -> Table:
-    """Its `header` has a heading, perhaps blank, for each column; or is empty."""
+def open_table(data: Bytes, is_header: IsHeader, context: ReadContext) -> Table:
+    """Returns a table whose `header` has a heading, perhaps blank, for each column; or is empty."""
     text = as_text(data)
-    form = sniff(text.data, is_header)
-    header = form.header or split(text.comment, form.separator)
-    if form.separator == "," and _has_decimal_commas(text, form, header):
-        form = form._replace(separator=";")
-    table = Table(text, form.separator, form.last_above)
-    table.header = _header(table, header, form.header is None, is_header)
+    structure = sniff(text.data, is_header)
+    candidate = structure.header or split_line(text.comment, structure.separator)
+    if structure.separator == "," and _has_decimal_commas(text, structure, candidate):
+        if structure.header and ";" in candidate[0] and is_header(candidate[0].split(";")):
+            raise ValueError("its header is divided by semicolons, but its rows by commas")
+        structure = structure._replace(separator=";")  # any other leaves each line one cell
+    table = Table(text, structure.separator, structure.last_above)
+    table.header = _fit_header(table, candidate, is_header, is_comment=structure.header is None)
 
-    marks = f", divided by {_MARKS[form.separator]}" if table.width > 1 else ""
-    reading.note(f"it is a text table in {text.encoding}{marks}")
+    divided = f", divided by {_SEPARATOR_NAMES[structure.separator]}" if table.width > 1 else ""
+    context.note(f"it is a text table in {text.encoding}{divided}")
     if text.gaps:
-        reading.note(f"{text.gaps[-1][1]} lines are comments, or blank beside one")
-    is_used = table.header and form.header
-    titles = [x for x in form.above if not is_used or x is not form.above[-1]]
-    if is_used and form.header != split(form.above[-1].text, form.separator):
-        titles.pop()  # the header, which a row of units follows
-    _account_for(titles, table, reading)
+        context.note(f"{text.gaps[-1].lines_dropped} lines are comments, or blank beside one")
+    _report_titles(_titles(structure, table), table, context)
     return table
 
 
-def _has_decimal_commas(text: Text, form: Form, header: list[str]) -> bool:
-    """As they must be under a single heading."""
+def _has_decimal_commas(text: Text, structure: Structure, header: list[str]) -> bool:
+    """Whether the commas mark decimals, as they must under a single heading of time."""
     if len(header) != 1 or not is_time(header[0]):
         return False
-    rows = [x.text for x in top_lines(text.data) if x not in form.above]
-    return all(x.count(",") <= 1 and "." not in x and x[-1] != "," for x in rows)
+    rows = [line.text for line in top_lines(text.data) if line not in structure.preamble]
+    return all(row.count(",") <= 1 and "." not in row and row[-1] != "," for row in rows)
 
 
-def _header(table: Table, cells: list[str], is_comment: bool, is_header: IsHeader) -> list[str]:
-    header = list(cells)
+def _fit_header(
+    table: Table, candidate: list[str], is_header: IsHeader, *, is_comment: bool
+) -> list[str]:
+    """Fits the cells of a line to the table's columns. The result is empty if they are a title."""
+    header = list(candidate)
     while len(header) > max(table.width, 1) and not header[-1]:
         header.pop()
     has_time = any(map(is_time, header))
@@ -73,21 +67,31 @@ def _header(table: Table, cells: list[str], is_comment: bool, is_header: IsHeade
 
 
 def _has_row_names(table: Table) -> bool:
-    """Where commas divide the cells, only R's quotes tell these from decimal commas."""
-    start = table.last_above.end if table.last_above else 0
-    is_sure = table.separator != "," or table.text.data[start : start + 1] == b'"'
+    """Whether the first column is R's row names, which count from 1.
+
+    Where commas divide the cells, only R's quotes tell these from numbers with decimal commas.
+    """
+    is_sure = table.separator != "," or table.text.data[table.start : table.start + 1] == b'"'
     return is_sure and table.sample(0)[:1] == ["1"] and table.counts_rows(0)
 
 
-def _account_for(titles: list[Line], table: Table, reading: Reading) -> None:
-    """A title as wide as the table may be a row that is spoilt, or the heading above one."""
+def _titles(structure: Structure, table: Table) -> list[Line]:
+    """The lines of the preamble that the table's header does not come from."""
+    if not (table.header and structure.header):
+        return structure.preamble
+    has_row_of_units = structure.header != split_line(structure.preamble[-1].text, table.separator)
+    return structure.preamble[: -2 if has_row_of_units else -1]
+
+
+def _report_titles(titles: list[Line], table: Table, context: ReadContext) -> None:
+    """Notes the titles, or warns if one may be a spoilt row or the heading above such a row."""
 
     def is_like_a_row(line: Line) -> bool:
-        cells = list(filter(None, split(line.text, table.separator)))
+        cells = list(filter(None, split_line(line.text, table.separator)))
         is_heading = len(cells) == 1 and unit_of_heading(cells[0]) is not None
         return len(cells) == table.width and (is_heading or any(map(is_like_a_time, cells)))
 
     if titles:
-        shown = listed((f"{table.text.line_number(x.number)} ({x.text[:40]!r})" for x in titles), 5)
-        say = reading.warn if any(map(is_like_a_row, titles)) else reading.note
-        say(f"not used, as a title: line {shown}")
+        shown = (f"{table.text.line_number(line.number)} ({line.text[:40]!r})" for line in titles)
+        report = context.warn if any(map(is_like_a_row, titles)) else context.note
+        report(f"not used, as a title: line {listed(shown, 5)}")

@@ -1,111 +1,152 @@
-"""Reads a text table: one spike a row, one train a column, or one train a line."""
+"""The reader of text tables. It decides whether a table has one spike a row, or whole trains.
 
+The first kind goes to `event_list.py`, and the second to `trains.py`. Two columns without headings
+could be either, and are judged here by how their cells are written.
+"""
+
+import dataclasses
 from pathlib import Path
 
 import numpy as np
 
 from .. import headings
+from ..context import ReadContext, listed
 from ..event_list import checked_ids, is_event_list, read_event_list
 from ..grid import Grid
 from ..grouping import group_by_neuron
-from ..impostors import is_whole
-from ..layouts import EVENT_LAYOUTS, LAYOUTS, ambiguous, detect, explain_pairs, is_raster
-from ..reading import Found, Reading, listed, select
+from ..heuristics import is_whole
+from ..layouts import (
+    EVENT_LAYOUTS,
+    LAYOUTS,
+    ambiguity_error,
+    detect_layout,
+    is_raster,
+    note_event_layout,
+)
+from ..raw import RawTrains, select_trains
 from .cells import is_like_a_time, is_number
-from .numbered import below_numbered_header
-from .opening import open_table, read_text
+from .numbered_header import below_numbered_header
+from .opening import open_table
 from .table import Table
-from .trains import of_columns, of_numbers
+from .text import load_bytes
+from .trains import read_headed_columns, read_rows_or_columns
 
-_SAMPLE = 5000  # rows
+_SAMPLE_ROWS = 5000  # the layout is judged by this many
 
 
-def read_table(path: Path, reading: Reading) -> Found:
-    table = open_table(read_text(path), _names_time_and_neuron, reading)
+def read_table(path: Path, context: ReadContext) -> RawTrains:
+    """Reads a text file in any layout. `FILE:NAME` picks trains by their labels."""
+    table = open_table(load_bytes(path), _names_time_and_neuron, context)
     if not table.header and not table.width:
         raise ValueError("it is empty")
-    found = _with_header(table, reading) if table.header else _without_header(table, reading)
-    if table.text.encoding == "cp1252" and not "".join(found.labels or ()).isascii():
-        reading.warn("it is not UTF-8, so its labels are read as Windows-1252")
-    return select(found, reading.name)
+    raw = _read_with_header(table, context) if table.header else _read_headless(table, context)
+    if table.text.encoding == "cp1252" and not "".join(raw.labels or ()).isascii():
+        context.warn("it is not UTF-8, so its labels are read as Windows-1252")
+    return select_trains(raw, context.name)
 
 
 def _names_time_and_neuron(row: list[str]) -> bool:
     return any(map(headings.is_time, row)) and headings.neuron_column(row) is not None
 
 
-def _with_header(table: Table, reading: Reading) -> Found:
+def _read_with_header(table: Table, context: ReadContext) -> RawTrains:
     header = table.header
-    if reading.layout in EVENT_LAYOUTS and sum(map(headings.is_time, header)) != 1:
-        return read_event_list(table, _by_layout(table, reading))
-    if is_event_list(header, reading):
-        return read_event_list(table, reading)
-    if reading.layout == "rows":
-        reading.note(f"not used, as the trains are rows: the headings {listed(header, 5)}")
-        return of_numbers(table, reading)
-    return of_columns(table, reading)
+    if context.layout in EVENT_LAYOUTS and sum(map(headings.is_time, header)) != 1:
+        return read_event_list(table, _with_columns_from_layout(header, context))
+    if is_event_list(header, context):
+        return read_event_list(table, context)
+    if context.layout == "rows":
+        context.note(f"not used, as the trains are rows: the headings {listed(header, 5)}")
+        return read_rows_or_columns(table, context)
+    return read_headed_columns(table, context)
 
 
-def _without_header(table: Table, reading: Reading) -> Found:
+def _read_headless(table: Table, context: ReadContext) -> RawTrains:
     table.header = [""] * table.width
-    numbered = below_numbered_header(table, reading)
-    are_rows_named = reading.time is None and reading.neuron is not None and table.width > 2
-    if is_event_list([], reading) and not are_rows_named:
-        return read_event_list(numbered or table, reading)
+    numbered = below_numbered_header(table, context)
+    # In a wide table, `neuron` without `time` is the column that labels each row's train.
+    are_rows_named = context.time is None and context.neuron is not None and table.width > 2
+    if is_event_list([], context) and not are_rows_named:
+        return read_event_list(numbered or table, context)
     if numbered is not None:
-        return of_numbers(numbered, reading)
-    if table.width != 2 or (layout := _event_layout(table, reading)) is None:
-        return of_numbers(table, reading)
-    time = EVENT_LAYOUTS.index(layout)
-    ids = checked_ids(table, 1 - time)
+        return read_rows_or_columns(numbered, context)
+    if table.width == 2 and (layout := _find_event_layout(table, context)) is not None:
+        return _read_times_and_ids(table, layout, context)
+    return read_rows_or_columns(table, context)
+
+
+def _read_times_and_ids(table: Table, layout: str, context: ReadContext) -> RawTrains:
+    """Reads two columns without headings, in one of the `EVENT_LAYOUTS`."""
+    time_column, id_column = (0, 1) if layout == "time,neuron" else (1, 0)
+    ids = checked_ids(table, id_column)
     words = [label for label in ids.labels if not is_number(label)]
     if 0 < 2 * len(words) < len(ids.labels):
-        reading.warn(f"{listed(words, 5)} counts as a neuron, though most ids are numbers")
-    if reading.layout is None and not words and any("." in x for x in ids.labels):
-        raise ambiguous(LAYOUTS)  # its ids are whole only at the top
-    return group_by_neuron(table.times(time), ids)
+        context.warn(f"{listed(words, 5)} counts as a neuron, though most ids are numbers")
+    if context.layout is None and not words and any("." in label for label in ids.labels):
+        raise ambiguity_error(LAYOUTS)  # its ids were whole only in the rows that were sampled
+    return group_by_neuron(table.times(time_column), ids)
 
 
-def _by_layout(table: Table, reading: Reading) -> Reading:
-    """With the columns that the layout names, after any index."""
-    first = int(len(table.header) == 3 and headings.is_unnamed(table.header[0]))
-    if len(table.header) - first != 2:
-        raise ValueError(f"the layout {reading.layout} needs two values in every row")
-    names = [x or str(place + 1) for place, x in enumerate(table.header)][first:]
-    time, neuron = names if reading.layout == EVENT_LAYOUTS[0] else names[::-1]
-    return reading.asking(time=time, neuron=(neuron,))
+def _with_columns_from_layout(header: list[str], context: ReadContext) -> ReadContext:
+    """Turns the option `layout` into `time` and `neuron`, for two columns after any index."""
+    names = [heading or str(column + 1) for column, heading in enumerate(header)]
+    if len(header) == 3 and headings.is_unnamed(header[0]):
+        names = names[1:]
+    if len(names) != 2:
+        raise ValueError(f"the layout {context.layout} needs two values in every row")
+    time, neuron = names if context.layout == "time,neuron" else reversed(names)
+    return dataclasses.replace(context, time=time, neuron=(neuron,))
 
 
-def _event_layout(table: Table, reading: Reading) -> str | None:
-    """Of two columns, if their first rows are times and ids."""
-    samples = [table.sample(column) for column in (0, 1)]
-    has_names = [_are_names(cells) for cells in samples]
-    if reading.layout is not None or any(has_names):
-        layout = reading.layout or (None if all(has_names) else EVENT_LAYOUTS[has_names[0]])
-        if layout not in EVENT_LAYOUTS:
-            return None
-        why = "as asked" if reading.layout else "only one column holds names"
-        reading.note(f"one spike a row, in the order {layout}: {why}")
-        return layout
-    top = Grid.of_matrix(np.column_stack([table.numbers(x, _SAMPLE) for x in (0, 1)]))
-    if not (len(top.values) and top.is_pairs) or is_raster(top):
+def _find_event_layout(table: Table, context: ReadContext) -> str | None:
+    """The order of two columns if they are times and ids, or None if they hold trains."""
+    left, right = table.sample(0), table.sample(1)
+    is_left_names, is_right_names = _are_names(left), _are_names(right)
+    if context.layout is not None:
+        layout, why = context.layout, "as asked"
+    elif is_left_names and is_right_names:
         return None
-    is_plain = [all(map(str.isdecimal, cells)) for cells in samples]
-    if is_whole(top.values) and is_plain[0] != is_plain[1] and "." in samples[is_plain[0]][0]:
-        layout, why = EVENT_LAYOUTS[is_plain[0]], "only one column is written with decimals"
+    elif is_left_names or is_right_names:
+        layout = "neuron,time" if is_left_names else "time,neuron"
+        why = "only one column holds names"
     else:
-        layout, why = detect(top)
-    has_no_point = is_whole(top.values) and is_plain[1] and "." not in samples[0][0]
-    if layout == "time,neuron" and has_no_point and table.separator == ",":
-        raise ambiguous(["time,neuron"])  # or one column with decimal commas
+        return _event_layout_of_numbers(table, left, right, context)
     if layout not in EVENT_LAYOUTS:
         return None
-    explain_pairs(top, layout, why, reading)
+    context.note(f"one spike a row, in the order {layout}: {why}")
+    return layout
+
+
+def _event_layout_of_numbers(
+    table: Table, left: list[str], right: list[str], context: ReadContext
+) -> str | None:
+    """Finds the event layout, if any, of two columns of numbers that begin `left` and `right`."""
+    top = Grid.from_matrix(np.column_stack([table.numbers(x, _SAMPLE_ROWS) for x in (0, 1)]))
+    if not (len(top.values) and top.is_pairs) or is_raster(top):
+        return None
+    are_whole = is_whole(top.values)
+    is_left_digits, is_right_digits = all(map(str.isdecimal, left)), all(map(str.isdecimal, right))
+    # Where all values are whole, the times may still be written as 12.0 and the ids as 12.
+    if are_whole and is_left_digits and not is_right_digits and "." in right[0]:
+        layout, why = "neuron,time", "only one column is written with decimals"
+    elif are_whole and is_right_digits and not is_left_digits and "." in left[0]:
+        layout, why = "time,neuron", "only one column is written with decimals"
+    else:
+        layout, why = detect_layout(top)
+    has_no_point = are_whole and is_right_digits and "." not in left[0]
+    if layout == "time,neuron" and has_no_point and table.separator == ",":
+        raise ambiguity_error(["time,neuron"])  # 12,5 may also be one time with a decimal comma
+    if layout not in EVENT_LAYOUTS:
+        return None
+    note_event_layout(top, layout, why, context)
     return layout
 
 
 def _are_names(cells: list[str]) -> bool:
-    """Ids may be names and whole numbers mixed. A word among fractions is a time that is spoilt."""
-    words = [not is_like_a_time(cell) for cell in cells]
-    are_ids = all(is_word or cell.isdecimal() for is_word, cell in zip(words, cells))
-    return 2 * sum(words) > len(words) or (any(words[:1]) and are_ids)
+    """Whether cells name neurons: most are words, or the first is and the rest could be ids.
+
+    A word among fractions is more likely a spoilt time.
+    """
+    are_words = [not is_like_a_time(cell) for cell in cells]
+    are_ids = all(is_word or cell.isdecimal() for is_word, cell in zip(are_words, cells))
+    return 2 * sum(are_words) > len(cells) or (any(are_words[:1]) and are_ids)

@@ -1,13 +1,13 @@
 """What the online rule trains: the weights, or any arrays that `trainable` can name.
 
-Both kinds connect three views of the same numbers: the network, what the optimiser sees, and the
-arrays of the engine's neurons, by which each spike is differentiated.
+The same numbers have three views: the network, what the optimiser sees, and the arrays of the
+engine's neurons, by which each spike is differentiated. `OnlyWeights` and `NamedArrays` have the
+same methods, which convert between those views. `OnlyWeights` documents them.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,7 +21,7 @@ from ..._model.layer import Layer
 from ..._model.network import Network, Weights, weights_of, with_weights, within_masks
 from ..trainable import constrain, names_in, on_its_side, paths_in
 
-Layers = tuple[Neuron, ...]
+Layers = tuple[Neuron, ...]  # the neurons of each layer
 ByArrays = tuple[tuple[Array, ...], ...]  # for each layer, derivatives by the `differentiated`
 
 _HIGHEST_BIAS = 0.999  # as a share of the threshold: the rule needs silence without input
@@ -35,14 +35,15 @@ class OnlyWeights:
     changes_neurons = False
 
     def of(self, network: Network) -> Weights:
+        """What the optimiser sees."""
         return weights_of(network)
 
     def neurons(self, network: Network, earlier: Layers | None = None) -> Layers:
-        """The engine's view of the network, with what still holds of an `earlier` one."""
+        """The engine's view of the network. It reuses what still holds of an `earlier` view."""
         if earlier is None:
             return _assembled(network)
         return tuple(
-            eqx.tree_at(lambda x: tuple(y.weights for y in x.pathways[:-1]), neurons, weights)
+            eqx.tree_at(lambda x: tuple(y.weights for y in x.synaptic), neurons, weights)
             for neurons, weights in zip(earlier, weights_of(network))
         )
 
@@ -51,10 +52,11 @@ class OnlyWeights:
         return _only(neuron, self.stamped)
 
     def gradient(self, network: Network, by_arrays: ByArrays) -> Weights:
+        """The gradient for the optimiser, from that by the `differentiated` arrays."""
         return within_masks(network, by_arrays)
 
     def without_absent(self, gradient: Weights, initial: Weights) -> Weights:
-        """Under `keep_sign`, a weight of zero is no synapse."""
+        """Zeros the gradient of weights that began at zero: under `keep_sign`, no synapse."""
         return jax.tree.map(lambda x, weight: jnp.where(weight == 0, 0, x), gradient, initial)
 
     def apply(
@@ -90,23 +92,25 @@ class NamedArrays:
     def neurons(self, network: Network, earlier: Layers | None = None) -> Layers:
         def of_layer(new: Neuron, old: Neuron) -> Neuron:
             if not self.changes_neurons:  # so the landmarks need not be found again
-                parts = zip(old.pathways, new.pathways)
-                pathways = tuple(replace(x, weights=y.weights, delays=y.delays) for x, y in parts)
-                new = replace(old, pathways=pathways)
+                *synaptic, ahp = (
+                    replace(kept, weights=fresh.weights, delays=fresh.delays)
+                    for kept, fresh in zip(old.pathways, new.pathways)
+                )
+                new = replace(old, synaptic=tuple(synaptic), ahp=ahp)
             # A spike may keep a longer delay, or a slower PSP, than the network now has.
             whole = jnp.full_like(new.threshold, network.memory + SLACK)
-            synaptic = (replace(x, reach=whole, latency=whole) for x in new.pathways[:-1])
-            return replace(new, pathways=(*synaptic, new.pathways[-1]))
+            far_reaching = (replace(x, reach=whole, longest_delay=whole) for x in new.synaptic)
+            return replace(new, synaptic=tuple(far_reaching))
 
-        fresh = _assembled(network)
-        return tuple(map(of_layer, fresh, earlier or fresh))
+        assembled = _assembled(network)
+        return tuple(map(of_layer, assembled, earlier or assembled))
 
     def differentiated(self, neuron: Neuron) -> Neuron:
         if not self.changes_neurons:
             return _only(neuron, self.stamped)
         some = _only(neuron, ("weights", "delays", "kernel"))
-        ahp = replace(some.pathways[-1], kernel=neuron.pathways[-1].kernel)
-        return replace(neuron, pathways=(*some.pathways[:-1], ahp))
+        ahp = replace(some.ahp, kernel=neuron.ahp.kernel)
+        return replace(neuron, synaptic=some.synaptic, ahp=ahp)
 
     def gradient(self, network: Network, by_arrays: ByArrays) -> Network:
         def arrays(network: Network) -> ByArrays:
@@ -114,7 +118,8 @@ class NamedArrays:
                 tuple(jax.tree.leaves(self.differentiated(x))) for x in _assembled(network)
             )
 
-        (gradient,) = jax.vjp(arrays, network)[1](by_arrays)
+        _, pull_back = jax.vjp(arrays, network)
+        (gradient,) = pull_back(by_arrays)
         return self._mixed(gradient, jax.tree.map(jnp.zeros_like, network))
 
     def without_absent(self, gradient: Network, initial: Network) -> Network:
@@ -133,6 +138,7 @@ class NamedArrays:
         return eqx.tree_at(lambda x: x.layers, valid, tuple(map(at_rest, valid.layers)))
 
     def _mixed(self, trained: Network, others: Network) -> Network:
+        """The chosen arrays of `trained`, and the rest from `others`."""
         leaves = zip(self.chosen, jax.tree.leaves(trained), jax.tree.leaves(others))
         mixed = [first if is_chosen else second for is_chosen, first, second in leaves]
         return jax.tree.unflatten(jax.tree.structure(others), mixed)
@@ -144,19 +150,24 @@ Parameters = OnlyWeights | NamedArrays
 @partial(jax.jit, inline=True)  # traced once, for the shapes of a state and for its steps
 def _assembled(network: Network) -> Layers:
     return tuple(
-        assemble(x._settled(), network.memory, TUNED_CHUNK, together=x.recurrent is not None)
+        assemble(
+            x._with_bias_as_threshold(),
+            network.memory,
+            TUNED_CHUNK,
+            together=x.recurrent is not None,
+        )
         for x in network.layers
     )
 
 
 def _only(neuron: Neuron, names: tuple[str, ...]) -> Neuron:
     """These constants of the synapses, and None for every other array."""
-    blank: Any = jax.tree.map(lambda _: None, neuron.without_stamps())
-    pathways = (
+    blank = jax.tree.map(lambda _: None, neuron)
+    synaptic = tuple(
         replace(empty, **{name: getattr(pathway, name) for name in names})
-        for empty, pathway in zip(blank.pathways[:-1], neuron.pathways)
+        for empty, pathway in zip(blank.synaptic, neuron.synaptic)
     )
-    return replace(blank, pathways=(*pathways, blank.pathways[-1]))
+    return replace(blank, synaptic=synaptic)
 
 
 def _with_bias_under_threshold(layer: Layer) -> Layer:

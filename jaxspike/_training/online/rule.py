@@ -1,45 +1,45 @@
 """The online rule as a pure `init` and `step`."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
 
 from ..._common.checks import require_count
 from ..._common.times import milliseconds, positive_time
+from ..._common.types import Time
 from ..._engine.queue import Queue, in_order, merge
 from ..._engine.window.layers import count_groups
 from ..._engine.window.locate import Activity
-from ..._engine.window.search import Search
+from ..._engine.window.search_state import Search
+from ..._model.checked_network import checked_network
 from ..._model.events import Events
 from ..._model.forgetting import warn_if_forgetful
 from ..._model.network import (
     Network,
-    cast,
+    cast_network,
     float_type,
     require_finite_memory,
     require_rest,
-    settled,
     weights_of,
+    with_bias_as_threshold,
     with_weights,
     within_masks,
 )
 from ..._model.spikes import Spikes, as_events, as_spikes, as_trial_inputs
 from ..._model.status import network_status
-from ..._model.usable import usable
 from ..trainable import Trainable
-from . import stamps
+from . import stamping
 from .advance import advance
+from .capped_step import capped_step
 from .ledger import Ledger
 from .parameters import NamedArrays, OnlyWeights, Parameters
-from .settings import Settings
+from .settings import Loss, Settings
 from .state import LayerState, OnlineState
-from .steps import capped_step
 
 _PAPERS_STEP = capped_step()
 _LEEWAY = 2  # where the buffers cannot grow, a hidden neuron has this many times `max_recent`
@@ -49,10 +49,15 @@ _LEEWAY = 2  # where the buffers cannot grow, a hidden neuron has this many time
 class OnlineRule:
     """The paper's online rule (Eq 14 to 16), for use under `jit`, `vmap` and `scan`.
 
-    One optimiser step follows each output or desired spike. It changes later spikes only: a spike
-    keeps the delay with which it was sent, and the weight and the PSP with which it arrived. A
-    neuron's threshold, bias, refractory period and AHP change at once. `learn` runs this rule over
-    a whole recording.
+    One optimiser step follows each output or desired spike. Its gradient runs through the output
+    spikes tₖ that are within the network's memory, and for a hidden weight through the hidden
+    spikes too:
+
+        ∂E/∂w = Σₖ ∂E/∂tₖ · ∂tₖ/∂w
+
+    A step changes later spikes only: a spike keeps the delay with which it was sent, and the weight
+    and the PSP with which it arrived. A neuron's threshold, bias, refractory period and AHP change
+    at once. `learn` runs this rule over a whole recording.
 
     Args:
         optimizer: Any optax optimiser, or one from `trainable`; `capped_step()` by default.
@@ -69,11 +74,22 @@ class OnlineRule:
         train: The arrays to train, named as for `trainable`, such as `("weights", "delays")`. The
             optimiser then sees the whole `Network`. By default those that a `trainable` optimiser
             names, or else the weights, which it sees as a tuple of matrices for each layer.
+
+    Examples:
+        The neuron fires after 7 ms, and should at 5 ms. Each of the two spikes brings an update.
+
+        >>> import jaxspike as js
+        >>> inputs, desired = js.Spikes.from_trains([[1.0]]), js.Spikes.from_trains([[5.0]])
+        >>> rule = js.OnlineRule()
+        >>> state = rule.init(js.Network([js.Layer([[7.0]])]))
+        >>> state = rule.step(state, inputs, desired, 50.0)
+        >>> int(state.updates), js.Status(int(state.status)).name
+        (2, 'OK')
     """
 
     optimizer: optax.GradientTransformation | None = None
     _: dataclasses.KW_ONLY
-    loss: Callable[[Spikes, Spikes, Array], Array] | None = None
+    loss: Loss | None = None
     lag: float = 1.0
     keep_sign: bool = True
     simplified: bool = False
@@ -100,14 +116,18 @@ class OnlineRule:
 
         Args:
             network: The network to train.
-            max_inputs: Room for the input spikes within one `network.memory`, on all channels.
-            max_recent: Room for the spikes of one neuron or desired train within that time. A
-                hidden neuron may take twice as much, if the mean of its layer keeps to it.
+            max_inputs: The most input spikes within one `network.memory`, on all channels.
+            max_recent: The most spikes of one neuron or desired train within that time. A hidden
+                neuron may have twice as many, if the mean of its layer keeps to it.
+
+        Returns:
+            A pytree with the attributes `network`, `optimizer_state`, `updates`, `error`,
+            `spike_counts` and `status`.
         """
         return self._init(network, max_inputs, max_recent, _LEEWAY)
 
     def step(
-        self, state: OnlineState, inputs: Spikes | Events, desired: Spikes, duration: float | Array
+        self, state: OnlineState, inputs: Spikes | Events, desired: Spikes, duration: float | Time
     ) -> OnlineState:
         """Learns for `duration` ms more. It never raises under `jit`: read `state.status`.
 
@@ -119,7 +139,7 @@ class OnlineRule:
                 "inputs must be Spikes or Events, and desired Spikes: see Spikes.from_trains"
             )
         inputs, desired = as_trial_inputs(inputs), as_spikes(desired, "desired")
-        state = dataclasses.replace(state, network=usable(state.network, len(inputs)))
+        state = dataclasses.replace(state, network=checked_network(state.network, len(inputs)))
         self._require_desired(state.network, len(desired))
         duration = milliseconds(duration, "duration")
         return _step(self._settings(state.network), state, inputs, desired, duration)
@@ -127,23 +147,24 @@ class OnlineRule:
     def _init(
         self, network: Network, max_inputs: int, max_recent: int, leeway: int = 1
     ) -> OnlineState:
-        network = usable(network)
+        network = checked_network(network)
         require_finite_memory(network)
         require_rest(network)
         warn_if_forgetful(network)
-        sizes = require_count(max_inputs, "max_inputs"), require_count(max_recent, "max_recent")
-        return at_rest(self._settings(network), network, *sizes, leeway)
+        max_inputs = require_count(max_inputs, "max_inputs")
+        max_recent = require_count(max_recent, "max_recent")
+        return at_rest(self._settings(network), network, max_inputs, max_recent, leeway)
 
     def _settings(self, network: Network) -> Settings:
         return Settings(
-            self.optimizer or _PAPERS_STEP,
-            self.loss,
-            self.lag,
-            self.keep_sign,
-            self.simplified,
-            self.max_updates,
-            self._supervised(network),
-            self._parameters(network),
+            optimizer=self.optimizer or _PAPERS_STEP,
+            loss=self.loss,
+            lag=self.lag,
+            keep_sign=self.keep_sign,
+            simplified=self.simplified,
+            max_updates=self.max_updates,
+            supervised=self._supervised(network),
+            parameters=self._parameters(network),
         )
 
     def _parameters(self, network: Network) -> Parameters:
@@ -156,7 +177,10 @@ class OnlineRule:
         sizes = [layer.size for layer in network.layers]
         asked = self.supervise or [(-1, neuron) for neuron in range(sizes[-1])]
         try:
-            pairs = tuple((range(len(sizes))[x], range(sizes[x])[y]) for x, y in asked)
+            # Indexing a range checks each index, and makes a negative one count from the end.
+            pairs = tuple(
+                (range(len(sizes))[layer], range(sizes[layer])[neuron]) for layer, neuron in asked
+            )
         except (IndexError, TypeError):
             raise ValueError(f"supervise names a neuron outside layers of sizes {sizes}") from None
         if len(set(pairs)) < len(pairs):
@@ -173,41 +197,42 @@ class OnlineRule:
 def at_rest(
     settings: Settings, network: Network, max_inputs: int, max_recent: int, leeway: int
 ) -> OnlineState:
-    dtype = float_type(network)
-    network = cast(network, dtype)
+    """A neuron of a layer that is not wholly supervised may have `leeway` times `max_recent`."""
+    dtype, parameters = float_type(network), settings.parameters
+    network = cast_network(network, dtype)
     network = with_weights(network, within_masks(network, weights_of(network)))
-    parameters, incoming = settings.parameters, max_inputs
-    layers: list[LayerState] = []
-    for layer, neurons in zip(network.layers, jax.eval_shape(parameters.neurons, network)):
-        room, never = layer.size * max_recent, jnp.full(layer.size, -jnp.inf, dtype)
-        groups = count_groups(layer)
-        is_all_taught = sum(x == len(layers) for x, _ in settings.supervised) == layer.size
-        of_group = room // groups * (1 if is_all_taught else min(leeway, groups))
-        arrays, source_room = parameters.differentiated(neurons), incoming if layers else None
-        state = LayerState(
-            activity=Activity(Search.at(jnp.zeros_like(never)), never),
-            log=Queue.none(room, dtype),
-            own=None if layer.recurrent else jnp.full((layer.size, of_group), -jnp.inf, dtype),
+    all_neurons = jax.eval_shape(parameters.neurons, network)
+
+    def layer_at_rest(index: int) -> LayerState:
+        layer, neurons = network.layers[index], all_neurons[index]
+        capacity, groups = layer.size * max_recent, count_groups(layer)
+        incoming = network.layers[index - 1].size * max_recent if index else max_inputs
+        is_all_supervised = settings.is_supervised(index, layer.size).all()
+        per_group = capacity // groups * (1 if is_all_supervised else min(leeway, groups))
+        never, trained = jnp.full(layer.size, -jnp.inf, dtype), parameters.differentiated(neurons)
+        return LayerState(
+            activity=Activity(Search.at(jnp.zeros_like(never)), latest=never),
+            log=Queue.blank_history(capacity, dtype),
+            own=None if layer.recurrent else jnp.full((layer.size, per_group), -jnp.inf, dtype),
             waiting=jnp.int32(0),
             stamps=tuple(
-                stamps.blank(pathway, parameters.stamped, room if pathway.is_own else incoming)
-                for pathway in neurons.pathways[:-1]
+                stamping.blank(x, parameters.stamped, capacity if x.is_own else incoming)
+                for x in neurons.synaptic
             ),
-            ledger=Ledger.empty(arrays, groups, of_group, source_room),
+            ledger=Ledger.empty(trained, groups, per_group, incoming if index else None),
         )
-        layers.append(state)
-        incoming = room
+
     return OnlineState(
         network=network,
         optimizer_state=settings.optimizer.init(parameters.of(network)),
         updates=jnp.int32(0),
         error=jnp.zeros((), dtype),
         spike_counts=tuple(jnp.zeros(layer.size, jnp.int32) for layer in network.layers),
-        status=network_status(settled(network)),
+        status=network_status(with_bias_as_threshold(network)),
         _initial=parameters.of(network),
-        _layers=tuple(layers),
-        _inputs=Queue.none(max_inputs, dtype),
-        _desired=Queue.none(len(settings.supervised) * max_recent, dtype),
+        _layers=tuple(map(layer_at_rest, range(len(network.layers)))),
+        _inputs=Queue.blank_history(max_inputs, dtype),
+        _desired=Queue.blank_history(len(settings.supervised) * max_recent, dtype),
         _waiting=jnp.int32(0),
         _last_update=jnp.array(-jnp.inf, dtype),
     )
@@ -219,7 +244,7 @@ def _step(
     state: OnlineState,
     inputs: Spikes | Events,
     desired: Spikes,
-    duration: Array,
+    duration: Time,
 ) -> OnlineState:
     events, has_sources = as_events(inputs)._within_channels()
     incoming = in_order(

@@ -1,4 +1,4 @@
-"""An `OnlineRule`, as it applies to one network."""
+"""An `OnlineRule`, as it applies to one network. It is a static argument of the compiled step."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,16 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 import optax
-from jax import Array
+from jaxtyping import Bool, Int
 
+from ..._common.types import Scalar, Time
 from ..._model.spikes import Spikes
 from ...losses import impact_error
 from .parameters import Parameters
 
+Loss = Callable[[Spikes, Spikes, Time], Scalar]  # of the output, the desired spikes, and now
+
 
 class Settings(NamedTuple):
     optimizer: optax.GradientTransformation
-    loss: Callable[[Spikes, Spikes, Array], Array] | None
+    loss: Loss | None  # None for the paper's error
     lag: float
     keep_sign: bool
     simplified: bool
@@ -24,15 +27,18 @@ class Settings(NamedTuple):
     parameters: Parameters
 
     @property
-    def taught_layers(self) -> list[int]:
+    def supervised_layers(self) -> list[int]:
         return sorted({layer for layer, _ in self.supervised})
 
-    def loss_for(self, memory: float) -> Callable[[Spikes, Spikes, Array], Array]:
+    def loss_for(self, memory: float) -> Loss:
         return self.loss or partial(impact_error, memory=memory)
 
-    def trains_of(self, layer: int, size: int) -> np.ndarray:
-        """Each neuron's desired train; one past the last if it has none."""
-        places = {
+    def trains_of(self, layer: int, size: int) -> Int[np.ndarray, " neurons"]:
+        """The index of each neuron's desired train, or one past the last if it has none."""
+        trains = {
             neuron: train for train, (at, neuron) in enumerate(self.supervised) if at == layer
         }
-        return np.array([places.get(x, len(self.supervised)) for x in range(size)], np.int32)
+        return np.array([trains.get(x, len(self.supervised)) for x in range(size)], np.int32)
+
+    def is_supervised(self, layer: int, size: int) -> Bool[np.ndarray, " neurons"]:
+        return self.trains_of(layer, size) < len(self.supervised)

@@ -1,27 +1,31 @@
-"""Everything that the online rule carries from one stretch of time to the next.
+"""Everything that the online rule carries from one segment of time to the next.
 
-Every buffer has its newest entry last, so a state grows by blanks in front.
+Every buffer has its newest entry last, so a state grows by blanks in front. Checkpoints store the
+arrays in the order of the fields, so a change here needs a new format version; see `upgrade`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import optax
 from jax import Array
+from jaxtyping import Float, Int
 
+from ..._common.types import Flag, Index, Scalar, Time
 from ..._engine.queue import Queue
 from ..._engine.window.locate import Activity
 from ..._engine.window.potential import Constants
 from ..._model.network import Network
+from ..._model.status import Status, first_failure
 from .ledger import Ledger
 
 
 class LayerState(NamedTuple):
     activity: Activity
     log: Queue  # the layer's latest spikes
-    own: Array | None  # the same as `[neurons, max_recent]`, unless the layer is recurrent
-    waiting: Array  # how far from the end of the log the next spike to get its update is
-    stamps: tuple[Constants, ...]  # by projection, for the arrays that are trained
+    own: Float[Array, "neurons max_recent"] | None  # the same by neuron; None in a recurrent layer
+    waiting: Index  # how far from the end of the log the next spike to get its update is
+    stamps: tuple[Constants, ...]  # by synaptic pathway, for the arrays that are trained
     ledger: Ledger
 
 
@@ -39,13 +43,20 @@ class OnlineState(eqx.Module):
 
     network: Network
     optimizer_state: optax.OptState
-    updates: Array
-    error: Array
-    spike_counts: tuple[Array, ...]
-    status: Array
-    _initial: Any  # as the optimiser saw it
+    updates: Index
+    error: Scalar
+    spike_counts: tuple[Int[Array, " neurons"], ...]
+    status: Int[Array, ""]
+    _initial: optax.Params  # what the optimiser saw at first; `keep_sign` keeps those signs
     _layers: tuple[LayerState, ...]
     _inputs: Queue
     _desired: Queue
-    _waiting: Array  # how many of the last desired spikes have not had their update
-    _last_update: Array
+    _waiting: Index  # how many of the last desired spikes have not had their update
+    _last_update: Time
+
+
+def status_after(
+    state: OnlineState, has_failed: Flag, failure: Status | Int[Array, ""]
+) -> Int[Array, ""]:
+    """The state's status after a possible new failure. An earlier failure stays."""
+    return first_failure((state.status != Status.OK, state.status), (has_failed, failure))

@@ -1,0 +1,23 @@
+"""Names for the shapes of array that recur in the state form."""
+
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+# For elementwise code, in which the arrays need only broadcast against each other.
+Values = Float[Array, "..."]
+Indices = Int[Array, "..."]
+Mask = Bool[Array, "..."]
+
+# A constant of the model: a scalar that all neurons share, or one value for each.
+Constant = Float[Array, "..."]
+
+PerNeuron = Float[Array, " neurons"]
+PerSynapse = Float[Array, "sources neurons"]
+
+# One value for each possible spike of a layer: `[neurons, max_spikes]`, flattened.
+PerSlot = Float[Array, " slots"]
+
+# One value for each of the neurons or spikes that a turn of a loop works on.
+PerLane = Float[Array, " lanes"]
+LaneIndices = Int[Array, " lanes"]
+LaneMask = Bool[Array, " lanes"]

@@ -1,0 +1,111 @@
+"""Checks a network at the start of every function that uses one.
+
+JAX users change a network with `eqx.tree_at` and `jax.tree.map`, which go round the constructors.
+So the constructors' conversions and checks of shapes are repeated here.
+"""
+
+import warnings
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from .._common.checks import AnyArray, Unchecked, as_floats, is_float_array
+from .._common.times import milliseconds
+from ..kernels import DoubleExponential
+from .layer import Layer
+from .mask import as_mask
+from .network import Network
+from .readout import Readout
+from .synapses import Synapses
+
+_SynapsesT = TypeVar("_SynapsesT", bound=Synapses)
+
+
+def checked_network(network: Network, channels: int | None = None) -> Network:
+    """The network with its arrays as the constructors make them, or an error that says why not.
+
+    Types and shapes are static, so this works under `jit` too. For values, see `network_status`.
+
+    Args:
+        network: What the user passed. It must be one network, and not a batch.
+        channels: The number of input channels that it must take, if that is known.
+    """
+    if not isinstance(network, Network):
+        raise ValueError("network must be a Network, as in Network([layer])")
+    network = jax.tree.map_with_path(_as_array, network, is_leaf=_is_list_of_numbers)
+    _require_shapes(network, channels)
+    for index, layer in enumerate(network.layers):
+        _warn_if_untied(layer, f"layers[{index}]")
+    layers = tuple(map(_with_full_delays, network.layers))
+    is_unchanged = all(new is old for new, old in zip(layers, network.layers))
+    if is_unchanged and type(network.layers) is tuple:
+        return network
+    return Network(layers, network.memory, readout=network.readout)
+
+
+def _is_list_of_numbers(node: object) -> bool:
+    """Whether a list stands for one array, unlike a list of layers, terms or kernels."""
+    return isinstance(node, list) and bool(node) and not isinstance(node[0], eqx.Module)
+
+
+def _as_array(path: tuple[object, ...], leaf: Unchecked) -> Float[AnyArray, "..."] | None:
+    """A leaf as an array of floats. An error names it by its `path` in the network."""
+    if is_float_array(leaf):
+        return leaf
+    name = jax.tree_util.keystr(path).removeprefix(".")
+    if name.endswith(".mask"):
+        return as_mask(leaf)
+    return jnp.asarray(as_floats(milliseconds(leaf, name), name))
+
+
+def _require_shapes(network: Network, channels: int | None) -> None:
+    """Raises unless each part is sound, and fits the part or the inputs before it."""
+    network._require_layers()
+    shape = network.layers[0].weights.shape
+    if len(shape) > 2:
+        raise ValueError(f"network is a batch (weights {shape}): map over it with jax.vmap")
+    for index, layer in enumerate(network.layers):
+        _require_shapes_of_part(layer, f"layers[{index}]")
+    if network.readout is not None:
+        _require_shapes_of_part(network.readout, "readout")
+    network._require_connections()
+    if channels not in (None, shape[1]):
+        raise ValueError(f"inputs has {channels} channels, but the weights expect {shape[1]}")
+
+
+def _require_shapes_of_part(part: Layer | Readout, name: str) -> None:
+    """Runs the part's own checks, and puts its name in front of any error."""
+    try:
+        part._require_shapes()
+    except ValueError as error:
+        raise ValueError(f"{name}.{error}") from None
+
+
+def _with_full_delays(layer: Layer) -> Layer:
+    """The layer with all delays broadcast to their stored shape; the same object if they are."""
+    if layer.recurrent is not None:
+        recurrent = _broadcast_delays(layer.recurrent)
+        if recurrent is not layer.recurrent:
+            layer = eqx.tree_at(lambda x: x.recurrent, layer, recurrent)
+    return _broadcast_delays(layer)
+
+
+def _broadcast_delays(synapses: _SynapsesT) -> _SynapsesT:
+    delays = synapses._laid_out_delays()
+    if delays is synapses.delays:
+        return synapses
+    return eqx.tree_at(lambda x: x.delays, synapses, delays)
+
+
+def _warn_if_untied(layer: Layer, name: str) -> None:
+    """Warns if a LIF layer no longer has one `tau_mem` a neuron for its reset to follow."""
+    is_lif = layer._reset._is_implied and isinstance(layer.psp, DoubleExponential)
+    if is_lif and layer._tau_mem() is None:
+        warnings.warn(
+            f"{name}.psp.tau_mem now differs by input, so the reset no longer follows it or the "
+            f"threshold. For one tau_mem a neuron, give it the shape {(layer.size, 1)}",
+            stacklevel=4,
+        )
