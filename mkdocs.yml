@@ -1,17 +1,23 @@
 site_name: jaxspike
 nav:
   - index.md
-  - concepts.md
-  - neurons.md
-  - training.md
-  - fitting.md
-  - equations.md
-  - paper.md
-  - commands.md
-  - formats.md
-  - nir.md
-  - performance.md
-  - architecture.md
+  - choosing.md
+  - Using it:
+      - concepts.md
+      - neurons.md
+      - training.md
+      - fitting.md
+  - Files and the shell:
+      - commands.md
+      - formats.md
+      - nir.md
+  - Evidence:
+      - paper.md
+      - performance.md
+  - Inside:
+      - equations.md
+      - architecture.md
+      - extending.md
   - api.md
 markdown_extensions: [tables, fenced_code]
 plugins:
@@ -20,6 +26,7 @@ plugins:
       handlers:
         python:
           options:
+            heading_level: 3
             show_root_heading: true
             show_source: false
             show_bases: false
