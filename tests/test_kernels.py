@@ -48,33 +48,59 @@ def test_each_kernel_has_its_bounds_tested():
     assert not untested, "add these to KERNELS, at the top of this file"
 
 
-@pytest.mark.parametrize("name", KERNELS)
-def test_the_bounds_of_the_search_hold(name, float64):
-    kernel, rng, count = KERNELS[name](), np.random.default_rng(0), 4000
-    starts = rng.choice([-1, 1], count, p=[0.3, 0.7]) * 10 ** rng.uniform(-3, 1.8, count)
-    lengths, weights = 10 ** rng.uniform(-3, 2, count), rng.choice([-1.0, 1.0], count)
+def lifetime_of(kernel):
+    """The age at which the response has died away, found without trusting its landmarks."""
+    ages = np.geomspace(1e-3, 1e6, 1000)
+    sizes = np.abs(kernel(ages))
+    return ages[sizes > 1e-9 * sizes.max()].max()
+
+
+def assert_bounds_hold(kernel):
+    """On random intervals: early ones that a `memory` cuts short, and any in the kernel's life."""
+    rng, count, lifetime = np.random.default_rng(0), 8000, lifetime_of(kernel)
+    is_early = np.arange(count) < count // 2
+    memories = np.where(is_early, 70.0, lifetime)
+    latest, longest = np.where(is_early, 63.0, lifetime), np.where(is_early, 100.0, lifetime)
+    starts, lengths = 10 ** rng.uniform(-3, np.log10([latest, longest]))
+    starts *= rng.choice([-1, 1], count, p=[0.3, 0.7])
+    weights = rng.choice([-1.0, 1.0], count)
 
     @jax.jit
     @jax.vmap
-    def excess(start, length, weight):
+    def excess(start, length, weight, memory):
         spikes = Summands((jnp.zeros(()),), (jnp.zeros(()),), weight, kernel, kernel._landmarks())
-        times = start + length * jnp.linspace(0, 1, 200)
-        line, values = bounds.line(spikes, start, start + length, 70.0), spikes.values(times, 70.0)
+        end, times = start + length, start + length * jnp.linspace(0, 1, 200)
+        line, values = bounds.line(spikes, start, end, memory), spikes.values(times, memory)
         over = (values - line.value - line.slope * (times - start)).max()
         if bounds.has_ceiling(spikes.landmarks):
-            highest = bounds.ceiling(spikes, start, start + length, 70.0)
-            over = jnp.maximum(over, values.max() - highest)
+            over = jnp.maximum(over, values.max() - bounds.ceiling(spikes, start, end, memory))
         return over
 
-    over = np.asarray(excess(starts, lengths, weights))
+    over = np.asarray(excess(starts, lengths, weights, memories))
     failed = np.flatnonzero(~(over < 1e-9))
     if len(failed):
         shortest = failed[lengths[failed].argmin()]
-        start, end = starts[shortest], starts[shortest] + lengths[shortest]
-        pytest.fail(
-            f"with a weight of {weights[shortest]:+g}, the kernel exceeds its bound between the "
-            f"ages {start:.4g} and {end:.4g} ms: look for a missing or wrong landmark there"
+        raise AssertionError(
+            f"with a weight of {weights[shortest]:+g}, the kernel exceeds its bound in the "
+            f"{lengths[shortest]:.2g} ms after the age {starts[shortest]:.4g} ms: look for a "
+            "missing or wrong landmark"
         )
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_the_bounds_of_the_search_hold(name, float64):
+    assert_bounds_hold(KERNELS[name]())
+
+
+@pytest.mark.parametrize("tau", [0.2, 5.0, 2000.0])
+def test_a_missing_landmark_is_caught_at_any_age(tau, float64):
+    class WithoutItsLateBend(K.Alpha):
+        def _landmarks(self):
+            return super()._landmarks()._replace(bends=(self._bend_at(0 * self.tau),))
+
+    assert_bounds_hold(K.Alpha(tau))
+    with pytest.raises(AssertionError, match="missing or wrong landmark"):
+        assert_bounds_hold(WithoutItsLateBend(tau))
 
 
 @pytest.mark.parametrize("name", KERNELS)
