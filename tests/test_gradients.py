@@ -6,6 +6,7 @@ from helpers import assert_close, flat, mixed_network, neuron, spikes, stack, tr
 from test_simulate import PEAK
 
 import jaxspike as js
+from jaxspike._training.gradient_table import GradientCheck, GradientRow
 
 
 def error(network, inputs, desired):
@@ -165,6 +166,19 @@ class TestChecker:
         check = js.check_gradient(network, [[1.0]], 20.0, loss=lambda run: run.readout.mean()[0])
         assert check.passed
         assert [row.analytic is None for row in check.rows] == [False, False, True]
+
+    @pytest.mark.parametrize(
+        ("errors", "verdict"),
+        [
+            ((2e-9, 3e-7), "from the analytic rule by 2.0e-09 and from finite differences by 3.0e"),
+            ((None, 3e-7), "differs from finite differences by 3.0e-07 of the largest entry"),
+            ((2e-9, None), "differs from the analytic rule by 2.0e-09 of the largest entry"),
+            ((None, None), "nothing to compare"),
+        ],
+    )
+    def test_the_verdict_names_only_what_was_compared(self, errors, verdict):
+        rows = (GradientRow("weight", autodiff=1.0, analytic=None, finite=1.0, note=""),)
+        assert verdict in str(GradientCheck(rows, *errors, passed=False)).splitlines()[-1]
 
     def test_a_silent_network_does_not_pass(self):
         check = js.check_gradient(neuron(0.1), [[1.0]], 50.0, [[9.0]])

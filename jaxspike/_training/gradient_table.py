@@ -45,12 +45,15 @@ class GradientCheck:
             lines.append(f"{row.parameter:{width}} {numbers}  {row.note}".rstrip())
         if not any(row.autodiff for row in self.rows):
             lines.append("every derivative is zero: no spike that the loss sees depends on these")
-        lines.append(
-            f"{'passed' if self.passed else 'FAILED'}: autodiff differs from the analytic rule by "
-            f"{show(self.analytic_error, '.1e')} and from finite differences by "
-            f"{show(self.finite_error, '.1e')} of the largest entry"
-        )
+        lines.append(f"{'passed' if self.passed else 'FAILED'}: {self._comparison()}")
         return "\n".join(lines)
+
+    def _comparison(self) -> str:
+        errors = {"the analytic rule": self.analytic_error, "finite differences": self.finite_error}
+        gaps = [f"from {name} by {x:.1e}" for name, x in errors.items() if x is not None]
+        if not gaps:
+            return "there is nothing to compare autodiff with"
+        return f"autodiff differs {' and '.join(gaps)} of the largest entry"
 
 
 def judge(rows: tuple[GradientRow, ...], tolerance: float) -> GradientCheck:
