@@ -108,10 +108,8 @@ def potential(
         [3.0]
     """
     ax = _axes_or_current(ax)
-    shown_layer, duration = (
-        checked_network(network).layers[layer],
-        finite_time(duration, "duration"),
-    )
+    shown_layer = checked_network(network).layers[layer]
+    duration = finite_time(duration, "duration")
     threshold = float(np.broadcast_to(shown_layer.threshold, shown_layer.size)[neuron])
     spikes = simulate(network, inputs, duration).layers[layer].to_trains()[neuron]
     # With the spike times among the samples, the curve reaches the threshold at each.

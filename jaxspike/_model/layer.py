@@ -244,13 +244,13 @@ class Layer(Synapses):
 
     @property
     def _is_exponential(self) -> bool:
-        """Whether every response is a sum of exponentials."""
+        """Whether its kernels are those of a LIF neuron, so that traces can hold its past."""
         is_leaky = all(synapses.psp._time_constants() is not None for synapses in self._synapses)
         return is_leaky and bool(self.ahp._exponentials()) and not self.terms
 
     @property
     def _has_state_form(self) -> bool:
-        """Whether the kernels are sums of exponentials, which all synapses of a neuron share."""
+        """Whether it has LIF kernels, whose time constants all synapses of a neuron share."""
         taus = (tau for synapses in self._synapses for tau in synapses.psp._time_constants() or ())
         return self._is_exponential and all(tau.shape[-1:] in ((), (1,)) for tau in taus)
 

@@ -96,7 +96,11 @@ class Network(eqx.Module):
                 f"but the last layer has {self.layers[-1].size} neurons"
             )
         if self.memory == math.inf and not all(layer._is_exponential for layer in self.layers):
-            raise ValueError("memory must be finite, unless all kernels are sums of exponentials")
+            raise ValueError(
+                "memory must be finite, unless all kernels are these sums of exponentials: "
+                "DoubleExponential or Alpha as a PSP, and Reset, ExponentialAHP or AdaptiveAHP as "
+                "an AHP, with no terms"
+            )
 
     def __getstate__(self) -> dict[str, object]:
         """Pickles the default memory as None, since a float would lose its identity."""

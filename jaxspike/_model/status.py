@@ -1,7 +1,7 @@
 """`Status`: the codes that say how a run ended, the checks that give them, and their errors.
 
-A compiled program cannot raise an exception. So it carries a code, which keeps its first failure,
-and the host turns that code into an error afterwards.
+The engine's compiled loops cannot raise an exception. So they carry a code, which keeps the first
+failure, and Python turns that code into an error. Under `jit`, `_running/guard.py` arranges that.
 """
 
 import enum

@@ -55,10 +55,8 @@ def sample(network: Network, inputs: Trains, start: float, end: float, seed: int
     It decides for each step of 0.1 ms whether it holds a spike, and puts that anywhere in the step.
     """
     layer = network.layers[0]._tied()
-    histories, at_rest = (
-        _log_hazard_after_a_spike(layer, network.memory),
-        _log_hazard_at_rest(layer),
-    )
+    ahps = _log_hazard_after_a_spike(layer, network.memory)
+    at_rest = _log_hazard_at_rest(layer)
     refractory_steps = np.broadcast_to(np.ceil(layer.refractory / _STEP), layer.size).astype(int)
     steps = max(int((end - start) / _STEP), 0)
 
@@ -66,7 +64,7 @@ def sample(network: Network, inputs: Trains, start: float, end: float, seed: int
     for neuron, rng in enumerate(np.random.default_rng(seed).spawn(layer.size)):
         drives = _drives(layer, neuron, inputs)
         excess = _noisy_excess(at_rest[neuron], drives, start, steps, rng)
-        fired = crossings_in_pieces(excess, histories[neuron], int(refractory_steps[neuron]))
+        fired = crossings_in_pieces(excess, ahps[neuron], int(refractory_steps[neuron]))
         trains.append(start + (fired + rng.random(len(fired))) * _STEP)
     return trains
 

@@ -75,7 +75,8 @@ def _raise(
 ) -> Int[AnyArray, ""]:
     """Raises or warns on the host, and otherwise returns the status.
 
-    If other devices are going to wait for this one, the error `is_put_off` until they meet.
+    On one of several CPU devices, an error would leave the others waiting. With `is_put_off` it is
+    kept instead, and raised on all of them when they have finished; see `_xla/meeting.py`.
     """
     with put_off_errors(is_put_off):
         if int(status) == Status.MAX_SPIKES:

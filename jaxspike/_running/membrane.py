@@ -48,8 +48,8 @@ def potential(
     Input i has the weight wᵢ, the delay dᵢ and the PSP ξᵢ, and its spikes are at the times tᵢⱼ.
     The neuron's own spikes are at the times tₖ, which `simulate` finds, and η is its AHP.
 
-    Where the kernels are sums of exponentials, the cost is linear in the times and the spikes. With
-    others every time is set against every spike, so keep those to trials, not hours.
+    For LIF layers and the models of `fit`, the cost is linear in the times and the spikes. With
+    other kernels every time is set against every spike, so keep those to trials, not hours.
 
     Args:
         network: The network.

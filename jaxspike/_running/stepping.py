@@ -14,7 +14,7 @@ _LOOKAHEAD = 4096  # steps that are searched at once
 
 def crossings(
     excess: Float[np.ndarray, " steps"],
-    history: Float[np.ndarray, " ages"],
+    ahp: Float[np.ndarray, " ages"],
     dead: int,
     most: float = np.inf,
 ) -> Int[np.ndarray, " spikes"]:
@@ -23,12 +23,12 @@ def crossings(
     Args:
         excess: The potential less the threshold, without the neuron's own spikes. Their effect is
             added to it in place.
-        history: What a spike adds to each of the steps after it.
+        ahp: What a spike adds to each of the steps after it.
         dead: The refractory period, as the number of steps after a spike that cannot fire.
         most: The number of spikes after which to stop.
     """
     fired: list[int] = []
-    step, history = 0, history.astype(excess.dtype)
+    step, ahp = 0, ahp.astype(excess.dtype)
     while step < len(excess) and len(fired) < most:
         is_above = excess[step : step + _LOOKAHEAD] > 0
         first = int(is_above.argmax())
@@ -37,24 +37,24 @@ def crossings(
             continue
         step += first
         fired.append(step)
-        after = excess[step + 1 : step + 1 + len(history)]
-        after += history[: len(after)]
+        after = excess[step + 1 : step + 1 + len(ahp)]
+        after += ahp[: len(after)]
         step += 1 + dead
     return np.array(fired, int)
 
 
 def crossings_in_pieces(
-    pieces: Iterable[Float[np.ndarray, " _steps"]], history: Float[np.ndarray, " ages"], dead: int
+    pieces: Iterable[Float[np.ndarray, " _steps"]], ahp: Float[np.ndarray, " ages"], dead: int
 ) -> Int[np.ndarray, " spikes"]:
     """`crossings` for an `excess` that is too long to hold at once, and so comes in pieces."""
-    # As a part of the history, a refractory period reaches into the next piece too.
-    history = np.where(np.arange(len(history)) < dead, -np.inf, history)
+    # As a part of the AHP, a refractory period reaches into the next piece too.
+    ahp = np.where(np.arange(len(ahp)) < dead, -np.inf, ahp)
     fired, first_step = np.empty(0, int), 0
     for excess in pieces:
-        still_acting = fired[fired.searchsorted(first_step - len(history)) :]
+        still_acting = fired[fired.searchsorted(first_step - len(ahp)) :]
         for spike in still_acting:
-            remainder = history[first_step - spike - 1 :][: len(excess)]
+            remainder = ahp[first_step - spike - 1 :][: len(excess)]
             excess[: len(remainder)] += remainder
-        fired = np.append(fired, first_step + crossings(excess, history, dead))
+        fired = np.append(fired, first_step + crossings(excess, ahp, dead))
         first_step += len(excess)
     return fired

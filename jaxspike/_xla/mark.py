@@ -5,8 +5,8 @@ far more than the scalar work that they do. XLA has an attribute, `xla_cpu_small
 it compile a whole call into one function instead. To set it is to *mark* the call.
 
 The attribute is not a promised feature of XLA, and a wrong use aborts the process. So it is set
-only with the releases of JAX in `TESTED_RELEASES`, and only on calls that XLA can compile by
-itself: those without an operation that needs its runtime or a library.
+only on calls that XLA can compile by itself: those without an operation that needs its runtime or
+a library. Unless the user overrides it, it is also limited to the `TESTED_RELEASES` of JAX.
 """
 
 from __future__ import annotations

@@ -27,7 +27,7 @@ from .primitives import BatchAxes, Lowered, Tangent, lower_plainly, nonzero_tang
 from .pruning import register_pruning
 
 AXIS = "batch_with_meeting"  # of a mesh whose devices meet
-_PATIENCE = 300.0  # seconds in which the whole process is idle, so that nobody can still come
+_PATIENCE = 300.0  # seconds; if the whole process is idle this long, a missing device has stopped
 
 DeviceIds = tuple[int, ...]  # the ids of this host's devices in the mesh
 Tree = TypeVar("Tree")
@@ -119,7 +119,8 @@ def _lower(
     waits: bool,
 ) -> Lowered:
     def after_meeting(device: Array, *values: Array) -> list[Array]:
-        # Only data can order XLA's operations: the call reads each value, and each result the call.
+        # XLA orders operations only by the data that they read. So the callback reads a little of
+        # each value, to come after it, and each result reads the callback's, to come after that.
         numbers = [x for x in values if x.size and jnp.issubdtype(x.dtype, np.generic)]
         sample = jnp.array([x.ravel()[0] == 0 for x in numbers], bool).any()
         attend = partial(_attend, _meetings[group], len(group))

@@ -204,9 +204,9 @@ def by_time(entries: Tree) -> Tree:
 def insert(entries: Tree, end: Index, new: Tree) -> Tree:
     """Merges `new` into the sorted `entries` that lie before slot `end`.
 
-    Both are pytrees of vectors, whose first leaf holds the times. From `end` on there must be a
-    free slot for each new entry. The entries must also begin with that many which are no later
-    than any new one, so that the search for their slots cannot run off the start.
+    Both are pytrees of vectors, whose first leaf holds the times. For n new entries, there must be
+    n free slots from `end` on. Also, no new entry may be earlier than any of the first n old ones,
+    or the search for its slot would run off the start.
     """
 
     def times_of(entries: Tree) -> Array:

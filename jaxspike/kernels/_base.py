@@ -4,8 +4,8 @@ What a subclass must write
 --------------------------
 1. A field for each constant, and an `__init__` whose arguments have the names of those fields and
    have defaults. That is how a model file rebuilds the kernel. Pass a time through `time_parameter`
-   and any other number through `parameter`. Their third argument is the range: "positive",
-   "non-negative" or "finite".
+   (in `_common/times.py`), and any other number through `parameter` (in `_common/checks.py`). Their
+   third argument is the range: "positive", "non-negative" or "finite".
 2. `_SIGNED`, if a constant may be zero or negative. All others are kept positive in training.
 3. `_shape(age)`: the response at positive ages. It may jump at age 0 and have kinks later, but
    must be continuous after age 0 and decay to zero.
@@ -17,8 +17,10 @@ Autodiff supplies every derivative.
 
 What is optional
 ----------------
-- `_time_constants`, `_exponentials` or `_decays`, if the kernel is made of exponentials. The engine
-  then keeps decaying traces, which is faster than a sum over spikes, and may never call `_shape`.
+- `_time_constants` for the PSP of a LIF neuron, or `_exponentials` for its AHP. A layer with both
+  runs in the state form, which is much faster than a sum over spikes, and never calls `_shape`.
+- `_decays`, for an AHP made of exponentials of either sign. It speeds up only `potential` and the
+  likelihood, and not the search for spikes.
 - `_is_valid`, for any other condition on the constants.
 - `_NEGLIGIBLE_TAIL`, if the default `memory` may cut off more of the tail without a warning.
 

@@ -1,4 +1,4 @@
-"""The state form: if the kernels are sums of exponentials, a few numbers hold a neuron's past.
+"""The state form: with the kernels of a LIF neuron, a few numbers hold its whole past.
 
 The window form sums a kernel over every spike that still acts. Here the same potential (Eq 1 and
 2) is carried along as a state that decays in closed form, so each arrival is handled once.

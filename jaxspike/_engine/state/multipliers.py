@@ -174,10 +174,8 @@ def _links_within(circuit: Circuit, trial: Residuals, turn: _Turn, simplified: b
     if circuit.is_recurrent:
         sources = circuit.channels + spikes.neurons[:, None]
         synapse = Synapse.between(circuit, sources, spikes.neurons)
-        leak, ages = (
-            neurons.leaks[circuit.fed_traces[-1]],
-            times - (times[:, None] + synapse.delays),
-        )
+        leak = neurons.leaks[circuit.fed_traces[-1]]
+        ages = times - (times[:, None] + synapse.delays)
         decay = leak.decay(fast_max(ages, 0))
         psp = decay.apply(Trace(synapse.weights, jnp.zeros_like(synapse.weights)))
         effects -= jnp.where(ages > 0, leak.slope(psp), 0)

@@ -48,9 +48,8 @@ class Record(NamedTuple):
         blank = jnp.full(circuit.size * max_spikes, jnp.inf, dtype)
         unused = blank[: 0 if delivery.needs_log is None else None]
         log = history.followed_by(Queue.padded(unused, jnp.zeros(len(unused), jnp.int32)))
-        log = Queue.blank_history(PADDING, dtype).followed_by(
-            log
-        )  # `insert` needs early entries to stop at
+        # `insert` needs early entries to stop at.
+        log = Queue.blank_history(PADDING, dtype).followed_by(log)
         spikes = incoming if delivery.needs_log is None else circuit.joined(incoming, log)
         log_end = jnp.int32(len(incoming.times) + PADDING + history.capacity)
         counts = jnp.zeros(circuit.size, jnp.int32)

@@ -83,10 +83,8 @@ class WindowForm(NamedTuple):
 
         def pull_back_spike(slot: Index, totals: ByCause) -> ByCause:
             time, index = get(log, slot)
-            neuron, its_totals = (
-                get(neurons, index),
-                totals._replace(neuron=get(totals.neuron, index)),
-            )
+            neuron = get(neurons, index)
+            its_totals = totals._replace(neuron=get(totals.neuron, index))
             its_totals = one_spike.pull_back(
                 neuron, seen, time, by_spike(totals, slot), its_totals, self.simplified
             )

@@ -99,7 +99,8 @@ def estimate_effects(scans: Sequence[Scan]) -> Effects:
         latencies=latencies,
         onsets=np.where(is_smooth, smooth_onsets, abrupt_onsets),
         rises=np.where(is_smooth, by_psp @ TIMES_TO_PEAK, 0),
-        p=np.where(lows * highs < 0, np.maximum(p, _CLEAR_P), p),  # not clear, if its sign is not
+        # An effect whose interval includes zero cannot count as a clear connection.
+        p=np.where(lows * highs < 0, np.maximum(p, _CLEAR_P), p),
     )
 
 

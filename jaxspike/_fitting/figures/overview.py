@@ -83,10 +83,8 @@ def _draw_rates(ax: "Axes", dataset: Dataset, predictions: Trains, split: float)
         counts, _ = np.histogram(observed.clock_of(np.concatenate(kept)), edges)
         rates = 1000 * (counts / len(trains)) / np.diff(edges)
         ax.stairs(rates, (origin + edges) / 1000, color=color, label=name)
-    split_at, end_at = (
-        origin + observed.between(-np.inf, split).duration,
-        origin + observed.duration,
-    )
+    split_at = origin + observed.between(-np.inf, split).duration
+    end_at = origin + observed.duration
     ax.axvspan(split_at / 1000, end_at / 1000, color="0.92", zorder=0, label="held out")
     xlabel = "observed time (s)" if has_gaps else "time (s)"
     ax.set(xlabel=xlabel, ylabel="rate (Hz)", title="The whole recording")

@@ -48,9 +48,8 @@ def advance(
     state = fused_call(partial(_end, settings), segment, state)
     if not settings.parameters.changes_neurons:
         return state
-    status = network_status(
-        with_bias_as_threshold(state.network)
-    )  # a custom kernel may have lost its shape
+    # Training may have made a constant invalid, such as one of a custom kernel.
+    status = network_status(with_bias_as_threshold(state.network))
     return replace(state, status=status_after(state, status != Status.OK, status))
 
 
