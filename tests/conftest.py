@@ -49,4 +49,5 @@ def shared():
 @pytest.fixture(scope="session")
 def cuda_loop_turns(shared):
     """An independent count. It registers itself with XLA, which a process can do only once."""
-    return runpy.run_path(str(shared / "tools" / "loop_turns.py"))["loop_turns"]
+    module = Path(__file__).parents[1] / "benchmarks" / "workers" / "cuda_turns.py"
+    return runpy.run_path(str(module))["load_counter"](shared)

@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import reference
+from cuda_turns import load_counter
 from serving import serve
 
 if "AS_WITH_AN_UNTESTED_JAX" in os.environ:  # before jaxspike reads it
@@ -103,7 +103,7 @@ def trials_as_on_a_gpu(load: dict[str, Any]) -> Work:
 
 def trials_turns(load: dict[str, Any]) -> Work:
     gradient, arguments = trials_gradient(load)
-    count = reference.load("tools/loop_turns.py")["loop_turns"]
+    count = load_counter(Path(os.environ["JAXSPIKE_SHARED"]))
     return lambda: {"spikes": count(gradient, *arguments)[1]}
 
 
