@@ -22,10 +22,13 @@ SLACK = 0.1  # ms that a spike is kept after it stops acting, since another may 
 
 
 class Queue(NamedTuple):
-    """Unused slots hold -inf before the spikes and +inf after. The last `padding()` are unused."""
+    """Unused slots hold -inf before the spikes and +inf after. The last `padding()` are unused.
 
-    times: Float[Array, "*queues slots"]
-    sources: Int[Array, "*queues slots"]  # the channel or neuron that emitted each spike
+    Several queues have leading axes before that of the slots. One spike of a queue has no axis.
+    """
+
+    times: Float[Array, "*slots"]
+    sources: Int[Array, "*slots"]  # the channel or neuron that emitted each spike
 
     @classmethod
     def padding(cls) -> int:

@@ -11,9 +11,11 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Int
 
 from .._common.checks import power_of_two, require_count
-from .._common.types import Flag, Index
+from .._common.types import Flag
 from .._engine.queue import Queue
 from .._engine.state.circuit import assemble
 from .._engine.state.past import Past
@@ -47,7 +49,7 @@ class State(eqx.Module):
     _layers: tuple[Past, ...]
     _inputs: tuple[Queue, ...]  # the spikes that are under way to each layer
     _readout: Past | None
-    _status: Index  # a failure is passed on, because the state after it is wrong
+    _status: Int[Array, "*trials"]  # a failure is passed on, because the state after it is wrong
 
     @classmethod
     def at_rest(

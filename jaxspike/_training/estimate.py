@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from .._common.checks import power_of_two
-from .._common.types import Time
+from .._common.types import Index, Time
 from .._engine.layers import layer_potential
 from .._engine.state.circuit import assemble, potential
 from .._model.events import Events
@@ -108,7 +108,7 @@ def _bisect(
 ) -> Float[Array, " neurons"]:
     """The least scale, in octaves, at which each neuron fires enough; infinite if none does."""
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Index, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
         is_enough = _spike_counts(layer, 2**middle, parts, step).sum(0).mean(0) >= target_count

@@ -27,8 +27,10 @@ _FEW = 256  # entries, up to which it is quickest to compare all pairs
 
 
 class Entries(NamedTuple):
-    times: Times
-    tags: Tags
+    """Times with their tags, or one of them."""
+
+    times: Float[Array, "*entries"]
+    tags: Int[Array, "*entries"]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -114,6 +116,14 @@ def _survey(times: Times, blank_indices: Int[Array, " entries"], endless: Time) 
     return lax.while_loop(lambda survey: survey.next_index < len(times), take_next, start)
 
 
+class _Tally(NamedTuple):
+    """The state of the pass that turns each bucket's size into its end."""
+
+    ends: Int[Array, " buckets"]  # or still the size, for a bucket that it has not reached
+    start: Index  # of the next bucket
+    largest: Index  # size so far
+
+
 def _bucket_sort(times: Times, tags: Tags | None, padding: int) -> Entries:
     """Deals the times into as many buckets of equal length, and then sorts within those.
 
@@ -121,7 +131,9 @@ def _bucket_sort(times: Times, tags: Tags | None, padding: int) -> Entries:
     """
     size, zero, endless = len(times), jnp.int32(0), jnp.array(jnp.inf, times.dtype)
     zeros = jnp.zeros(size, jnp.int32)
-    _, count, indices, earliest, latest, is_sorted = _survey(times, zeros, endless)
+    survey = _survey(times, zeros, endless)
+    count, indices, is_sorted = survey.found, survey.indices, survey.is_sorted
+    earliest, latest = survey.earliest, survey.latest
     to_sort = jnp.where(is_sorted, 0, count)
     buckets_per_ms = count / jnp.where(latest > earliest, latest - earliest, 1)
 
@@ -133,11 +145,10 @@ def _bucket_sort(times: Times, tags: Tags | None, padding: int) -> Entries:
         bucket = bucket_of(get(indices, number))
         return put(sizes, bucket, get(sizes, bucket) + 1)
 
-    def accumulate(bucket: Index, state: tuple[Array, Index, Index]) -> tuple[Array, Index, Index]:
-        """Turns a bucket's size into its end, and notes the largest size."""
-        ends, start, largest = state
+    def accumulate(bucket: Index, tally: _Tally) -> _Tally:
+        ends, start, largest = tally
         ends = put(ends, bucket, get(ends, bucket) + start)
-        return ends, get(ends, bucket), fast_max(largest, get(ends, bucket) - start)
+        return _Tally(ends, get(ends, bucket), fast_max(largest, get(ends, bucket) - start))
 
     def deal(done: Index, state: tuple[Array, Entries]) -> tuple[Array, Entries]:
         """Fills each bucket from its end, so that equal times keep their order."""
@@ -149,10 +160,10 @@ def _bucket_sort(times: Times, tags: Tags | None, padding: int) -> Entries:
         return ends, put(entries, jnp.where(is_sorted, number, get(ends, bucket)), entry)
 
     sizes = lax.fori_loop(zero, to_sort, count_in, zeros)
-    ends, _, largest = lax.fori_loop(zero, to_sort, accumulate, (sizes, zero, zero))
+    tally = lax.fori_loop(zero, to_sort, accumulate, _Tally(sizes, zero, zero))
     blank = Entries(jnp.full(size + padding, endless), jnp.zeros(size + padding, jnp.int32))
-    _, entries = lax.fori_loop(zero, count, deal, (ends, blank))
-    return _shell_sort(entries, to_sort, largest)
+    _, entries = lax.fori_loop(zero, count, deal, (tally.ends, blank))
+    return _shell_sort(entries, to_sort, tally.largest)
 
 
 class _Pass(NamedTuple):

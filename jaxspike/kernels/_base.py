@@ -72,7 +72,7 @@ from jaxtyping import Bool, Float
 
 from .._common.checks import require_broadcast, within
 from .._common.times import milliseconds
-from .._common.types import Flag, Scalar
+from .._common.types import Flag, Index, Scalar
 
 if TYPE_CHECKING:
     from ._exponential_ahp import ExponentialAHP
@@ -236,7 +236,7 @@ def bisect(is_before: Callable[[Ages], Bool[Array, "..."]], low: Ages, high: Age
     `low` and `high` are positive and may be decades apart, so it halves their ratio's logarithm.
     """
 
-    def halve(_: int, bracket: tuple[Ages, Ages]) -> tuple[Ages, Ages]:
+    def halve(_: Index, bracket: tuple[Ages, Ages]) -> tuple[Ages, Ages]:
         low, high = bracket
         middle = jnp.sqrt(low * high)
         before = is_before(middle)

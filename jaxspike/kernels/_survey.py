@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from .._common.types import Flag
+from .._common.types import Flag, Index
 from ._base import Ages, Constant, Landmark, Values
 
 _YOUNGEST, _OLDEST = 1e-4, 1e5  # ms
@@ -114,7 +114,7 @@ def _narrowed(function: Callable[[Ages], Values], bracket: _Bracket) -> _Bracket
     dtype = bracket.low.dtype
     fractions = jnp.linspace(0, 1, _GRID, dtype=dtype).reshape(-1, *[1] * bracket.low.ndim)
 
-    def zoom(_: int, bracket: _Bracket) -> _Bracket:
+    def zoom(_: Index, bracket: _Bracket) -> _Bracket:
         grid = bracket.low + fractions * (bracket.high - bracket.low)
         best = jnp.clip(jnp.argmax(function(grid), 0), 1, _GRID - 2)[None]
         return _Bracket(*(jnp.take_along_axis(grid, best + shift, 0)[0] for shift in (-1, 0, 1)))

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from .._common.checks import is_traced
 from .._common.times import milliseconds, positive_time
 from .._common.types import Scalar
-from .._model.spikes import Spikes, as_spikes
+from .._model.spikes import Inputs, as_spikes
 
 
 def first_spike_cross_entropy(
-    output: Spikes, label: ArrayLike, latest: float, *, tau: float = 1.0
+    output: Inputs, label: ArrayLike, latest: float, *, tau: float = 1.0
 ) -> Scalar:
     """A loss that asks the label's neuron to fire first.
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from .._common.checks import is_traced
 from .._common.times import finite_time, positive_time
 from .._common.types import Scalar, Time
-from .._model.spikes import Spikes, as_pair
+from .._model.spikes import Inputs, as_pair
 from ._impact_spectrum import NEWBORN, error_after_each_spike, error_of_ages
 
 HORIZON = 150.0  # ms; the paper's 𝒯
@@ -21,8 +21,8 @@ _AgesAndFades = tuple[Float[Array, "*channels _capacity"], Float[Array, "*channe
 
 
 def impact_error(
-    output: Spikes,
-    desired: Spikes,
+    output: Inputs,
+    desired: Inputs,
     now: float | Time,
     *,
     horizon: float = HORIZON,
@@ -71,8 +71,8 @@ def impact_error(
 
 
 def summed_impact_error(
-    output: Spikes,
-    desired: Spikes,
+    output: Inputs,
+    desired: Inputs,
     *,
     lag: float = 1.0,
     horizon: float = HORIZON,

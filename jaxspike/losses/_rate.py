@@ -8,13 +8,13 @@ from jax import lax
 from .._common.checks import is_traced
 from .._common.times import hertz, time_parameter
 from .._common.types import Scalar, Time
-from .._model.spikes import Spikes, as_spikes
+from .._model.spikes import Inputs, as_spikes
 
 _SHIFT = 10.0  # ms by which a spike must be put off to count as gone
 
 
 def rate_penalty(
-    spikes: Spikes, duration: float | Time, *, low: float = 0.0, high: float = math.inf
+    spikes: Inputs, duration: float | Time, *, low: float = 0.0, high: float = math.inf
 ) -> Scalar:
     """A penalty on the neurons whose firing rates are outside a range.
 

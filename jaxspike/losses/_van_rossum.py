@@ -6,15 +6,15 @@ from jaxtyping import Float
 
 from .._common.times import milliseconds, positive_time
 from .._common.types import Scalar, Time
-from .._model.spikes import Spikes, as_pair
+from .._model.spikes import Inputs, Spikes, as_pair
 
 # One value for each output or desired spike of a channel, and for their padding.
 _BySpike = Float[Array, "*channels spikes"]
 
 
 def van_rossum(
-    output: Spikes,
-    desired: Spikes,
+    output: Inputs,
+    desired: Inputs,
     now: float | Time | None = None,
     *,
     tau: float = 10.0,

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..._common.types import Flag, Index
+from ..._common.types import Flag, Index, Scalar
 from ..._xla.arrays import get, put
 from ..._xla.fused import fused_map, fused_vmap
 from ..._xla.lanes import skip_unless
 from ..queue import Queue
 from . import one_spike
-from .one_spike import ByCause, BySlot
+from .one_spike import ByCause, ByIncoming, ByOwn
 from .potential import Neuron
 from .windows import SeenSpikes, shared_by_lanes
 
@@ -33,6 +33,23 @@ class Causes(NamedTuple):
     logs: Queue  # of each group; they say which neuron fired
 
 
+class _ForwardGroup(NamedTuple):
+    """What forward mode needs of one group."""
+
+    neurons: Neuron
+    changes: Neuron  # of their arrays
+    log: Queue
+
+
+class _ReverseGroup(NamedTuple):
+    """What reverse mode needs of one group."""
+
+    neurons: Neuron
+    wanted: Neuron  # it has None for each array whose gradient is not wanted
+    log: Queue
+    cotangent: Float[Array, "*groups slots"]  # the direct derivative of the loss by each spike
+
+
 class WindowForm(NamedTuple):
     """An `implicit.Form` whose spikes are the times in each group's log."""
 
@@ -40,7 +57,7 @@ class WindowForm(NamedTuple):
 
     def push_forward(self, spikes: LogTimes, causes: Causes, changes: Causes) -> LogTimes:
         logs = causes.logs._replace(times=spikes)
-        groups = _not_in_lanes(causes.groups), _not_in_lanes(changes.groups), logs
+        groups = _ForwardGroup(_not_in_lanes(causes.groups), _not_in_lanes(changes.groups), logs)
         return fused_map(self._push_group, groups, causes.incoming, changes.incoming.times)
 
     def pull_back(
@@ -48,19 +65,18 @@ class WindowForm(NamedTuple):
     ) -> Causes:
         over_groups = fused_vmap if causes.groups.layout.in_lanes else fused_map
         of_group = partial(self._pull_group, wants_inputs=wanted.incoming.times is not None)
-        groups = causes.groups, wanted.groups, causes.logs._replace(times=spikes), cotangent
+        logs = causes.logs._replace(times=spikes)
+        groups = _ReverseGroup(causes.groups, wanted.groups, logs, cotangent)
         by_groups, by_inputs = over_groups(of_group, groups, causes.incoming)
         total_by_inputs = jax.tree.map(lambda x: x.sum(0), by_inputs)
         by_incoming = wanted.incoming._replace(times=total_by_inputs)
         return wanted._replace(groups=by_groups, incoming=by_incoming)
 
-    def _push_group(
-        self, group: tuple[Neuron, Neuron, Queue], incoming: Queue, input_shifts: BySlot
-    ) -> Array:
+    def _push_group(self, group: _ForwardGroup, incoming: Queue, input_shifts: ByIncoming) -> ByOwn:
         neurons, changes_of_neurons, log = group
         seen = SeenSpikes(incoming, log)
 
-        def shift_spike(slot: Index, shifts: Array) -> Array:
+        def shift_spike(slot: Index, shifts: ByOwn) -> ByOwn:
             time, index = get(log, slot)
             neuron = get(neurons, index)
             changes = ByCause(get(changes_of_neurons, index), input_shifts, own=shifts)
@@ -71,12 +87,12 @@ class WindowForm(NamedTuple):
         return lax.fori_loop(jnp.int32(0), count, shift_spike, jnp.zeros_like(log.times))
 
     def _pull_group(
-        self, group: tuple[Neuron, Neuron, Queue, Array], incoming: Queue, wants_inputs: bool
-    ) -> tuple[Neuron, BySlot | None]:
+        self, group: _ReverseGroup, incoming: Queue, wants_inputs: bool
+    ) -> tuple[Neuron, ByIncoming | None]:
         neurons, wanted, log, cotangent = group
         seen, in_lanes = SeenSpikes(incoming, log), neurons.layout.in_lanes
 
-        def by_spike(totals: ByCause, slot: Index) -> Array:
+        def by_spike(totals: ByCause, slot: Index) -> Scalar:
             """The gradient by a spike's time, which is whole once all later spikes are done."""
             assert totals.own is not None
             return get(totals.own, slot)

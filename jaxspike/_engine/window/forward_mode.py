@@ -14,8 +14,9 @@ from ..._xla.fused import fused_map
 from ..implicit import differentiable
 from ..queue import OwnQueue, Queue
 from .assemble import chunk_for
-from .derivatives import Causes, WindowForm
+from .derivatives import Causes, LogTimes, WindowForm
 from .layers import in_groups
+from .one_spike import ByOwn
 from .potential import Extra, Neuron
 from .windows import SeenSpikes, potential
 
@@ -47,17 +48,17 @@ def times_and_slopes(
     slopes = fused_map(_slopes, (groups, logs._replace(times=moving)), incoming)
     slots = jnp.argsort(order, 1)
 
-    def by_neuron(by_slot: Array) -> BySpike:
+    def by_neuron(by_slot: LogTimes) -> BySpike:
         return jnp.take_along_axis(by_slot, slots, 1).reshape(times.shape)
 
     return by_neuron(moving), by_neuron(slopes)
 
 
-def _slopes(group: tuple[Neuron, Queue], incoming: Queue) -> Float[Array, " slots"]:
+def _slopes(group: tuple[Neuron, Queue], incoming: Queue) -> ByOwn:
     neurons, log = group
     seen = SeenSpikes(incoming, log)
 
-    def at_spike(slot: Index, slopes: Array) -> Array:
+    def at_spike(slot: Index, slopes: ByOwn) -> ByOwn:
         time, index = get(log, slot)
         neuron = get(neurons, index)
         _, slope = jax.jvp(lambda t: potential(neuron, seen, t), (time,), (jnp.ones_like(time),))

@@ -18,7 +18,9 @@ from .perturbation import Spike, linearise, shift_by_neuron, spike_shift
 from .potential import Neuron, Pathway, Summands
 from .windows import Chunk, SeenSpikes, Window, sum_over_windows, windows_of
 
-BySlot = Float[Array, " slots"]  # one value for each slot of a queue
+# One value for each slot of a queue: that of the layer before, or the log of the neuron's group.
+ByIncoming = Float[Array, " incoming_slots"]
+ByOwn = Float[Array, " own_slots"]
 
 
 class ByCause(NamedTuple):
@@ -28,8 +30,8 @@ class ByCause(NamedTuple):
     """
 
     neuron: Neuron
-    incoming: BySlot | None  # the times of the spikes from the layer before
-    own: BySlot | None  # and of those from the neuron's own group
+    incoming: ByIncoming | None  # the times of the spikes from the layer before
+    own: ByOwn | None  # and of those from the neuron's own group
 
 
 def push_forward(
@@ -96,7 +98,7 @@ class _Sums(NamedTuple):
     """Derivatives by the arrays of one pathway, and by the times in its queue."""
 
     by_pathway: Pathway
-    by_times: BySlot | None
+    by_times: ByIncoming | ByOwn | None
 
 
 def _pull_back_window(spike: Spike, window: Window, sums: _Sums) -> _Sums:

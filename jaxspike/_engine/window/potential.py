@@ -26,6 +26,9 @@ from ...terms._base import Interaction
 # One value for each summand, or a shape that broadcasts to that. An n-ary term has n axes.
 BySummand = Float[Array, "..."]
 
+# A scalar for one neuron. For several it has their axes, as all arrays of a `Neuron` then do.
+OfNeurons = Float[Array, "*neurons"]
+
 
 class Summands(NamedTuple):
     """Some summands of a pathway. `emitted` and `delays` have one entry, or n in an n-ary term."""
@@ -65,12 +68,12 @@ class Pathway(eqx.Module):
     A delay or a constant of the kernel has one value for each source, or one for them all.
     """
 
-    weights: Float[Array, "*sources"]  # with n axes for an n-ary term
-    delays: Float[Array, " #sources"]
+    weights: Float[Array, "... sources"]  # `[*neurons, sources]`; an n-ary term has n of the latter
+    delays: Float[Array, "*neurons #sources"]
     kernel: Kernel | Interaction
     landmarks: PyTree
-    reach: Time  # how long after its emission a spike adds more than rounding error
-    longest_delay: Time
+    reach: OfNeurons  # how long after its emission a spike adds more than rounding error
+    longest_delay: OfNeurons
     arity: int = eqx.field(static=True)
     kind: Literal["input", "recurrent", "ahp"] = eqx.field(static=True)
 
@@ -112,8 +115,8 @@ class Neuron(eqx.Module):
 
     synaptic: tuple[Pathway, ...]  # the inputs, then any recurrent synapses, then any terms
     ahp: Pathway
-    threshold: Scalar
-    refractory: Time
+    threshold: OfNeurons
+    refractory: OfNeurons
     extra: Extra | None
     memory: float = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)

@@ -26,12 +26,12 @@ def potential_at(
     together = layer.recurrent is not None
     neurons = assemble(layer, memory, chunk=1, together=together)
 
-    def as_queue(trains: Array) -> Queue:
+    def as_queue(trains: Float[Array, "*neurons capacity"]) -> Queue:
         return Queue(trains.ravel(), jnp.arange(trains.size, dtype=jnp.int32) // trains.shape[-1])
 
     @jax.checkpoint
-    def at(time: Time) -> Array:
-        def of_neuron(neuron: Neuron, train: Array) -> Scalar:
+    def at(time: Time) -> Float[Array, " neurons"]:
+        def of_neuron(neuron: Neuron, train: Float[Array, " capacity"]) -> Scalar:
             seen = SeenSpikes(incoming, as_queue(own if together else train))
             return _without_loops(neuron, seen, time)
 

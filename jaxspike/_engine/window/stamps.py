@@ -88,7 +88,9 @@ class Lookup(NamedTuple):
         offsets = jnp.arange(self.sources.size, dtype=jnp.int32).reshape(self.sources.shape)
         return take(self._slice(stamps), flat_index([offsets, *partners], by_source))
 
-    def _slice(self, stamps: Array) -> Array:
+    def _slice(
+        self, stamps: Float[Array, "neurons slots *others"]
+    ) -> Float[Array, "1 chunk *others"]:
         assert self.neuron is not None
         corner = [self.neuron, self.start, *[jnp.int32(0)] * (stamps.ndim - 2)]
         sizes = 1, self.sources.size, *stamps.shape[2:]

@@ -46,8 +46,8 @@ class Direct(NamedTuple):
 class ByCauses(NamedTuple):
     """Derivatives of the error by a layer's trained arrays, and by the log of the layer before."""
 
-    by_arrays: tuple[Float[Array, "neurons ..."], ...]
-    by_sources: Float[Array, " source_slots"] | None
+    by_arrays: tuple[Float[Array, "..."], ...]  # each with a row for each neuron
+    by_sources: Float[Array, "*groups source_slots"] | None  # `chain` sums over the groups
 
 
 def chain(
@@ -105,7 +105,9 @@ def _zeros(ledger: Ledger, members: int) -> ByCauses:
     return ByCauses(by_arrays, jnp.zeros(3 * rows.by_source.shape[2], rows.by_source.dtype))
 
 
-def _source_start(by_source: Array, row: Row) -> Int[Array, "*rows"]:
+def _source_start(
+    by_source: Float[Array, "*rows source_capacity"], row: Row
+) -> Int[Array, "*rows"]:
     """The slot of `ByCauses.by_sources` at which a row's `by_source` begins."""
     return jnp.maximum(by_source.shape[-1] + row.source_serial, 0)
 

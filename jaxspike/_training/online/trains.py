@@ -42,7 +42,9 @@ class Trains(NamedTuple):
     def capacity(self) -> int:
         return len(self.times) // len(self.counts)
 
-    def slot(self, train: Array | int, rank: Array) -> Array:
+    def slot(
+        self, train: Int[Array, "*spikes"] | int, rank: Int[Array, "*spikes"]
+    ) -> Int[Array, "*spikes"]:
         return train * self.capacity + jnp.minimum(rank, self.capacity - 1)
 
 
