@@ -10,6 +10,8 @@ from helpers import assert_trains, neuron
 
 import jaxspike as js
 
+pytestmark = pytest.mark.slow
+
 INPUTS = [[0.0, 300.25, 3000.5], [4.0, 301.0, 3001.0]]
 
 
@@ -23,7 +25,6 @@ def changed(where, value, network=None):
 
 
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16, jnp.int32])
-@pytest.mark.slow
 def test_narrow_weights_do_not_narrow_the_times(dtype):
     weights = [layer.weights.astype(dtype) for layer in two_layers().layers]
     narrow = changed(lambda x: [layer.weights for layer in x.layers], weights)
@@ -33,7 +34,6 @@ def test_narrow_weights_do_not_narrow_the_times(dtype):
 
 
 @pytest.mark.parametrize("delays", [jnp.array([1.0, 7.0]), [1.0, 7.0], 3, np.timedelta64(2, "ms")])
-@pytest.mark.slow
 def test_delays_broadcast_as_in_the_constructor(delays):
     ours = js.predict(changed(lambda x: x.layers[0].delays, delays), INPUTS)
     assert_trains(ours, js.predict(two_layers(delays), INPUTS), 0)
@@ -131,7 +131,6 @@ def test_an_empty_batch_gives_an_empty_result(layer):
     assert (runs.output.times.shape, runs.readout.mean().shape) == ((0, 1, 3), (0, 1))
 
 
-@pytest.mark.slow
 def test_trainable_takes_a_line_search():
     def loss(network):
         return ((network.layers[0].weights - network.layers[0].delays) ** 2).sum()
@@ -144,7 +143,6 @@ def test_trainable_takes_a_line_search():
     assert step.layers[0].delays == 0
 
 
-@pytest.mark.slow
 def test_an_online_optimiser_sees_the_loss():
     plateau = optax.contrib.reduce_on_plateau(factor=0.5, patience=1)
     rule = js.OnlineRule(optax.chain(optax.sgd(1e-3), plateau))

@@ -42,6 +42,7 @@ def test_demo(run, tmp_path):
     assert (tmp_path / "out/demo/demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_fit_then_simulate(run, pair):
     numbers = run("fit", "in.csv", "wanted.csv", "--out", "fitted", "--rule", "paper")
     assert numbers["holdout_gamma"] > numbers["relay_gamma"] + 0.1
@@ -51,6 +52,7 @@ def test_fit_then_simulate(run, pair):
     assert_trains(predicted, js.predict(js.Model.load("fitted/model.npz").network, pair[0]), 0)
 
 
+@pytest.mark.slow
 def test_the_held_out_part_does_not_reach_the_fit(pair):
     inputs, (desired,) = pair
     desired = desired[desired < inputs[0][-1]]

@@ -18,7 +18,7 @@ STEADY = [np.arange(0.0, 1000.0, 100.0)]
 SLOW_MEMBRANE = js.Layer.lif([[250.0]], 1e4, 5.0)
 LONG_DELAY = js.Layer([[9.0]], delays=600.0)
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 
 
 def plateau(first, second):
@@ -42,7 +42,6 @@ def test_a_cut_that_is_chosen_or_never_made_is_no_fault():
     assert js.simulate(js.Network([LONG_DELAY]), [[600.0]], 1000.0).status == js.Status.OK
 
 
-@pytest.mark.slow
 def test_the_cut_is_seen_in_traced_networks():
     def runs(*, throw):
         def run(delay):
@@ -95,14 +94,12 @@ def test_which_responses_matter():
     assert forgets(terms=[js.terms.Term([[[1.0]]], plateau)])
 
 
-@pytest.mark.slow
 def test_a_huge_weight_reaches_further(either_precision):
     assert js.simulate(neuron(1e8), [[0.0]], 600.0).output.counts == 214
     faint = neuron(1.0, ahp=kernels.ExponentialAHP(1e-5), threshold=1e-8)
     assert js.simulate(faint, [[0.0]], 600.0).output.counts == 214
 
 
-@pytest.mark.slow
 def test_a_full_buffer_names_its_layer_and_a_size():
     network, inputs = js.Network([js.Layer([[9.0]]), js.Layer([[200.0]])]), [[0.0]]
     needed = int(js.simulate(network, inputs, 100.0).output.counts[0])
@@ -124,7 +121,6 @@ def test_runaway_firing_is_an_error():
     assert js.simulate(excited(4.0), [[0.0]], 100.0, throw=False).status == js.Status.MAX_SPIKES
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "network",
     [
@@ -149,14 +145,12 @@ def test_runaway_firing_stops_every_use(network):
             use()
 
 
-@pytest.mark.slow
 def test_fast_firing_that_ends_is_no_runaway():
     assert 100 < js.simulate(excited(4.0), [[0.0]], 40.0).output.counts < 1000
     assert js.simulate(excited(4.0, refractory=0.2), [[0.0]], 100.0).output.counts > 300
     assert js.simulate(excited(0.5), [np.arange(0, 3, 0.01)], 100.0).output.counts > 900
 
 
-@pytest.mark.slow
 def test_kalman_reports_silence():
     inputs = js.experiments.poisson(1, 5000.0)
     desired = js.predict(neuron(), inputs)

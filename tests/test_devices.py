@@ -69,6 +69,7 @@ def test_two_hosts_equal_one_device_on_a_batch_that_does_not_divide():
     np.testing.assert_allclose(together["weights"], alone["weights"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_users_own_shard_map():
     mesh, spec = jax.sharding.Mesh(jax.devices()[:1], "x"), jax.sharding.PartitionSpec
     network, inputs = mixed_network(0, (4, 2)), stack([spikes(x, 4, 200.0) for x in range(2)])

@@ -12,6 +12,8 @@ from jaxspike._fitting.connections.shapes import CANDIDATE_LATENCIES
 from jaxspike._fitting.likelihood.cell_data import CellData
 from jaxspike._fitting.likelihood.estimate import FittedCell, first_guess, measure_effects
 
+pytestmark = pytest.mark.slow
+
 DURATION = 200_000.0
 
 
@@ -21,7 +23,6 @@ def effects_on(cell, inputs):
     return measure_effects(FittedCell.silent(len(inputs)), data, np.random.default_rng(0))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape",
     [lambda x, _: x, lambda x, rng: in_bursts(x[::3], rng), lambda x, _: np.unique(x.round())],
@@ -87,7 +88,6 @@ def test_an_effect_of_uncertain_size_and_certain_sign_stays_clear_of_zero():
     np.testing.assert_allclose(ends, [0.1 - 0.01 * 1.863, 1 + 0.1 * 1.150], atol=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("lag", [0.5, 3.0, 14.0])
 def test_a_sharp_peak_before_a_slow_hump_sets_the_latency(lag):
     rng = np.random.default_rng(2)

@@ -30,6 +30,7 @@ def test_autodiff_equals_the_analytic_rule(sizes, float64):
             assert_close(flat(ours, name), flat(by_hand, name), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_short_memory(float64):
     for seed in range(8):
         network, inputs = mixed_network(seed, (6, 2), memory=12.0), spikes(seed, 6, 200.0, 60.0)
@@ -146,6 +147,7 @@ class TestChecker:
         assert not check.passed
         assert check.finite_error == pytest.approx(1)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(("excess", "word"), [(1e-8, "removed"), (-1e-8, "created")])
     def test_it_says_when_a_spike_comes_or_goes(self, excess, word, float64):
         check = js.check_gradient(neuron((1 + excess) / PEAK), [[1.0]], 50.0, [[9.0]])

@@ -69,6 +69,7 @@ def test_any_optimizer_and_loss():
     assert result.curve[-1, 1] < 0.01 * result.curve[0, 1]
 
 
+@pytest.mark.slow
 def test_weights_keep_their_sign_unless_told_otherwise():
     network = js.Network([js.Layer([[9.0, 0.05, 0.0]])])
     inputs = [np.arange(0.0, 9000.0, 100.0)] * 3
@@ -181,6 +182,7 @@ def test_the_papers_error_is_the_same_by_its_loop_and_as_a_loss(capacity, float6
     assert_close(*(flat(x.network) - flat(network) for x in states), 1e-9)
 
 
+@pytest.mark.slow
 def test_an_output_neuron_that_waits_for_its_hidden_layer_keeps_its_clock():
     """While it waits, its search is given a limit of -inf, which must not move the clock there."""
     network = js.Network([js.Layer([[9.0, 0.0], [0.0, 9.0]]), js.Layer([[0.5, 9.0]])])

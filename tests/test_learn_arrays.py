@@ -11,12 +11,12 @@ from test_learn import STEP, capped
 import jaxspike as js
 from jaxspike.experiments import mape, poisson, witness
 
+pytestmark = pytest.mark.slow
+
 BOTH = ("weights", "delays")
 
 
-@pytest.mark.parametrize(
-    "sizes", [(4, 2), pytest.param((4, 3, 2), marks=pytest.mark.slow)], ids=str
-)
+@pytest.mark.parametrize("sizes", [(4, 2), (4, 3, 2)], ids=str)
 def test_a_spike_keeps_the_delay_that_it_was_sent_with(sizes, float64):
     layers = mixed_network(0, sizes).layers
     network = js.Network(js.Layer(x.weights, 8 * x.delays, x.psp, x.ahp) for x in layers)
@@ -46,7 +46,6 @@ def lif():
     return js.Network([js.Layer.lif(weights, [10.0, 12.0], 4.0, refractory=3.0, **options)])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("make", "more"), [(of_the_paper, ["terms", "bias"]), (lif, [])])
 def test_small_steps_add_up_to_the_gradient_by_every_array(make, more, float64):
     network, inputs, desired = make(), trains(1, 4, 150.0), trains(51, 2, 150.0)
@@ -70,7 +69,6 @@ def test_small_steps_add_up_to_the_gradient_by_every_array(make, more, float64):
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=rounding)
 
 
-@pytest.mark.slow
 def test_weights_and_delays_are_recovered():
     (layer,) = witness(seed=1).layers
     delays = np.random.default_rng(1).uniform(0.5, 3.0, (1, 10))
@@ -92,7 +90,6 @@ def test_only_the_named_arrays_change_and_they_stay_valid():
     assert (layer.weights == 9).all() and layer.threshold == 1 and layer.psp.tau == 20
 
 
-@pytest.mark.slow
 def test_a_bias_stays_under_the_threshold():
     inputs = [np.arange(0.0, 4000.0, 100.0)]
     network = neuron(1.0, delays=3.0, bias=0.9)

@@ -46,6 +46,7 @@ def score(network, inputs, forward_mode=False):
     return jnp.sin(jnp.minimum(run.output.times, 100) / 7).sum()
 
 
+@pytest.mark.slow
 def test_the_reset_moves_with_the_threshold_and_the_time_constant():
     def total(network):
         times = js.simulate(network, [[1.0, 3.0, 5.0, 9.0]], 60.0).output.times
@@ -57,6 +58,7 @@ def test_the_reset_moves_with_the_threshold_and_the_time_constant():
     assert by_layer.ahp.tau == by_layer.ahp.amplitude == 0
 
 
+@pytest.mark.slow
 def test_feedback_has_the_layers_psp_unless_it_is_given_one():
     weights = [[0, 0], [6.0, 0]]
 
@@ -182,7 +184,8 @@ def test_a_long_recording_streams(memory, float64):
         assert_trains(js.predict(network, inputs, 9000.0), expected, 1e-6)
 
 
-@pytest.mark.parametrize("device", [nullcontext, pytest.param(accelerator, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("device", [nullcontext, accelerator])
 def test_a_late_spike_that_rounds_onto_an_arrival_keeps_its_time(device):
     """In float32, where times of 100 s are 1/128 ms apart. The arrivals have no weight."""
     start, weights = 1e5, np.linspace(4.5, 6, 200)
@@ -205,6 +208,7 @@ def test_an_infinite_memory():
         js.Network([js.Layer([[1.0]])], math.inf)
 
 
+@pytest.mark.slow
 def test_the_status_is_per_trial():
     network, batch = recurrent_network(), ragged_batch(0, counts=(60, 0, 1, 1))
     batch = eqx.tree_at(lambda x: x.sources, batch, batch.sources.at[2, 0].set(4))
@@ -267,6 +271,7 @@ def test_a_gradient_that_is_read_alone_is_the_same(float64):
         assert_close(gradient_of(path)(*arguments), attrgetter(path)(whole), 1e-12)
 
 
+@pytest.mark.slow
 def test_it_lowers_for_cuda_without_callbacks():
     with accelerator():
         gradient, arguments = large_gradient()

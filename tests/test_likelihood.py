@@ -18,6 +18,8 @@ from jaxspike import kernels
 from jaxspike._common.intervals import Intervals
 from jaxspike._running.stepping import crossings, crossings_in_pieces
 
+pytestmark = pytest.mark.slow
+
 INPUTS = [x - 20 for x in trains(0, 3, 100.0, 80.0)]
 DESIRED = [np.array([12.3, 40.1, 44.4, 90.7]), np.array([55.5])]
 WEIGHTS = np.array([[1.5, -1.0, 2.0], [0.5, 1.0, -0.7]])
@@ -74,9 +76,7 @@ def two_lif_layers():
     return js.Network([hidden, js.Layer.lif(WEIGHTS[:, :2], recurrent=feedback, **options)])
 
 
-@pytest.mark.parametrize(
-    "make", [fitted_kind, pytest.param(two_lif_layers, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("make", [fitted_kind, two_lif_layers])
 def test_the_gradient_by_every_array_matches_finite_differences(make, float64):
     values, rebuild = ravel_pytree((make(), jnp.array([0.5, 0.7]), jnp.array(40.0)))
 
@@ -129,7 +129,6 @@ def test_a_history_filter_and_a_bias_fire_where_their_formula_says(bias, float64
     assert_trains(js.predict(fitted_kind(bias), INPUTS, 100.0), expected, 1e-6)
 
 
-@pytest.mark.slow
 def test_spike_times_have_gradients_by_a_history_filter_and_a_bias(float64):
     values, rebuild = ravel_pytree(fitted_kind(1.2))
 

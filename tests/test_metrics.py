@@ -7,6 +7,8 @@ import pytest
 import jaxspike as js
 from jaxspike.metrics import coincidence_factor, victor_purpura
 
+pytestmark = pytest.mark.slow
+
 
 def test_coincidence_factor():
     recorded = np.arange(10.0, 1000, 100)

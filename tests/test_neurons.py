@@ -16,6 +16,8 @@ from lif_equations import integrate
 import jaxspike as js
 from jaxspike.kernels import AdaptiveAHP, ExponentialAHP, Reset
 
+pytestmark = pytest.mark.slow
+
 SIZE, CHANNELS, DURATION = 4, 3, 120.0
 
 
@@ -60,7 +62,6 @@ def score(network, inputs, **options):
     return jnp.sin(jnp.minimum(run.output.times, DURATION) / 7).sum() + (readout**2).sum() / 10
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("device", "filtered_bias"), [(nullcontext, False), (accelerator, True)])
 def test_spikes_and_potentials_follow_the_differential_equations(device, filtered_bias, float64):
     times, early = np.linspace(0.3, DURATION - 1, 40), 0
@@ -77,7 +78,6 @@ def test_spikes_and_potentials_follow_the_differential_equations(device, filtere
     assert early > 0
 
 
-@pytest.mark.slow
 def test_a_readout_with_a_bias_follows_its_differential_equations(float64):
     times = np.linspace(0, DURATION, 6001)
     for seed in range(2):
@@ -94,7 +94,6 @@ def test_a_readout_with_a_bias_follows_its_differential_equations(float64):
         np.testing.assert_allclose(run.readout.mean(decay=50.0), mean, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_every_gradient_matches_finite_differences(float64):
     """Its memory cuts responses off, so that forgetting counts too."""
     points = [
@@ -111,7 +110,6 @@ def test_every_gradient_matches_finite_differences(float64):
         assert all(x.any() for x in jax.tree.leaves((layer.bias, layer.ahp.adaptation)))
 
 
-@pytest.mark.slow
 def test_forward_mode_and_second_derivatives(float64):
     inputs, (flat, rebuild) = inputs_of(1), ravel_pytree(network_of(constants(1)))
     direction = np.random.default_rng(0).normal(size=flat.shape)
@@ -125,7 +123,6 @@ def test_forward_mode_and_second_derivatives(float64):
     np.testing.assert_allclose(bend, expected, atol=1e-5 * np.abs(expected).max())
 
 
-@pytest.mark.slow
 def test_a_bias_fires_without_input_at_the_known_rate():
     network = js.Network([js.Layer.lif([[0.0]] * 2, 10.0, bias=[2.0, 0.9])])
     period, duration = 10 * math.log(2), 9000.0
@@ -136,14 +133,12 @@ def test_a_bias_fires_without_input_at_the_known_rate():
         js.predict(network, [[]])
 
 
-@pytest.mark.slow
 def test_a_bias_raises_the_potential_at_its_full_slope_from_time_zero():
     network = js.Network([js.Layer.lif([[1.0]], tau_mem=10.0, bias=0.5)])
     slopes = jax.grad(lambda x: js.potential(network, [[50.0]], x, spiking=False).sum())
     np.testing.assert_allclose(slopes(jnp.array([-1.0, 0.0])), [0, 0.05], atol=1e-7)
 
 
-@pytest.mark.slow
 def test_predict_equals_simulate_over_several_segments(float64):
     given = constants(2, filtered_bias=True) | {"feedback": (-np.eye(SIZE), 1.5)}
     inputs = [np.append(x - 30, x + 13_000) for x in trains(2, CHANNELS, 200.0, 70.0)]
@@ -172,7 +167,6 @@ def test_adaptation_stays_apart_from_the_reset_that_follows_the_layer(tmp_path):
     assert not js.Layer(layer.weights, psp=layer.psp, ahp=layer.ahp).ahp.reset._is_implied
 
 
-@pytest.mark.slow
 def test_scale_to_rate_counts_bias_and_adaptation():
     rng = np.random.default_rng(0)
     events = js.Events.from_trials(
@@ -186,7 +180,6 @@ def test_scale_to_rate_counts_bias_and_adaptation():
     np.testing.assert_allclose(counts[:2], 10, atol=1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("rule", [js.learn, js.kalman])
 def test_the_rules_for_streams_take_a_bias_as_settled(rule):
     biased = js.Layer.lif([[1.5, 2.0]], bias=0.25)

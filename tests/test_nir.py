@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import jaxspike as js
 
 nir = pytest.importorskip("nir")
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 def integrate(node, arrivals, until, bias=0.0):
@@ -86,7 +86,6 @@ def test_an_exported_graph_follows_nirs_equations(float64):
     assert_trains(js.predict(network, inputs, 250.0), [expected], 1e-6)
 
 
-@pytest.mark.slow
 def test_an_imported_bias_follows_nirs_equations(float64):
     node, inputs = cuba(r=2.0, v_leak=-0.3, v_reset=-0.5), trains(0, 2, 200.0)
     graph = graph_of(affine=nir.Affine(np.array([[1.0, -0.5]]), np.array([150.0])), lif=node)
@@ -96,7 +95,6 @@ def test_an_imported_bias_follows_nirs_equations(float64):
     assert_trains(js.predict(js.from_nir(graph), inputs, 250.0), [expected], 1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("filtered_bias", [False, True])
 def test_an_exported_bias_follows_nirs_equations(filtered_bias, float64):
     layer = js.Layer.lif([[2.0]], delays=0.0, bias=1.3, filtered_bias=filtered_bias)
@@ -158,7 +156,6 @@ def test_what_either_side_cannot_express_is_refused():
         js.from_nir(graph_of(sum=nir.I(np.ones(2))))
 
 
-@pytest.mark.slow
 def test_real_graphs(shared, float64):
     folder = shared / "data" / "nir"
     inputs = [0.1 * np.flatnonzero(np.loadtxt(folder / "lif_exact.csv", delimiter=",")[:, 0])]
@@ -221,7 +218,6 @@ def test_scalars_apply_to_every_channel():
     np.testing.assert_allclose([layer.weights, layer.delays], [3 * np.eye(2), np.full((2, 2), 2)])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("tau_syn", [None, 0.002], ids=["LI", "CubaLI"])
 def test_a_last_integrator_is_a_readout(tau_syn):
     constants = np.array([0.02]), np.array([3.0]), np.zeros(1)

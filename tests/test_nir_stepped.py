@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 import jaxspike as js
 
 nir = pytest.importorskip("nir")
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 
 STEP = 0.1
 INPUTS = [[5, 6, 7, 30, 60, 60.5, 61, 61.5]]
@@ -129,14 +129,12 @@ def test_a_psp_passes_through_the_values_of_the_steps(alpha, beta):
     assert_close(psp / layer.threshold, potentials.T / 2, 1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.9, None], ids=["synaptic", "leaky"])
 def test_a_layer_fires_within_two_steps(alpha):
     raster, layer = random_case(alpha=alpha)
     assert_fires_alike(js.from_nir(exported(layer), pulse=STEP), raster, [layer], 0.9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.9, None], ids=["synaptic", "leaky"])
 def test_a_layer_with_a_bias_fires_within_two_steps(alpha):
     raster, layer = random_case(alpha=alpha)
@@ -145,7 +143,6 @@ def test_a_layer_with_a_bias_fires_within_two_steps(alpha):
     assert_fires_alike(js.from_nir(exported(layer), pulse=STEP), raster, [layer], 0.9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.9, None], ids=["synaptic", "leaky"])
 def test_a_bias_above_the_threshold_fires_at_the_same_rate(alpha):
     layer = Stepped(np.ones((1, 1)), alpha, 0.98, bias=np.array([1.5 * 0.02 * (1 - (alpha or 0))]))
@@ -163,7 +160,6 @@ def test_a_strong_input_gives_as_many_spikes(weight):
     assert len(fired) == pytest.approx(len(expected[0]), abs=1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("mask", [np.ones((6, 6)), np.eye(6)], ids=["all", "one-to-one"])
 def test_two_layers_with_recurrence_fire_within_two_steps(mask):
     (raster, first), rng = random_case(), np.random.default_rng(1)
@@ -182,7 +178,6 @@ def test_a_recurrent_sub_graph_feeds_back_in_the_next_step(tmp_path):
         js.from_nir(tmp_path / "nested.nir")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "threshold"), [(None, 1e9), (0.8, np.inf)])
 def test_a_threshold_out_of_reach_makes_a_readout(alpha, threshold):
     raster, hidden = random_case()
@@ -219,7 +214,6 @@ def test_a_missing_step_is_named(step):
         js.from_nir(exported(Stepped([[0.02]]), step=step))
 
 
-@pytest.mark.slow
 def test_another_step_rescales_time():
     with pytest.warns(UserWarning, match=r"step of 0\.1 ms, so time is rescaled"):
         network = js.from_nir(exported(Stepped([[0.02]])), pulse=1.0)

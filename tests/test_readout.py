@@ -117,6 +117,7 @@ def test_a_batch_with_a_silent_trial():
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(gradient))
 
 
+@pytest.mark.slow
 def test_it_reads_the_last_layer_and_is_saved(tmp_path):
     network = js.Network(neuron().layers, readout=js.Readout([[2.0], [-1.0]], 10.0, 5.0))
     js.Model(network).save(tmp_path / "model.npz")

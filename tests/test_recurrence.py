@@ -8,6 +8,8 @@ from test_learn import STEP, capped
 import jaxspike as js
 from jaxspike._model.network import weights_of
 
+pytestmark = pytest.mark.slow
+
 
 def with_feedback(seed, size=3.0):
     rng, (first, second) = np.random.default_rng(seed), mixed_network(seed, (4, 3, 2)).layers
@@ -41,7 +43,6 @@ def test_zero_feedback_is_the_feedforward_network(float64):
     assert not np.array_equal(active[0], plain[0])
 
 
-@pytest.mark.slow
 def test_gradients_match_finite_differences(float64):
     names = ("weights", "delays", "tau")
     case = with_feedback(1), trains(1, 4, 150.0), 150.0, trains(2, 2, 150.0)
@@ -51,7 +52,6 @@ def test_gradients_match_finite_differences(float64):
     assert sum(bool(x.autodiff) for x in check.rows if "recurrent.weights" in x.parameter) >= 4
 
 
-@pytest.mark.slow
 def test_online_updates_with_a_supervised_hidden_neuron(float64):
     supervise = [(1, 1), (0, 2)]
     network, inputs, desired = with_feedback(1), trains(1, 4, 250.0), trains(2, 2, 250.0)
@@ -63,7 +63,6 @@ def test_online_updates_with_a_supervised_hidden_neuron(float64):
     assert (flat(result.network)[12:15] == flat(network)[12:15]).all()  # no path to the error
 
 
-@pytest.mark.slow
 def test_a_long_recording_streams(float64):
     network, inputs = with_feedback(0, 0.5), trains(0, 4, 9000.0, 15.0)
     expected = js.simulate(network, inputs, 9000.0).output.to_trains()

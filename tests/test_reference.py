@@ -37,6 +37,7 @@ def assert_spikes(case, tolerance):
             np.testing.assert_allclose(train, np.array(times), rtol=0, atol=tolerance, strict=True)
 
 
+@pytest.mark.slow
 def test_float64(case, float64):
     assert_spikes(case, 1e-8)
     if "desired" not in case:

@@ -15,6 +15,8 @@ from hypothesis import strategies as st
 
 import jaxspike as js
 
+pytestmark = pytest.mark.slow
+
 pd = pytest.importorskip("pandas")
 
 HARMLESS = re.compile(r": (not used|the (0|-1)s after the last spike)")

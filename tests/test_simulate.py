@@ -80,6 +80,7 @@ def test_narrow_times_are_converted_first(dtype):
     assert_trains(fired(neuron(), js.Spikes(jnp.asarray(times, dtype)), 300.0), expected, 0)
 
 
+@pytest.mark.slow
 def test_inputs_far_apart(either_precision):
     def times(network):
         return js.simulate(network, [[0.0, 5000.0]], 5100.0).output.times[0]
@@ -103,6 +104,7 @@ def test_float32_streams_or_refuses_late_times():
         js.simulate(network, late, 1e7 + 9000)
 
 
+@pytest.mark.slow
 def test_predict_skips_long_gaps_and_grows_its_buffers():
     burst = np.linspace(0, 3000, 2000)
     (train,) = js.predict(neuron(), [np.append(burst, 1e11)])

@@ -12,6 +12,8 @@ import jaxspike as js
 from jaxspike._io.checkpoint import Checkpoint
 from jaxspike.experiments import mape, poisson, reproduce, witness
 
+pytestmark = pytest.mark.slow
+
 
 def test_only_what_is_named_is_trained_and_stays_valid():
     network = mixed_network(0, (4, 3, 2))
@@ -31,7 +33,6 @@ def test_only_what_is_named_is_trained_and_stays_valid():
         js.trainable({"weight": optax.sgd(1.0)}).init(network)
 
 
-@pytest.mark.slow
 def test_the_shortfall_wakes_a_silent_network_layer_by_layer():
     network = js.Network([js.Layer(np.full((3, 4), -0.3)), js.Layer(np.full((2, 3), 0.1))])
     inputs, optimizer = spikes(0, 4, 100.0), js.trainable({"weights": optax.adam(0.1)})
@@ -54,7 +55,6 @@ def test_the_shortfall_wakes_a_silent_network_layer_by_layer():
     assert counts[-1].all()
 
 
-@pytest.mark.slow
 def test_weights_are_scaled_for_a_rate():
     network = js.scale_to_rate(
         witness((10, 3, 2), (0.01, 0.1)), poisson(10, 20000.0), 20000.0, 15.0
@@ -66,7 +66,6 @@ def test_weights_are_scaled_for_a_rate():
         assert rates == pytest.approx([15] * len(rates), rel=0.3)
 
 
-@pytest.mark.slow
 def test_a_batch_of_trials_is_scaled_too():
     inputs = js.encode_latency(np.random.default_rng(0).random((100, 2)), 10.0, bias=True)
     with pytest.warns(js.SilenceWarning, match=r"neurons \[1\]"):
@@ -84,14 +83,12 @@ def test_latency_encoding():
         js.encode_latency([255.0], 8.0)
 
 
-@pytest.mark.slow
 def test_the_kalman_step_is_fast_wakes_neurons_and_finds_delays():
     numbers = reproduce("kalman", pairs=4, updates=10_000, seed=3).numbers
     counts = ("under_one_percent", "converged_from_silence", "with_delays")
     assert [numbers[name] for name in counts] == [4, 4, 4]
 
 
-@pytest.mark.slow
 def test_the_kalman_step_through_a_hidden_layer():
     assert reproduce("kalman-3", pairs=2, updates=8000).numbers["converged"] == 2
 
@@ -117,7 +114,6 @@ def test_a_stopped_run_resumes_to_the_same_result(rule, tmp_path, monkeypatch):
     np.testing.assert_array_equal(resumed.curve, whole.curve)
 
 
-@pytest.mark.slow
 def test_a_noisy_relay_is_fitted_by_likelihood():
     rng, (train,) = np.random.default_rng(0), poisson(1, 1e5, 30.0)
     passes = rng.random(len(train)) < np.where(np.diff(train, prepend=0) < 15, 0.85, 0.05)
@@ -163,7 +159,6 @@ def fired(network, trials):
 
 
 @pytest.mark.filterwarnings("ignore::jaxspike.SilenceWarning")
-@pytest.mark.slow
 def test_a_recurrent_layer_is_scaled_without_a_search(monkeypatch):
     monkeypatch.delattr("jaxspike._training.initialise._by_bisection")
     network = js.scale_to_rate(recurrent_lif(), noisy_trials(), 300.0, 20.0)
@@ -172,7 +167,6 @@ def test_a_recurrent_layer_is_scaled_without_a_search(monkeypatch):
     assert network.readout is not None
 
 
-@pytest.mark.slow
 def test_the_rate_penalty_brings_rates_to_their_range():
     network, trials = recurrent_lif(), noisy_trials()
     optimizer = js.trainable({"layers[0].weights": optax.adam(0.01)})
@@ -198,7 +192,6 @@ def test_the_rate_penalty_brings_rates_to_their_range():
         js.losses.rate_penalty([[1.0]], 100.0)
 
 
-@pytest.mark.slow
 def test_the_threshold_error_is_the_sum_of_its_squared_misses():
     layer = js.Layer.lif([[5.0], [1.0]], threshold=[1.0, 0.5], refractory=3.0, delays=0.0)
     network, inputs, desired = js.Network([layer]), [[0.0]], [[], [8.0]]
@@ -219,7 +212,6 @@ def test_the_threshold_error_is_the_sum_of_its_squared_misses():
         js.threshold_error(network, inputs, run, [[1.0]], times)
 
 
-@pytest.mark.slow
 def test_the_threshold_error_creates_and_removes_spikes():
     inputs = js.Spikes.from_trains([[3.0 * x] for x in range(30)])
     desired = js.Spikes.from_trains([[20.0, 61.0], [45.0]])
