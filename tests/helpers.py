@@ -1,6 +1,5 @@
 from contextlib import contextmanager
 from itertools import pairwise
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +7,8 @@ import numpy as np
 from jax.interpreters import mlir
 
 import jaxspike as js
-from jaxspike._engine import layers
 from jaxspike._xla import fused
+from jaxspike._xla.platforms import Target, targeting
 
 # alpha, beta, tau and the sign of the weight: excitatory, NMDA, inhibitory, GABA_B
 SYNAPSES = np.array([[1.5, 1, 20, 1], [1.5, 5, 80, 1], [1.2, 1, 10, -1], [1.2, 50, 100, -1]])
@@ -46,26 +45,20 @@ def neuron(weight=9.0, **options):
     return js.Network([js.Layer([[weight]], **options)])
 
 
-@contextmanager
 def window_form():
     """What is traced within this uses the window form, whatever its kernels."""
-    with mock.patch.object(layers, "has_state_form", lambda _: False):
-        jax.clear_caches()
-        yield
-    jax.clear_caches()
+    return targeting(Target(is_cpu=True, has_kernel=False))
 
 
 @contextmanager
 def accelerator():
-    """What is compiled within this is the program that a GPU would get."""
+    """What is compiled within this is the window form as an accelerator would get it."""
     mlir.register_lowering(fused._map_p, mlir.lower_fun(fused._vectorised), platform="cpu")
     try:
-        with mock.patch("jax.default_backend", lambda: "gpu"):
-            jax.clear_caches()
+        with targeting(Target(is_cpu=False, has_kernel=False)):
             yield
     finally:
         mlir.register_lowering(fused._map_p, fused._lower_for_cpu, platform="cpu")
-        jax.clear_caches()
 
 
 def stack(trees):

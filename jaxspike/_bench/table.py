@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from .._common.progress import progress_bar
 from .._model.status import raise_on_failure
-from .._xla.cpu import on_cpu
+from .._xla.platforms import on_cpu
 from .._xla.turns import loop_turns
 from ..experiments import reproduce
 from . import workloads

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,19 @@ from .._model.events import Events
 from .._model.layer import Layer
 from .._model.network import Network
 from .._model.spikes import Spikes, as_events
-from .queue import Queue, in_order
+from .._xla.batches import over_whole_batch
+from .._xla.platforms import per_platform
+from .._xla.primitives import varying_like
+from .queue import Queue, in_order, merge
 from .state import by_synapse
-from .state import layers as state
+from .state.call import Causes
 from .state.circuit import assemble
 from .state.past import Handover, Past, hand_over
 from .state.potential import potential_at
+from .trials import Rule
 from .window import layers as window
 from .window import samples
+from .window.assemble import TUNED_CHUNK
 from .window.layers import Fired
 
 _SPARE = 8  # time constants that a finite memory adds, because many faint responses add up
@@ -34,78 +39,70 @@ class Continued(NamedTuple):
     handover: Handover  # what the next run starts from
 
 
-def has_state_form(layer: Layer) -> bool:
-    """The one switch between the forms. Tests turn it off, to run LIF layers in the window form."""
-    return layer._has_state_form
+def run_layer(
+    layer: Layer, rule: Rule, incoming: Queue, span: tuple[Time, Time], past: Past | None = None
+) -> tuple[Float[Array, "neurons max_spikes"], Flag]:
+    """A layer's spikes, with their derivatives, and whether some neuron overflowed; see `Rule.run`.
+
+    The `incoming` spikes may be in any order. Only a LIF layer can have a `past`.
+    """
+
+    def of_trials(layer: Layer, trials: tuple[Queue, Past | None, Array]) -> tuple[Array, Array]:
+        incoming, past, spans = trials
+        return rule.run(Causes(layer, incoming, past), spans)
+
+    if layer._has_state_form:
+        past = Past.if_any(assemble(layer, rule.memory), past)
+    arguments = layer, (incoming, past, jnp.stack(span))
+    layer, trial = varying_like(arguments, arguments)
+    if layer._has_state_form:  # the kernel takes all trials of an enclosing `vmap` in one call
+        return over_whole_batch(of_trials, layer, trial)
+    times, overflowed = of_trials(layer, jax.tree.map(lambda x: x[None], trial))
+    return times[0], overflowed[0]
+
+
+def continue_layer(
+    layer: Layer, rule: Rule, past: Past, under_way: Queue, incoming: Queue, duration: Time
+) -> Continued:
+    """Runs a LIF layer on from its `past`, with infinite memory.
+
+    `under_way` holds the inputs that were sent before time zero, and may not have arrived yet.
+    """
+    incoming, span = under_way.followed_by(in_order(*incoming)), (0 * duration, duration)
+    times, overflowed = run_layer(layer, rule._replace(memory=math.inf), incoming, span, past)
+    circuit, capacity = assemble(layer, math.inf), under_way.capacity
+    handover = hand_over(circuit, past, incoming, times, duration, capacity, rule.simplified)
+    return Continued(times, overflowed, handover)
 
 
 def no_history(layer: Layer, capacity: int) -> Queue:
     """Blank histories for `capacity` spikes a neuron, with a row for each group of neurons."""
-    if not has_state_form(layer):
+    if not layer._has_state_form:
         return window.no_history(layer, capacity)
     return jax.tree.map(
         lambda x: x[None], Queue.blank_history(capacity * layer.size, layer.weights.dtype)
     )
 
 
-def queue_for(layer: Layer, events: Events) -> Queue:
-    """The queue of a layer's inputs. Only the state form has enough to repay the quick sort."""
-    return in_order(events.times, events.sources, quickly=has_state_form(layer))
-
-
-def run_layer(
-    layer: Layer,
-    memory: float,
-    history: Queue,
-    incoming: Queue,
-    span: tuple[Time, Time],
-    max_spikes: int,
-    chunk: int,
-    simplified: bool = False,
-    forward_mode: bool = False,
-    elapsed: Time | None = None,
+def play_layer(
+    layer: Layer, rule: Rule, history: Queue, incoming: Queue, until: Time, elapsed: Time | None
 ) -> Fired:
-    """Finds a layer's spikes between the two times of `span`.
+    """Runs a layer on from the `history` of its own spikes, without derivatives.
 
-    If the `history` of its own spikes has no capacity, the new spikes have derivatives. Otherwise
-    the span must start at zero, by which time any bias has been on for `elapsed` ms. `chunk` is
-    the number of inputs that the window form reads at once, and `simplified` picks Eq 19 and 20.
+    The run starts at time zero, by which time any bias has been on for `elapsed` ms.
     """
-    if not has_state_form(layer):
-        return window.run_layer(
-            layer, memory, history, incoming, span, max_spikes, chunk, simplified, forward_mode
-        )
+    span = jnp.zeros_like(until), until
+    if not layer._has_state_form:
+
+        def by_window_form(layer: Layer, *others: Any) -> Fired:
+            return window.run_layer(layer, rule.memory, *others, rule.max_spikes, TUNED_CHUNK)
+
+        return per_platform(by_window_form, layer, history, incoming, span)
     own = jax.tree.map(lambda x: x[0], history)
-    past = Past.from_history(assemble(layer, memory), own, elapsed) if own.capacity else None
-    times, overflowed = state.run_layer(
-        layer, memory, past, incoming, span, max_spikes, simplified, forward_mode
-    )
-    if history.capacity:
-        own = own.followed_by(queue_for(layer, as_events(Spikes(times))))
+    past = Past.from_history(assemble(layer, rule.memory), own, elapsed)
+    times, overflowed = run_layer(layer, rule, incoming, span, past)
+    own = own.followed_by(merge(times, rows_ascend=True))
     return Fired(times, overflowed, jax.tree.map(lambda x: x[None], own))
-
-
-def continue_layer(
-    layer: Layer,
-    past: Past,
-    under_way: Queue,
-    incoming: Queue,
-    duration: Time,
-    max_spikes: int,
-    simplified: bool,
-    forward_mode: bool,
-) -> Continued:
-    """Runs a LIF layer on from its `past`, with infinite memory.
-
-    `under_way` holds the inputs that were sent before time zero, and may not have arrived yet.
-    """
-    incoming, span = under_way.followed_by(incoming), (jnp.zeros_like(duration), duration)
-    times, overflowed = state.run_layer(
-        layer, math.inf, past, incoming, span, max_spikes, simplified, forward_mode
-    )
-    circuit = assemble(layer, math.inf)
-    handover = hand_over(circuit, past, incoming, times, duration, under_way.capacity, simplified)
-    return Continued(times, overflowed, handover)
 
 
 def layer_potential(
@@ -122,7 +119,7 @@ def layer_potential(
     own = jnp.full((layer.size, 1), jnp.inf) if own is None else own
     layer, own, times = jax.tree.map(lambda x: jnp.asarray(x, dtype), (layer, own, times))
     incoming = Queue(events.times.astype(dtype), events.sources)
-    if has_state_form(layer):
+    if layer._has_state_form:
         sampled = potential_at(assemble(layer, memory), incoming, own, times, past)
     elif isinstance(inputs, Spikes) and by_synapse.has_traces(layer) and len(times) > _FEW_TIMES:
         sampled = by_synapse.potential_at(layer, memory, inputs.times.astype(dtype), own, times)

@@ -6,6 +6,7 @@ present, which fills its slots from the end.
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -13,9 +14,9 @@ from jaxtyping import Bool, Float, Int
 
 from .._common.types import Flag, Index, Time
 from .._xla.arrays import get, read_slice
-from .._xla.cpu import on_cpu
 from .._xla.lanes import count_leading, lane_count
-from .._xla.sorting import sort_times
+from .._xla.platforms import Target, on_cpu, per_platform, target
+from .state.library import library
 
 PADDING = 128  # slots after the last usable one, so that the longest chunk can be read from any
 SLACK = 0.1  # ms that a spike is kept after it stops acting, since another may be pinned there
@@ -96,13 +97,11 @@ class Tail(NamedTuple):
     lost: Flag  # whether a spike was left out that is still within the memory
 
 
-def merge(
-    times: Float[Array, "channels capacity"], rows_ascend: bool = False, quickly: bool = False
-) -> Queue:
-    """The queue of one train a channel; see `in_order`."""
+def merge(times: Float[Array, "channels capacity"], rows_ascend: bool = False) -> Queue:
+    """The queue of one train a channel."""
     if rows_ascend and len(times) == 1:
         return Queue.padded(times[0], jnp.zeros(times.size, jnp.int32))
-    return in_order(*flatten(times), quickly=quickly)
+    return in_order(*flatten(times))
 
 
 def flatten(
@@ -112,14 +111,18 @@ def flatten(
     return times.ravel(), jnp.arange(times.size, dtype=jnp.int32) // times.shape[1]
 
 
-def in_order(
-    times: Float[Array, " spikes"], sources: Int[Array, " spikes"], quickly: bool
-) -> Queue:
-    """The queue of spikes that come in any order. To sort `quickly` takes longer to compile."""
-    if not quickly:
-        order = jnp.argsort(lax.stop_gradient(times))
-        return Queue.padded(times[order], sources[order])
-    return Queue(*sort_times(times, sources, PADDING))
+def in_order(times: Float[Array, " spikes"], sources: Int[Array, " spikes"]) -> Queue:
+    """The queue of spikes that come in any order."""
+    order = per_platform(_order, lax.stop_gradient(times))
+    return Queue.padded(times[order], sources[order])
+
+
+def _order(times: Float[Array, " spikes"]) -> Int[Array, " spikes"]:
+    if target() != Target(is_cpu=True, has_kernel=True):
+        return jnp.argsort(times).astype(jnp.int32)
+    library()  # XLA's own sort would take a CPU longer than the whole kernel
+    order = jax.ShapeDtypeStruct(times.shape, jnp.int32)
+    return jax.ffi.ffi_call("jaxspike_order", order, vmap_method="broadcast_all")(times)
 
 
 def split(

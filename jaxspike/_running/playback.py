@@ -12,9 +12,9 @@ from jax import Array
 from jaxtyping import Float
 
 from .._common.types import Index, Time
-from .._engine.layers import no_history, run_layer
+from .._engine.layers import no_history, play_layer
 from .._engine.queue import Queue, merge
-from .._engine.window.assemble import TUNED_CHUNK
+from .._engine.trials import Rule
 from .._model.network import Network, cast_network, float_type
 from .._model.status import Check, Status, first_failure, network_status, passed_on
 
@@ -62,23 +62,15 @@ def play(
         elapsed: For how many ms any bias has been on when the segment starts.
     """
     network, memory = cast_network(network, float_type(network)), network.memory
-    span = jnp.zeros_like(duration), jnp.where(state.status == Status.OK, duration, -jnp.inf)
+    until = jnp.where(state.status == Status.OK, duration, -jnp.inf)
     history_of_each_group = jax.vmap(Queue.history, in_axes=(0, None, None, None))
     recent_inputs, recent_own, spikes = [], [], []
     checks: list[Check] = [passed_on(state.status)]
     for index, layer in enumerate(network.layers):
         earlier_inputs, earlier_own = state.inputs[index], state.own[index]
         incoming = earlier_inputs.followed_by(inputs)
-        fired = run_layer(
-            layer,
-            memory,
-            history=earlier_own,
-            incoming=incoming,
-            span=span,
-            max_spikes=state.spikes[index].shape[1],
-            chunk=TUNED_CHUNK,
-            elapsed=elapsed,
-        )
+        rule = Rule(memory, max_spikes=state.spikes[index].shape[1])
+        fired = play_layer(layer, rule, earlier_own, incoming, until, elapsed)
         kept_inputs = incoming.history(earlier_inputs.capacity, duration, memory)
         kept_own = history_of_each_group(fired.logs, earlier_own.capacity, duration, memory)
         checks += [
@@ -89,5 +81,5 @@ def play(
         recent_inputs.append(kept_inputs.history)
         recent_own.append(kept_own.history)
         spikes.append(fired.times)
-        inputs = merge(fired.times, rows_ascend=True, quickly=True)
+        inputs = merge(fired.times, rows_ascend=True)
     return Playback(tuple(recent_inputs), tuple(recent_own), tuple(spikes), first_failure(*checks))

@@ -14,11 +14,11 @@ from jax import Array, lax
 from jaxtyping import Float, Real
 
 from .._common.types import Flag, Index, Time
-from .._engine.layers import continue_layer, no_history, queue_for, run_layer
+from .._engine.layers import continue_layer, run_layer
 from .._engine.queue import Queue
 from .._engine.state.circuit import assemble
 from .._engine.state.past import Handover, Past, hand_over
-from .._engine.window.assemble import chunk_for
+from .._engine.trials import Rule
 from .._model.events import Events
 from .._model.forgetting import is_forgetful
 from .._model.layer import Layer
@@ -112,20 +112,14 @@ def run_once(
 
     layers, handovers, full_layer = [], [], jnp.int32(0)
     for index, (layer, capacity) in enumerate(zip(network.layers, max_spikes)):
-        incoming = queue_for(layer, events)
+        incoming = Queue(events.times, events.sources)
+        rule = Rule(network.memory, capacity, modes.simplified, modes.forward_mode)
         if state is None:
-            span = _start_of_search(layer, incoming, input_times), end
-            times, overflowed = _from_rest(layer, network.memory, incoming, span, capacity, modes)
+            times, overflowed = run_layer(layer, rule, incoming, (_start(layer, input_times), end))
         else:
+            past, under_way = state._layers[index], state._inputs[index]
             times, overflowed, handover = continue_layer(
-                layer,
-                past=state._layers[index],
-                under_way=state._inputs[index],
-                incoming=incoming,
-                duration=jnp.maximum(end, 0),
-                max_spikes=capacity,
-                simplified=modes.simplified,
-                forward_mode=modes.forward_mode,
+                layer, rule, past, under_way, incoming, jnp.maximum(end, 0)
             )
             handovers.append(handover)
         layers.append(Spikes(times))
@@ -152,38 +146,15 @@ def _is_precise(times: Float[Array, "..."]) -> Flag:
     return ((jnp.abs(times) <= latest_time(times.dtype)) | (times == jnp.inf)).all()
 
 
-def _start_of_search(layer: Layer, incoming: Queue, input_times: Float[Array, " events"]) -> Time:
-    """The time from which a layer that starts at rest is searched for spikes.
+def _start(layer: Layer, input_times: Float[Array, " events"]) -> Time:
+    """The time from which a layer that starts at rest may fire.
 
-    That is its first input. But a constant bias acts from the start of the trial, which is time
-    zero, or the network's first input if that is earlier.
+    A constant bias acts from the start of the trial, which is time zero, or the network's first
+    input if that is earlier. Any other layer waits for its own inputs.
     """
     if layer._constant_bias is None:
-        return incoming.times[0]
+        return jnp.full((), -jnp.inf, input_times.dtype)
     return jnp.minimum(lax.stop_gradient(input_times).min(), 0)
-
-
-def _from_rest(
-    layer: Layer,
-    memory: float,
-    incoming: Queue,
-    span: tuple[Time, Time],
-    max_spikes: int,
-    modes: Modes,
-) -> tuple[Float[Array, "neurons max_spikes"], Flag]:
-    """The spikes of a layer that has no earlier ones, and whether they overflowed its buffer."""
-    fired = run_layer(
-        layer,
-        memory,
-        history=no_history(layer, 0),
-        incoming=incoming,
-        span=span,
-        max_spikes=max_spikes,
-        chunk=chunk_for(incoming.capacity),
-        simplified=modes.simplified,
-        forward_mode=modes.forward_mode,
-    )
-    return fired.times, fired.overflowed
 
 
 def _loses_responses(network: Network, input_times: Float[Array, " events"], end: Time) -> Flag:

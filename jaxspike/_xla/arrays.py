@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
 from .._common.types import Flag, Index
-from .primitives import BatchAxes, Tangent, batch_size
+from .primitives import BatchAxes, Tangent, batch_size, register_batching
 
 Tree = TypeVar("Tree")  # a pytree of arrays
 
@@ -205,5 +205,5 @@ _write_slice_p = Primitive("jaxspike_write_slice")
 _write_slice_p.def_impl(_write_slice)
 _write_slice_p.def_abstract_eval(lambda array, start, part: array)
 ad.primitive_jvps[_write_slice_p] = _write_slice_jvp
-batching.primitive_batchers[_write_slice_p] = _write_slice_of_batch
+register_batching(_write_slice_p, _write_slice_of_batch)
 mlir.register_lowering(_write_slice_p, mlir.lower_fun(_write_slice, multiple_results=False))

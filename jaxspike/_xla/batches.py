@@ -5,7 +5,7 @@ is made once for the whole batch avoids both.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,24 @@ from jax import Array, lax
 from jax.core import ShapedArray
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import PyTree, Shaped
 
 from .._common.types import Flag
-from .cpu import on_cpu
-from .primitives import BatchAxes, FlatFunction, Tangent, batch_size, nonzero_tangents, partial_jvp
+from .platforms import on_cpu
+from .primitives import (
+    BatchAxes,
+    FlatFunction,
+    Tangent,
+    batch_size,
+    nonzero_tangents,
+    partial_jvp,
+    register_batching,
+)
 
 Tree = TypeVar("Tree")
 Shared = TypeVar("Shared")
+Results = TypeVar("Results", bound=tuple[Array, ...])
 
 
 @custom_vmap
@@ -56,9 +65,9 @@ def while_any(is_busy: Callable[[Tree], Flag], body: Callable[[Tree], Tree], car
 
 
 def over_whole_batch(
-    function: Callable[[Shared, Tree], Array], shared: Shared, instance: Tree
-) -> Array:
-    """One instance's row of `function(shared, batch)`, whose rows must be independent.
+    function: Callable[[Shared, Tree], Results], shared: Shared, instance: Tree
+) -> Results:
+    """One instance's rows of the tuple `function(shared, batch)`, whose rows must be independent.
 
     Without `vmap` the batch is this one instance. A `vmap` that does not map `shared` makes the
     batch longer, and calls `function` once. Its gradient rule can then add up the gradient by
@@ -67,11 +76,12 @@ def over_whole_batch(
     batch_of_one: PyTree = jax.tree.map(lambda x: x[None], instance)
     leaves, structure = jax.tree.flatten((shared, batch_of_one))
 
+    @jax.jit  # so that it is traced once for each size of the batch
     def flat(*operands: Array) -> list[Array]:
-        return [function(*jax.tree.unflatten(structure, operands))]
+        return list(function(*jax.tree.unflatten(structure, operands)))
 
-    (rows,) = _whole_batch_p.bind(*leaves, function=flat, shared=len(jax.tree.leaves(shared)))
-    return rows[0]
+    results = _whole_batch_p.bind(*leaves, function=flat, shared=len(jax.tree.leaves(shared)))
+    return cast(Results, tuple(rows[0] for rows in results))
 
 
 # The rules of the primitive. Its first `shared` operands have no batch axis.
@@ -89,15 +99,23 @@ def _batch(
     operands: Sequence[Array], axes: BatchAxes, *, function: FlatFunction, shared: int
 ) -> tuple[list[Array], list[int]]:
     if any(axis is not None for axis in axes[:shared]):
-        return jax.vmap(function, tuple(axes))(*operands), [0]
+        # The batch keeps the first axis, so that a `vmap` further out can still lengthen it.
+        in_axes = [*axes[:shared], *(None if axis is None else 1 for axis in axes[shared:])]
+        moved = [
+            x if at is None else jnp.moveaxis(x, at, to)
+            for x, at, to in zip(operands, axes, in_axes)
+        ]
+        mapped = jax.vmap(function, tuple(in_axes), out_axes=1)
+        results = _whole_batch_p.bind(*moved, function=mapped, shared=shared)
+        return results, [1] * len(results)
     size = batch_size(operands, axes)
     stacked = [
         jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(operands[shared:], axes[shared:])
     ]
     joined = (lax.collapse(x, 0, 2) for x in stacked)
-    (rows,) = _whole_batch_p.bind(*operands[:shared], *joined, function=function, shared=shared)
-    return [rows.reshape(size, stacked[0].shape[1], *rows.shape[1:])], [0]
+    results = _whole_batch_p.bind(*operands[:shared], *joined, function=function, shared=shared)
+    return [x.reshape(size, stacked[0].shape[1], *x.shape[1:]) for x in results], [0] * len(results)
 
 
 def _jvp(
@@ -111,5 +129,5 @@ _whole_batch_p.multiple_results = True
 _whole_batch_p.def_impl(_call)
 _whole_batch_p.def_abstract_eval(_shapes)
 ad.primitive_jvps[_whole_batch_p] = _jvp
-batching.primitive_batchers[_whole_batch_p] = _batch
+register_batching(_whole_batch_p, _batch)
 mlir.register_lowering(_whole_batch_p, mlir.lower_fun(_call))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .batches import cond_on_batch
-from .cpu import on_cpu
+from .platforms import on_cpu
 from .primitives import varying_like
 
 _BLOCK = 2**13  # values that are worked on at once, for each instance of a batch

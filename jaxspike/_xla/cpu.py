@@ -1,16 +1,15 @@
-"""Whether the engine is being traced for a CPU, and the compiler options that suit it there."""
+"""The compiler options that suit the window form on a CPU."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import TypeVar
 
 import jax
 from jax.extend.core import take_current_trace
 
-from .mark import may_mark, set_within, with_reductions_of_any_size
+from .mark import may_mark, with_reductions_of_any_size
+from .platforms import on_cpu
 
 # At its highest level LLVM unrolls the loop over a chunk, and then fails to vectorise it.
 _TUNING = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
@@ -24,25 +23,8 @@ _LOOP_PASSES = (
 _NO_LOOP_PASSES = {"xla_disable_hlo_passes": ",".join(_LOOP_PASSES)}
 _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
-_as_on_an_accelerator = ContextVar("as_on_an_accelerator", default=False)
 
 Result = TypeVar("Result")
-
-
-def on_cpu() -> bool:
-    """Whether to trace the CPU's form of a loop, and not an accelerator's."""
-    return jax.default_backend() == "cpu" and not _as_on_an_accelerator.get()
-
-
-@contextmanager
-def as_on_an_accelerator() -> Iterator[None]:
-    """What is traced within this has the loops of an accelerator's program."""
-    jax.clear_caches()
-    try:
-        with set_within(_as_on_an_accelerator, True):
-            yield
-    finally:
-        jax.clear_caches()
 
 
 def tuned_jit(

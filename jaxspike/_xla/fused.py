@@ -10,14 +10,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import Primitive
+from jax.interpreters import ad, mlir
 from jaxtyping import PyTree
 
 from .mark import marking
@@ -27,11 +27,13 @@ from .primitives import (
     Lowered,
     Tangent,
     batch_size,
+    float_tangents,
     lower_plainly,
     nonzero_tangents,
     operand_types,
-    partial_jvp,
+    register_batching,
     varying_like,
+    with_zero_tangents,
 )
 
 LANES = "lanes"  # the name of the axis that `fused_vmap` maps
@@ -70,13 +72,13 @@ class _Axis(NamedTuple):
 class _Body:
     """A traced function, with the values that it closed over as its first arguments."""
 
-    def __init__(self, traced: ClosedJaxpr) -> None:
+    def __init__(self, traced: Any) -> None:
         self.closed_over, self.results = len(traced.consts), traced.out_avals
-        self.jaxpr = traced.jaxpr
+        self.jaxpr = getattr(traced, "jaxpr", traced)  # JAX 0.10 wraps it
 
     def __call__(self, *operands: Array) -> list[Array]:
         constants, arguments = operands[: self.closed_over], operands[self.closed_over :]
-        return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, constants))(*arguments)
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)
 
 
 def _bind(function: Callable[..., Result], arguments: Sequence[PyTree], size: int | None) -> Result:
@@ -167,20 +169,12 @@ def _jvp(
 
     def tangents_of_item(*operands: Array) -> list[Array]:
         item, of_item = operands[: len(primals)], operands[len(primals) :]
-        _, changes = partial_jvp(body, item, dict(zip(moving, of_item)))
-        return [x for x in changes if x.dtype != jax.dtypes.float0]
+        return float_tangents(body, item, dict(zip(moving, of_item)))
 
-    # The results have a call of their own. Otherwise a `vmap` over the tangents, as in
-    # `jax.hessian`, would map the results too.
     results = _map_p.bind(*primals, body=body, axes=axes)
     axes = tuple(_Axis(size, (*mapped, *(mapped[x] for x in moving))) for size, mapped in axes)
-    of_floats = iter(_bind_flat(tangents_of_item, [*primals, *moving.values()], axes))
-
-    def tangent_of(result: Array) -> Tangent:
-        is_float = jnp.issubdtype(result.dtype, jnp.inexact)
-        return next(of_floats) if is_float else ad.Zero(jax.typeof(result).to_tangent_aval())
-
-    return results, [tangent_of(result) for result in results]
+    changes = _bind_flat(tangents_of_item, [*primals, *moving.values()], axes)
+    return results, with_zero_tangents(results, changes)
 
 
 _map_p = Primitive("jaxspike_map")
@@ -188,6 +182,6 @@ _map_p.multiple_results = True
 _map_p.def_impl(_vectorised)
 _map_p.def_abstract_eval(_shapes)
 ad.primitive_jvps[_map_p] = _jvp
-batching.primitive_batchers[_map_p] = _batch
+register_batching(_map_p, _batch)
 mlir.register_lowering(_map_p, partial(lower_plainly, _vectorised))
 mlir.register_lowering(_map_p, _lower_for_cpu, platform="cpu")

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int, PyTree, Shaped
 from .._common.types import Flag, Index
 from .arrays import add_to_slice, get, put, read_slice, run_if
 from .batches import while_any
-from .cpu import on_cpu
+from .platforms import on_cpu
 
 _VECTOR = 32  # partial results of a reduction
 _BLOCK = 1024  # values that XLA reduces without calling a library

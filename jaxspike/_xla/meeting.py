@@ -21,9 +21,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
-from .primitives import BatchAxes, Lowered, Tangent, lower_plainly, nonzero_tangents
+from .primitives import (
+    BatchAxes,
+    Lowered,
+    Tangent,
+    lower_plainly,
+    nonzero_tangents,
+    register_batching,
+)
 from .pruning import register_pruning
 
 AXIS = "batch_with_meeting"  # of a mesh whose devices meet
@@ -173,6 +180,6 @@ _meet_p.multiple_results = True
 _meet_p.def_abstract_eval(lambda _device, *values, **_: values)
 ad.primitive_jvps[_meet_p] = _jvp
 ad.primitive_transposes[_meet_p] = _transpose
-batching.primitive_batchers[_meet_p] = _batch
+register_batching(_meet_p, _batch)
 mlir.register_lowering(_meet_p, _lower)
 register_pruning(_meet_p, _prune)

@@ -7,13 +7,14 @@ XLA. Each rule gets a flat list of operands.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.core import ShapedArray
-from jax.interpreters import ad, mlir
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
 Tree = TypeVar("Tree")
@@ -21,6 +22,18 @@ FlatFunction = Callable[..., list[Array]]
 BatchAxes = Sequence[int | None]  # for each operand, the axis that `vmap` maps, if any
 Tangent = Array | ad.Zero
 Lowered = Sequence["mlir.ir.Value"]  # values of the MLIR program that JAX hands to XLA
+
+
+def register_batching(primitive: Primitive, rule: Callable[..., tuple[Any, Any]]) -> None:
+    """`rule(operands, axes, **parameters)` is called only if some operand is mapped."""
+
+    def batch(_: object, operands: Sequence[Array], axes: BatchAxes, /, **parameters: object) -> Any:
+        if any(axis is not None for axis in axes):
+            return rule(operands, axes, **parameters)
+        results = primitive.bind(*operands, **parameters)
+        return results, [None] * len(results) if primitive.multiple_results else None
+
+    batching.fancy_primitive_batchers[primitive] = batch
 
 
 def batch_size(operands: Sequence[Array], axes: BatchAxes) -> int:
@@ -41,6 +54,28 @@ def partial_jvp(
         return function(*(moving.get(index, x) for index, x in enumerate(primals)))
 
     return jax.jvp(of_moving, ({index: primals[index] for index in tangents},), (tangents,))
+
+
+def float_tangents(
+    function: FlatFunction, primals: Sequence[Array], tangents: dict[int, Array]
+) -> list[Array]:
+    """Only the tangents of `partial_jvp`, and only those of floats.
+
+    A rule gives them a call of their own. Otherwise a `vmap` over the tangents, as in
+    `jax.hessian`, would map the results too.
+    """
+    return [x for x in partial_jvp(function, primals, tangents)[1] if x.dtype != jax.dtypes.float0]
+
+
+def with_zero_tangents(results: Sequence[Array], of_floats: Sequence[Array]) -> list[Tangent]:
+    """A tangent for each of the `results`, given `float_tangents`."""
+    remaining = iter(of_floats)
+    return [
+        next(remaining)
+        if jnp.issubdtype(x.dtype, jnp.inexact)
+        else ad.Zero(jax.typeof(x).to_tangent_aval())
+        for x in results
+    ]
 
 
 def varying_like(values: Tree, others: PyTree) -> Tree:

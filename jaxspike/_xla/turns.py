@@ -11,14 +11,14 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Bool, PyTree
 
 from .._common.types import Index
-from .cpu import as_on_an_accelerator
+from .platforms import Target, targeting
 
 # Our primitives that wrap loops of the engine. An accelerator runs what their `impl` does.
-_WRAPPERS = "jaxspike_map", "jaxspike_on_demand", "jaxspike_whole_batch"
+_WRAPPERS = "jaxspike_map", "jaxspike_whole_batch"
 
 Result = TypeVar("Result")
 
@@ -30,13 +30,13 @@ class _Counted(NamedTuple):
 
 def loop_turns(function: Callable[..., Result], *arguments: PyTree) -> tuple[Result, int]:
     """`function(*arguments)`, and how many turns all its loops took."""
-    with as_on_an_accelerator():
+    with targeting(Target(is_cpu=False, has_kernel=False)):
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         results, turns = jax.jit(partial(_run, traced))(jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results), int(turns)
 
 
-def _run(program: Jaxpr | ClosedJaxpr, operands: Sequence[Array]) -> _Counted:
+def _run(program: Jaxpr, operands: Sequence[Array]) -> _Counted:
     """Evaluates a jaxpr, with a counter beside each loop."""
     jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
@@ -75,8 +75,8 @@ def _apply(equation: JaxprEqn, operands: list[Array]) -> _Counted:
 
 def _while(
     operands: list[Array],
-    cond_jaxpr: ClosedJaxpr,
-    body_jaxpr: ClosedJaxpr,
+    cond_jaxpr: Jaxpr,
+    body_jaxpr: Jaxpr,
     cond_nconsts: int,
     body_nconsts: int,
 ) -> _Counted:
@@ -108,7 +108,7 @@ def _uncounted(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
     return results if equation.primitive.multiple_results else [results]
 
 
-def _called_by(equation: JaxprEqn) -> list[Jaxpr | ClosedJaxpr]:
+def _called_by(equation: JaxprEqn) -> list[Jaxpr]:
     """The programs that an operation calls."""
     called = [equation.params[x] for x in ("jaxpr", "call_jaxpr", "call") if x in equation.params]
     return [x for x in (*called, *equation.params.get("branches", ())) if hasattr(x, "eqns")]

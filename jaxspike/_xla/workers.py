@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from .cpu import on_cpu
+from .platforms import on_cpu
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

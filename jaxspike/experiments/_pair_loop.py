@@ -25,6 +25,7 @@ from .._training.online.rule import OnlineRule
 from .._training.online.state import OnlineState
 from .._xla.arrays import put
 from .._xla.fused import fused_call
+from .._xla.platforms import per_platform
 from ._poisson_queue import INPUT_SEGMENT, poisson_queue
 
 SNAPSHOTS = 50  # after the one at the start
@@ -71,7 +72,8 @@ def train_pair(training: Training, max_recent: int, pair: SeededPair, is_wanted:
     `max_recent` is the capacity for the spikes of one neuron within the network's memory.
     """
     # Within a fused call, each pair of a batch runs for just as long as it needs.
-    return fused_call(partial(_run_loop, training, max_recent), pair, is_wanted)
+    loop = partial(fused_call, partial(_run_loop, training, max_recent))
+    return per_platform(loop, pair, is_wanted)
 
 
 def _run_loop(training: Training, max_recent: int, pair: SeededPair, is_wanted: Flag) -> Trained:

@@ -14,7 +14,8 @@ from jax import Array
 from jaxtyping import Bool, Int
 
 from .._model.status import FULL_BUFFERS
-from .._xla.cpu import on_cpu, tuned_jit
+from .._xla.cpu import tuned_jit
+from .._xla.platforms import on_cpu
 from .._xla.sharding import sharded_vmap
 from .._xla.workers import Worker, workers
 from ._pair_loop import SeededPair, Trained, Training, train_pair

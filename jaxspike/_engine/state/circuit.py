@@ -53,22 +53,6 @@ class Neurons(eqx.Module):
         """The state after a time `age` in which nothing arrives and no neuron fires."""
         return tuple(leak.decay(age).apply(trace) for leak, trace in zip(self.leaks, state))
 
-    def slope(self, state: State) -> Values:
-        """P', the slope of the potential."""
-        return summed(leak.slope(trace) for leak, trace in zip(self.leaks, state))
-
-    def curvature(self, state: State) -> Values:
-        """A bound on |P''| at this instant."""
-        return summed(leak.curvature(trace) for leak, trace in zip(self.leaks, state))
-
-    def convexity(self, state: State) -> Values:
-        """A number c for which P'(t) ≤ P'(0) + c·t from now on, if nothing arrives."""
-        return summed(leak.convexity(trace) for leak, trace in zip(self.leaks, state))
-
-    def bulge(self, state: State, length: Values) -> Values:
-        """The most that P exceeds its chord over an interval that starts now."""
-        return summed(leak.bulge(trace, length) for leak, trace in zip(self.leaks, state))
-
     @property
     def ahp_rates(self) -> PerDrop:
         """The rate at which each drop decays."""
@@ -218,7 +202,7 @@ def _assemble_neurons(layer: Layer) -> tuple[Neurons, tuple[int, ...]]:
     fed_traces = (0, *(trace_for(synapses.psp) for synapses in feedback))
     ahp_traces = tuple(trace_for(ahp) for ahp in ahps)
     if layer.bias is not None:
-        leaks.append(Leak.with_rates(psp_leak.membrane, jnp.zeros_like(psp_leak.membrane)))
+        leaks.append(psp_leak._replace(tau_syn=jnp.full((), jnp.inf, layer.weights.dtype)))
     neurons = Neurons(
         leaks=tuple(leaks),
         threshold=as_constant(layer.threshold),

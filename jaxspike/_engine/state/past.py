@@ -15,10 +15,9 @@ from jaxtyping import Float
 from ..._common.types import Flag, Time
 from ..._xla.arrays import read_slice
 from ..._xla.lanes import gather
-from ..clock import after
 from ..queue import Queue, flatten, in_order
 from .circuit import Circuit, State
-from .shapes import PerNeuron, PerSynapse, Values
+from .shapes import PerSynapse, Values
 from .traces import Leak, Trace, add
 
 
@@ -46,11 +45,10 @@ class Past(NamedTuple):
         """The past of a layer, given all its `own` spikes that still act.
 
         The traces get their resets, and what a bias has built up in `elapsed` ms. The spikes all
-        count as under way, so that the run works out their feedback.
+        count as under way, so that the run works out their feedback and their expiries.
         """
         neurons, rest = circuit.neurons, cls.at_rest(circuit)
-        is_forgotten = circuit.forgets() & (own.times + circuit.memory < 0)
-        acts = jnp.isfinite(own.times) & ~is_forgotten
+        acts = jnp.isfinite(own.times)
         drops = gather(neurons, own.sources).drops_after(jnp.where(acts, -own.times, 0), acts)
         per_neuron = tuple(jnp.zeros_like(rest.latest).at[own.sources].add(x) for x in drops)
         traces = rest.traces
@@ -67,10 +65,6 @@ class Past(NamedTuple):
             return past
         past = cls.at_rest(circuit) if past is None else past
         return past._replace(traces=circuit.neurons.biased(past.traces))
-
-    def ready(self, circuit: Circuit) -> PerNeuron:
-        """The end of each neuron's refractory period."""
-        return after(self.latest, circuit.neurons.refractory)
 
 
 class Handover(NamedTuple):
@@ -99,7 +93,7 @@ def hand_over(
     traces = list(neurons.advance(neurons.biased(past.traces), duration))
     projections = [(incoming, slice(channels), capacity)]
     if circuit.is_recurrent:
-        feedback = past.feedback.followed_by(in_order(*flatten(own), quickly=True))
+        feedback = past.feedback.followed_by(in_order(*flatten(own)))
         projections.append((feedback, slice(channels, None), past.feedback.capacity))
 
     histories, overflowed = [], jnp.array(False)

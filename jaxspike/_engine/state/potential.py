@@ -16,16 +16,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from ..._xla.arrays import fast_max
 from ..._xla.batches import cond_on_batch
 from ..._xla.blocks import over_blocks
+from ..._xla.lanes import gather
 from ..._xla.primitives import varying_like
-from ..clock import after
 from ..queue import Queue, flatten, in_order
 from .circuit import Circuit, State, potential
 from .past import Past
-from .routes import Synapse
 from .shapes import Indices
-from .traces import accumulate, add
+from .traces import Trace, accumulate
 
 _SORT_ABOVE = 2048  # spikes; sorted, their padding comes last and is skipped in whole blocks
 # The most values that a spike counts as in a block. Each block costs a gradient all the weights,
@@ -53,24 +53,6 @@ def potential_at(
     return potentials + potential(neurons.advance(past.traces, ages[:, None]))
 
 
-def psps_at_zero(circuit: Circuit, incoming: Queue, own: Queue) -> State:
-    """What the arrivals before time zero have left in each neuron. Both queues are in order."""
-    neurons, forgets = circuit.neurons, circuit.forgets()
-
-    def add_block(state: State, block: Queue) -> State:
-        synapse, emitted = Synapse.to_all(circuit, block.sources), block.times[:, None]
-        is_own = synapse.sources >= circuit.channels
-        landings = jnp.where(is_own, after(emitted, synapse.delays), emitted + synapse.delays)
-        acts = (landings < 0) & ~(forgets & (emitted + circuit.memory < 0))
-        psps = synapse.psp(circuit, neurons, jnp.where(acts, -landings, 0), is_expiry=False)
-        return add(state, jax.tree.map(lambda x: jnp.where(acts, x, 0).sum(0), psps))
-
-    spikes = circuit.joined(incoming, own) if circuit.is_recurrent else incoming
-    is_past = (spikes.times > -jnp.inf) & (spikes.times < 0)
-    spikes = spikes._replace(times=jnp.where(is_past, spikes.times, jnp.inf))
-    return over_blocks(add_block, neurons.at_rest(circuit.size), spikes, circuit.size)
-
-
 def _spikes_of_sources(
     circuit: Circuit, incoming: Queue, own: _OwnSpikes, past: Past | None
 ) -> Queue:
@@ -83,7 +65,7 @@ def _spikes_of_sources(
     if past is not None:
         spikes = spikes._replace(times=jnp.where(spikes.times > -jnp.inf, spikes.times, jnp.inf))
     if len(spikes.times) > _SORT_ABOVE:
-        spikes = in_order(spikes.times, spikes.sources, quickly=True)
+        spikes = in_order(spikes.times, spikes.sources)
     return spikes
 
 
@@ -136,14 +118,19 @@ def _add_psps(
     """
 
     def add_block(jumps: State, block: Queue) -> State:
-        synapse = Synapse.to_all(circuit, block.sources)
-        landings = block.times[:, None] + (circuit.memory if is_expiry else synapse.delays)
+        weights, delays = gather((circuit.weights, circuit.delays), block.sources)
+        landings = block.times[:, None] + (circuit.memory if is_expiry else delays)
         rows, ages = _next_samples(
             samples, landings, acts_at_once=is_expiry, lands_together=lands_together
         )
+        if is_expiry:  # it takes back what is left of the response
+            weights, ages = -weights, ages + fast_max(circuit.memory - delays, 0)
+        shares = []
+        for trace, leak in enumerate(circuit.neurons.leaks):
+            decay, fed = leak.decay(ages), circuit.feeding(trace, block.sources[:, None], weights)
+            shares.append(Trace(fed * decay.current, fed * decay.transfer))
         indices = (rows[:, 0],) if lands_together else (rows, jnp.arange(circuit.size))
-        shares = synapse.psp(circuit, circuit.neurons, ages, is_expiry=is_expiry)
-        return _add_at(jumps, indices, shares)
+        return _add_at(jumps, indices, tuple(shares))
 
     return over_blocks(add_block, jumps, spikes, min(circuit.size, _WORK_PER_SPIKE))
 

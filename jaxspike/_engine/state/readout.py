@@ -96,7 +96,7 @@ def maximum(
     # The `start` counts as one more spike, at time zero, from a source of its own.
     jumps = _stacked(Trace(weights.T, 0 * weights.T), start)
     times, sources = jnp.append(spikes.times, 0), jnp.append(spikes.sources, weights.shape[1])
-    times, sources = in_order(times, sources, quickly=True)
+    times, sources = in_order(times, sources)
     ends = jnp.minimum(jnp.append(times[1:], jnp.inf), duration)
     gaps = _Gaps(times, ends, sources, indices=jnp.arange(len(times), dtype=jnp.int32))
     best = _highest_gaps(*lax.stop_gradient((leak, jumps, gaps)))

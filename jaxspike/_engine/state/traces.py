@@ -14,9 +14,7 @@ An arrival adds its weight to I, and a reset lowers V. While nothing arrives, th
 K is the PSP of a unit weight, the paper's ξ. Because the equations are linear, the sums over
 spikes in Eq 1 and 2 are the sum of the voltages of a neuron's few traces.
 
-The bounds, which let the search skip time without missing a spike, all follow from
-
-    V'' = -a·(b·I + V') = -a·((a + b)·I - a·V)
+The bound that lets a search step on without missing a spike follows from V'' = -a·(b·I + V').
 """
 
 import math
@@ -37,7 +35,7 @@ Tree = TypeVar("Tree")
 
 
 class Trace(NamedTuple):
-    """The current I and the voltage V. Jumps of a trace and its adjoint have this form too."""
+    """The current I and the voltage V. A jump of a trace has this form too."""
 
     current: Values
     voltage: Values
@@ -55,37 +53,26 @@ class Decay(NamedTuple):
         voltage = self.voltage * trace.voltage + self.transfer * trace.current
         return Trace(self.current * trace.current, voltage)
 
-    def apply_transposed(self, adjoint: Trace) -> Trace:
-        """Takes an adjoint backward in time."""
-        current = self.current * adjoint.current + self.transfer * adjoint.voltage
-        return Trace(current, self.voltage * adjoint.voltage)
-
-
-class ArrivalBulge(NamedTuple):
-    """The most that an arrival lifts the voltage above its chord, for weights of 1 and of -1."""
-
-    excitatory: Values
-    inhibitory: Values
-
-    def scaled(self, weights: Values) -> Values:
-        """The bulge for `weights` of either sign."""
-        return fast_max(weights * self.excitatory, weights * -self.inhibitory)
-
 
 class Leak(NamedTuple):
-    """The two rates at which a trace decays, per ms."""
+    """The two time constants with which a trace decays."""
 
-    membrane: Constant  # a
-    synapse: Constant  # b
-    inverse_gap: Constant  # 1 / (b - a), kept because a division is too slow for the inner loops
+    tau_mem: Constant
+    tau_syn: Constant
+
+    @property
+    def membrane(self) -> Constant:
+        """The rate a."""
+        return 1 / self.tau_mem
+
+    @property
+    def synapse(self) -> Constant:
+        """The rate b."""
+        return 1 / self.tau_syn
 
     @classmethod
     def with_taus(cls, tau_mem: Constant, tau_syn: Constant) -> "Leak":
-        return cls.with_rates(1 / as_constant(tau_mem), 1 / as_constant(tau_syn))
-
-    @classmethod
-    def with_rates(cls, membrane: Constant, synapse: Constant) -> "Leak":
-        return cls(membrane, synapse, 1 / jnp.where(synapse == membrane, 1, synapse - membrane))
+        return cls(as_constant(tau_mem), as_constant(tau_syn))
 
     @classmethod
     def from_kernel(cls, kernel: Kernel) -> "Leak":
@@ -104,27 +91,18 @@ class Leak(NamedTuple):
 
             K(t) = a·t·exp(-a·t)·(1 - x/2! + x²/3! - ...)
         """
-        current, voltage = jnp.exp(age * -self.synapse), jnp.exp(age * -self.membrane)
-        gap = age * (self.synapse - self.membrane)
+        a, b = self.membrane, self.synapse
+        current, voltage, gap = jnp.exp(age * -b), jnp.exp(age * -a), age * (b - a)
         is_close = jnp.abs(gap) < _SERIES_BELOW
         small, series = jnp.where(is_close, gap, 0), jnp.zeros_like(gap)
         for order in range(5 if gap.dtype == jnp.float32 else 10, 0, -1):
             series = 1 / math.factorial(order) - small * series
-        built = jnp.where(is_close, age * series * voltage, (voltage - current) * self.inverse_gap)
-        return Decay(current, voltage, self.membrane * built)
+        apart = (voltage - current) * (1 / jnp.where(a == b, 1, b - a))
+        return Decay(current, voltage, a * jnp.where(is_close, age * series * voltage, apart))
 
     def slope(self, trace: Trace) -> Values:
         """V', the slope of the voltage."""
         return (trace.current - trace.voltage) * self.membrane
-
-    def nudge(self, trace: Trace, step: Values) -> Trace:
-        """The trace after a `step` so short that its square is lost in rounding."""
-        current = trace.current - step * self.synapse * trace.current
-        return Trace(current, trace.voltage + step * self.slope(trace))
-
-    def curvature(self, trace: Trace) -> Values:
-        """A bound on |V''| at this instant."""
-        return self.membrane * (self.synapse * jnp.abs(trace.current) + jnp.abs(self.slope(trace)))
 
     def convexity(self, trace: Trace) -> Values:
         """A number c for which V'(t) ≤ V'(0) + c·t from now on, if nothing arrives.
@@ -133,25 +111,6 @@ class Leak(NamedTuple):
         """
         easing = fast_max(-self.slope(trace), 0) + fast_max(-trace.current, 0) * self.synapse
         return easing * self.membrane
-
-    def bulge(self, trace: Trace, length: Values) -> Values:
-        """The most that V exceeds its chord over an interval that starts now.
-
-        That is length²/8 times a bound on -V'' within the interval.
-        """
-        bend = jnp.abs(trace.current) * (self.membrane + self.synapse)
-        bend += fast_max(-trace.voltage, 0) * self.membrane
-        return bend * (self.membrane * length**2 / 8)
-
-    def arrival_bulge(self, age: Values, length: Values) -> ArrivalBulge:
-        """The `bulge` of a unit arrival that comes `age` before the end of an interval.
-
-        An excitatory PSP can exceed the chord only where it bends over, after the arrival. An
-        inhibitory one exceeds it most at its kink, where its slope falls from 0 to -a.
-        """
-        rounded = (self.membrane + self.synapse) * age**2 / 8
-        kinked = age * (length - age) * (1 / jnp.where(length > 0, length, 1))
-        return ArrivalBulge(excitatory=self.membrane * rounded, inhibitory=self.membrane * kinked)
 
     def envelope(self, age: Values) -> Values:
         """A bound on K(t) for all t from `age` on."""

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from ..._model.layer import Layer
-from ..._xla.cpu import on_cpu
+from ..._xla.platforms import on_cpu
 from ...kernels._base import Kernel
 from ...terms._base import Interaction
 from ..queue import PADDING, SLACK, OwnQueue

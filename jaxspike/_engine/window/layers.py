@@ -1,30 +1,33 @@
 """Runs one layer with fixed weights, in the window form: first locates, then differentiates."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..._common.types import Flag, Time
 from ..._model.layer import Layer
-from ..._xla.cpu import on_cpu
 from ..._xla.fused import fused_map, fused_vmap
+from ..._xla.platforms import on_cpu
 from ..._xla.primitives import varying_like
 from ..implicit import differentiable
-from ..queue import OwnQueue, Queue, split
-from .assemble import assemble
+from ..queue import OwnQueue, Queue, in_order, split
+from .assemble import assemble, chunk_for
 from .derivatives import Causes, WindowForm
 from .locate import locate
-from .potential import Neuron
+from .potential import Extra, Neuron
 
 # A CPU runs a layer in vector lanes if it has few spikes and many neurons.
 _FEW, _MANY = 32, 32
 
+_BySpike = Float[Array, "neurons max_spikes"]
+
 
 class Fired(NamedTuple):
-    times: Float[Array, "neurons max_spikes"]
+    times: _BySpike
     overflowed: Flag
     logs: Queue  # for each group, its history and then these spikes
 
@@ -37,15 +40,12 @@ def run_layer(
     span: tuple[Time, Time],
     max_spikes: int,
     chunk: int,
-    simplified: bool = False,
-    forward_mode: bool = False,
+    extra: Extra | None = None,
 ) -> Fired:
-    """Finds the spikes within a `span` of time. Without a history, they have derivatives."""
-    count = count_groups(layer)
-    group_size = layer.size // count
-    is_small = max(incoming.capacity, max_spikes) <= _FEW and not (history.capacity or layer.terms)
-    in_lanes = is_small and count >= _MANY and on_cpu()
-    groups = in_groups(layer, memory, 1 if in_lanes else chunk, in_lanes)
+    """Finds the spikes within a `span` of time, which follow a `history` of earlier ones."""
+    group_size = layer.size // count_groups(layer)
+    in_lanes = not history.capacity and _runs_in_lanes(layer, incoming, max_spikes)
+    groups = _in_groups(layer, memory, chunk, in_lanes, extra)
     groups, incoming = varying_like((groups, incoming), (groups, incoming))
 
     def locate_group(
@@ -55,34 +55,68 @@ def run_layer(
         return locate(neurons, history, incoming, start, until, group_size * max_spikes)
 
     over_groups = fused_vmap if in_lanes else fused_map
-    fixed = lax.stop_gradient
-    logs, overflowed = over_groups(
-        locate_group, fixed((groups, history)), fixed(incoming), fixed(span)
-    )
-
-    times = logs.times
-    if not history.capacity:
-        causes = Causes(groups, incoming, logs)
-        times = differentiable(WindowForm(simplified), forward_mode, times, causes)
-    new = Queue(*(x[:, history.capacity : logs.capacity] for x in (times, logs.sources)))
+    history = _as_logs(layer, *(x[:, : history.capacity] for x in history))
+    logs, overflowed = over_groups(locate_group, (groups, history), incoming, span)
+    logs = jax.vmap(Queue.padded)(*(x[:, : logs.capacity] for x in logs))
+    new = Queue(*(x[:, history.capacity : logs.capacity] for x in logs))
     if group_size == 1:
         return Fired(new.times, overflowed.any(), logs)
     times, counts = split(Queue(new.times[0], new.sources[0]), group_size, max_spikes)
     return Fired(times, overflowed.any() | (counts > max_spikes).any(), logs)
 
 
-def no_history(layer: Layer, capacity: int) -> Queue:
+def with_derivatives(
+    layer: Layer,
+    memory: float,
+    incoming: Queue,
+    times: _BySpike,
+    extra: Extra | None,
+    simplified: bool,
+    forward_mode: bool,
+) -> _BySpike:
+    """The `times` of a layer's spikes, found by either form, as a function of their causes."""
+    max_spikes, times = times.shape[1], lax.stop_gradient(times)
+    in_lanes = _runs_in_lanes(layer, incoming, max_spikes)
+    groups = _in_groups(layer, memory, chunk_for(incoming.capacity), in_lanes, extra)
+    if layer.recurrent is None:
+        logs = _as_logs(layer, times, jnp.zeros(times.shape, jnp.int32))
+    else:
+        slots = jnp.arange(times.size, dtype=jnp.int32)
+        ordered, order = (x[: times.size] for x in in_order(times.ravel(), slots))
+        logs = _as_logs(layer, ordered[None], order[None] // max_spikes)
+    causes = Causes(groups, incoming, logs)
+    moving = differentiable(WindowForm(simplified), forward_mode, logs.times, causes)
+    if layer.recurrent is None:
+        return moving[:, :max_spikes]
+    return moving[0, slots.at[order].set(slots)].reshape(times.shape)
+
+
+def no_history(layer: Layer, capacity: int = 0) -> Queue:
     """Blank histories for `capacity` spikes a neuron, with a row for each group."""
     groups = count_groups(layer)
-    queue_type = OwnQueue if groups == layer.size else Queue
-    blank = queue_type.blank_history(capacity * layer.size // groups, layer.weights.dtype)
+    blank = Queue.blank_history(capacity * layer.size // groups, layer.weights.dtype)
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (groups, len(x))), blank)
 
 
-def in_groups(layer: Layer, memory: float, chunk: int, in_lanes: bool = False) -> Neuron:
+def _as_logs(
+    layer: Layer, times: Float[Array, "groups slots"], sources: Int[Array, "groups slots"]
+) -> Queue:
+    queue_type = OwnQueue if count_groups(layer) == layer.size else Queue
+    return jax.vmap(queue_type.padded)(times, sources)
+
+
+def _runs_in_lanes(layer: Layer, incoming: Queue, max_spikes: int) -> bool:
+    is_small = max(incoming.capacity, max_spikes) <= _FEW and not layer.terms
+    return is_small and count_groups(layer) >= _MANY and on_cpu()
+
+
+def _in_groups(
+    layer: Layer, memory: float, chunk: int, in_lanes: bool, extra: Extra | None
+) -> Neuron:
     """The layer's neurons, with the leading axes `[groups, neurons of a group]`."""
     count = count_groups(layer)
-    neurons = assemble(layer, memory, chunk, together=count < layer.size, in_lanes=in_lanes)
+    neurons = assemble(layer, memory, 1 if in_lanes else chunk, count < layer.size, in_lanes)
+    neurons = replace(neurons, extra=extra)
     return jax.tree.map(lambda x: x.reshape(count, layer.size // count, *x.shape[1:]), neurons)
 
 

@@ -4,6 +4,7 @@ The neuron's earlier spikes count as causes like any other, and the caller chain
 `simplified` rule (Eq 19, 20) leaves out those that act through the AHP.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -91,6 +92,9 @@ def pull_back(
         threshold=jax.tree.map(lambda total: total - factors.crossing, by_neuron.threshold),
         refractory=jax.tree.map(lambda total: total - factors.release, by_neuron.refractory),
     )
+    if jax.tree.leaves(by_neuron.extra):
+        direct = jax.grad(lambda x: shift_by_neuron(spike._replace(neuron=x)))(neuron)
+        by_neuron = replace(by_neuron, extra=_where_wanted(lax.add, by_neuron.extra, direct.extra))
     return ByCause(by_neuron, by_incoming, by_own)
 
 
@@ -128,8 +132,12 @@ def _add_to_origins(chunk: Chunk, by_summands: Summands, sums: _Sums) -> _Sums:
 
 
 def _add_if_wanted(totals: PyTree, indices: Int[Array, "..."], parts: PyTree) -> PyTree:
+    return _where_wanted(lambda total, part: add_at(total, indices, part), totals, parts)
+
+
+def _where_wanted(add: Callable[[Array, Array], Array], totals: PyTree, parts: PyTree) -> PyTree:
     return jax.tree.map(
-        lambda total, part: None if total is None else add_at(total, indices, part),
+        lambda total, part: None if total is None else add(total, part),
         totals,
         parts,
         is_leaf=lambda total: total is None,

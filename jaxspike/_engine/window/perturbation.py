@@ -59,7 +59,7 @@ def spike_shift(spike: Spike, pathway: Pathway, causes: Summands) -> Time:
     Every term is a derivative of -P / P′ with P′ held fixed, so that is what this returns, for
     some summands of P. JAX then takes -ξ/P′ by `causes.weight`, and wξ′/P′ or η′/P′ by
     `causes.emitted`. `one_spike` adds up all summands, and `derivatives` runs the sums over k.
-    In reverse mode, `simulate` of a LIF layer takes a faster route: `state/multipliers.py`.
+    In reverse mode, `simulate` of a LIF layer takes a faster route: `state/kernel/backward.h`.
     """
     potential = causes.values(spike.time, spike.neuron.memory)
     shift = spike.factors.crossing * potential.sum()  # the factor is -1 / P′

@@ -90,7 +90,7 @@ class Pathway(eqx.Module):
 class Extra(Protocol):
     """A part of a neuron's potential that comes from no spike in its window.
 
-    The state form supplies one when it borrows forward mode: what a bias or an earlier run left.
+    A LIF layer has one for its bias, and for what an earlier run left.
     """
 
     @property
@@ -98,6 +98,12 @@ class Extra(Protocol):
         """The neuron's last spike before time zero."""
 
     def potential(self, time: Time) -> Scalar: ...
+
+    def next_jump(self, time: Time) -> Time:
+        """The first time after this one at which it, or its slope, jumps."""
+
+    def line(self, start: Time, end: Time) -> tuple[Scalar, Scalar]:
+        """The value and the slope of a `bounds.Line`, for an interval without a jump."""
 
 
 class Layout(NamedTuple):

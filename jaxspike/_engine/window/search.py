@@ -14,7 +14,7 @@ from jax import lax
 
 from ..._common.types import Flag, Index, Time
 from ..._xla.arrays import fast_max, fast_min, get, run_if, tree_where
-from ..._xla.cpu import on_cpu
+from ..._xla.platforms import on_cpu
 from ...terms._base import Interaction
 from ..clock import resolution
 from . import bounds
@@ -80,6 +80,8 @@ def _approach(
         if isinstance(kernel, Interaction) and kernel._grid:
             end = fast_min(end, fast_max(clock + kernel._grid, get(seen.incoming.times, first)))
             has_unbounded_term = True
+    if neuron.extra is not None:
+        end = fast_min(end, neuron.extra.next_jump(clock))
     end = fast_max(end, clock + shortest)
 
     def line_over(window: Window, _: Chunk, summands: Summands) -> bounds.Line:
@@ -89,6 +91,8 @@ def _approach(
     spans = [Span(window, first, end) for window, first in zip(windows, oldest)]
     zero = jnp.zeros_like(end)
     line = sum_over_spans(spans, line_over, bounds.Line(zero, zero))
+    if neuron.extra is not None:
+        line = bounds.Line(*map(jnp.add, line, neuron.extra.line(clock, end)))
 
     gap, length = neuron.threshold - line.value, end - clock
     is_clear, has_found = line.slope * length < gap, gap <= 0

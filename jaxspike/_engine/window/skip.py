@@ -36,7 +36,7 @@ class _Interval(NamedTuple):
 def can_skip(neuron: Neuron) -> bool:
     """Neurons in lanes cannot, since they would all have to take both kinds of step."""
     has_ceilings = all(bounds.has_ceiling(pathway.landmarks) for pathway in neuron.pathways)
-    return has_ceilings and not neuron.layout.in_lanes
+    return has_ceilings and neuron.extra is None and not neuron.layout.in_lanes
 
 
 def skip(

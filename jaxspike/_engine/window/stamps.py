@@ -21,7 +21,7 @@ from jaxtyping import Float, Int, PyTree
 
 from ..._common.types import Index
 from ..._xla.arrays import take
-from ..._xla.cpu import on_cpu
+from ..._xla.platforms import on_cpu
 from ..queue import Queue
 from .potential import BySummand, Constants, Neuron
 

@@ -15,9 +15,9 @@ from jaxtyping import Int, PyTree, Shaped
 
 from ..._common.types import Flag, Index, Scalar, Time
 from ..._xla.arrays import get, read_slice
-from ..._xla.cpu import on_cpu
 from ..._xla.fused import LANES
 from ..._xla.lanes import sum_by_halves
+from ..._xla.platforms import on_cpu
 from ..queue import Queue, has_come
 from .potential import Constants, Neuron, Pathway, Summands
 from .stamps import NO_STAMPS, Lookup, flat_index

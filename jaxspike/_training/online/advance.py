@@ -16,6 +16,7 @@ from ..._model.precision import latest_time
 from ..._model.status import Status, first_failure, network_status
 from ..._xla.batches import while_any
 from ..._xla.fused import fused_call
+from ..._xla.platforms import per_platform
 from .loop import Progress, Segment, has_work, run, source_of
 from .parameters import Layers
 from .running_layer import RunningLayer
@@ -27,8 +28,14 @@ def advance(
     settings: Settings, state: OnlineState, inputs: Queue, desired: Queue, duration: Time | float
 ) -> OnlineState:
     """Learns for `duration` ms. The new state's times count from the end of that."""
-    dtype = state.error.dtype
-    until = jnp.asarray(duration, dtype)
+    until = jnp.asarray(duration, state.error.dtype)
+    return per_platform(partial(_advance, settings), state, inputs, desired, until)
+
+
+def _advance(
+    settings: Settings, state: OnlineState, inputs: Queue, desired: Queue, until: Time
+) -> OnlineState:
+    dtype = until.dtype
     inputs, desired = (x._replace(times=x.times.astype(dtype)) for x in (inputs, desired))
 
     def has_stray_spike(spikes: Queue) -> Flag:

@@ -19,8 +19,8 @@ from jaxtyping import Bool, Float, Int
 
 from ..._common.types import Flag, Index, Scalar
 from ..._xla.arrays import add_to_slice, get, run_if
-from ..._xla.cpu import on_cpu
 from ..._xla.fused import fused_map
+from ..._xla.platforms import on_cpu
 from .capped_step import without_infinities
 from .ledger import Ledger, Row
 

@@ -19,9 +19,9 @@ from ..._engine.window.locate import RUN_AHEAD
 from ..._model.status import Status
 from ..._xla.arrays import add_to_slice, get, tree_where
 from ..._xla.batches import while_any
-from ..._xla.cpu import on_cpu
 from ..._xla.fused import fused_call
 from ..._xla.lanes import gather, run_masked
+from ..._xla.platforms import on_cpu
 from .running_layer import RunningLayer, Source
 from .settings import Settings
 from .state import OnlineState, status_after

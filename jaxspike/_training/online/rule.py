@@ -247,7 +247,5 @@ def _step(
     duration: Time,
 ) -> OnlineState:
     events, has_sources = as_events(inputs)._within_channels()
-    incoming = in_order(
-        jnp.where(has_sources, events.times, jnp.nan), events.sources, quickly=False
-    )
+    incoming = in_order(jnp.where(has_sources, events.times, jnp.nan), events.sources)
     return advance(settings, state, incoming, merge(desired.times), duration)

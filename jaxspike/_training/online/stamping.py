@@ -17,8 +17,8 @@ from ..._engine.queue import Queue, has_come
 from ..._engine.window.potential import Constants, Pathway
 from ..._engine.window.stamps import by_spike
 from ..._xla.arrays import get, read_slice
-from ..._xla.cpu import on_cpu
 from ..._xla.lanes import lane_count
+from ..._xla.platforms import on_cpu
 
 _AT_ONCE = 64  # spikes that an accelerator stamps in one turn
 

@@ -13,7 +13,7 @@ from ..._common.types import Index, Scalar, Time
 from ..._engine.queue import PADDING, Queue
 from ..._model.spikes import Spikes
 from ..._xla.arrays import add_to_slice, get, put, read_slice, write_slice
-from ..._xla.cpu import on_cpu
+from ..._xla.platforms import on_cpu
 from .settings import Loss
 
 _SIZES = (8, 16, 32, 64, 128)  # of the trains for which a CPU compiles the loss

@@ -13,8 +13,8 @@ from jaxtyping import Float, PyTree
 from ..._common.types import Flag, Index, Scalar, Time
 from ..._engine.queue import Queue
 from ..._model.network import Network
-from ..._xla.cpu import on_cpu
 from ..._xla.fused import fused_call
+from ..._xla.platforms import on_cpu
 from .capped_step import without_infinities
 from .chain import Direct, chain
 from .impact import impact_of_trains

@@ -1,0 +1,210 @@
+"""Calls the LIF kernel for a batch of trials. `kernel/group.h` reads the arrays that are laid out.
+
+Under `vmap` every array gains a first axis, which the kernel takes as one of networks.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from ..._model.layer import Layer
+from ..._xla.platforms import on_cpu
+from ..queue import Queue
+from . import cuda
+from .circuit import Circuit, assemble
+from .library import library
+from .past import Past
+
+MAX_TRACES = 8  # `kMaxTraces`
+_FORWARD, _BACKWARD, _BACKWARD_WITH_RATES = range(3)  # `Kind`
+_WORDS_PER_SPIKE = 4  # of a `Spike`
+
+BySpike = Float[Array, "trials neurons max_spikes"]
+
+
+class Causes(NamedTuple):
+    """All that a layer's spikes depend on. The last two have a first axis of trials."""
+
+    layer: Layer
+    incoming: Queue  # in any order, and without a queue's padding
+    past: Past | None
+
+
+class Record(NamedTuple):
+    """What the forward pass leaves for the backward one. Only the kernel reads it."""
+
+    log: Int[Array, "trials spikes words"]
+    ends: Int[Array, "trials 3"]
+    mobilities: Float[Array, "trials max_spikes neurons"]
+
+    @classmethod
+    def blank(cls, causes: Causes, max_spikes: int) -> "Record":
+        trials, given = _given(causes).times.shape
+        size, capacity = causes.layer.size, given + causes.layer.size * max_spikes
+        return cls(
+            log=jnp.zeros((trials, capacity, _WORDS_PER_SPIKE), jnp.int32),
+            ends=jnp.zeros((trials, 3), jnp.int32),
+            mobilities=jnp.zeros((trials, max_spikes, size), causes.layer.weights.dtype),
+        )
+
+
+class Population(NamedTuple):
+    first: int
+    end: int
+    shared: int  # has bit k set if all its neurons have the same time constants in trace k
+
+
+class Projection(NamedTuple):
+    first_source: int
+    end_source: int
+    population: int
+    trace: int
+
+
+class _Arrays(NamedTuple):
+    """The arrays that have a gradient, or that gradient, in the order of the kernel's results."""
+
+    constants: Float[Array, "constants neurons"]
+    past: Float[Array, "trials rows neurons"]
+    times: Float[Array, "trials given"]
+    weights: Float[Array, "sources neurons"]
+    delays: Float[Array, "sources neurons"]
+
+
+def forward(
+    causes: Causes, memory: float, span: Float[Array, "trials 2"], max_spikes: int
+) -> tuple[BySpike, Int[Array, "trials neurons"], Record]:
+    """The spikes, and each neuron's count, which is over `max_spikes` if it overflowed."""
+    circuit = assemble(causes.layer, memory)
+    arrays, shape = _lay_out(causes, memory), (len(span), circuit.size)
+    times, counts, *record = _call(
+        _FORWARD,
+        circuit,
+        arrays,
+        others=(arrays.times, _given(causes).sources, span),
+        results=[
+            jax.ShapeDtypeStruct((*shape, max_spikes), span.dtype),
+            jax.ShapeDtypeStruct(shape, jnp.int32),
+            *jax.eval_shape(lambda: Record.blank(causes, max_spikes)),
+        ],
+        max_spikes=max_spikes,
+    )
+    return times, counts, Record(*record)
+
+
+def backward(
+    causes: Causes,
+    memory: float,
+    record: Record,
+    cotangent: BySpike,
+    wanted: Causes,
+    simplified: bool,
+) -> Causes:
+    """The gradient by the arrays that are not None in `wanted`. The layer's is of all trials."""
+    arrays, pull_back = jax.vjp(lambda x: _lay_out(eqx.combine(x, causes), memory), wanted)
+    synapses = wanted.layer._synapses
+    is_wanted = _Arrays(
+        constants=True,
+        past=True,
+        times=_has_arrays(wanted.incoming, wanted.past and wanted.past.feedback),
+        weights=_has_arrays([x.weights for x in synapses]),
+        delays=_has_arrays([x.delays for x in synapses]),
+    )
+    wants_rates = _has_arrays(wanted.layer.ahp, [x.psp for x in synapses])
+    shapes = _Arrays(*(x.shape for x in arrays))
+    shapes = shapes._replace(constants=(len(cotangent), *shapes.constants))
+    results = _call(
+        _BACKWARD_WITH_RATES if wants_rates else _BACKWARD,
+        assemble(causes.layer, memory),
+        arrays,
+        others=(*record, cotangent),
+        results=[
+            jax.ShapeDtypeStruct(shape if flag else (0,), cotangent.dtype)
+            for shape, flag in zip(shapes, is_wanted)
+        ],
+        max_spikes=cotangent.shape[-1],
+        simplified=simplified,
+    )
+    by = _Arrays(
+        *(y if flag else jnp.zeros_like(x) for x, y, flag in zip(arrays, results, is_wanted))
+    )
+    (gradient,) = pull_back(by._replace(constants=by.constants.sum(0)))
+    return gradient
+
+
+def _has_arrays(*trees: object) -> bool:
+    return bool(jax.tree.leaves(trees))
+
+
+def _given(causes: Causes) -> Queue:
+    """The inputs, and then the layer's own spikes of an earlier run."""
+    if causes.past is None:
+        return causes.incoming
+    times, sources = (x[:, : causes.past.feedback.capacity] for x in causes.past.feedback)
+    own = times, sources + causes.layer.weights.shape[1]
+    return Queue(*(jnp.concatenate(pair, 1) for pair in zip(causes.incoming, own)))
+
+
+def _lay_out(causes: Causes, memory: float) -> _Arrays:
+    circuit, past, times = assemble(causes.layer, memory), causes.past, _given(causes).times
+    neurons, trials = circuit.neurons, len(times)
+    drop_of = dict(zip(neurons.ahp_traces, neurons.drops))
+    constants = [neurons.threshold, neurons.refractory]
+    for trace, leak in enumerate(neurons.leaks):
+        constants += [*leak, drop_of.get(trace, jnp.zeros_like(neurons.threshold))]
+    past = Past.at_rest(circuit) if past is None else past
+    rows = jnp.stack(jax.tree.leaves((past.latest, past.traces)), -2)
+    return _Arrays(
+        constants=jnp.stack([jnp.broadcast_to(x, circuit.size) for x in constants]),
+        past=jnp.broadcast_to(rows, (trials, *rows.shape[-2:])),
+        times=times,
+        weights=circuit.weights,
+        delays=circuit.delays,
+    )
+
+
+def _group(circuit: Circuit) -> tuple[list[Population], list[Projection]]:
+    """A layer is one population, with a projection from its inputs and any from itself."""
+    leaks, channels = circuit.neurons.leaks, circuit.channels
+    shared = sum(1 << k for k, leak in enumerate(leaks) if all(tau.size == 1 for tau in leak))
+    sources = (0, channels), (channels, channels + circuit.size)
+    projections = [Projection(*x, 0, trace) for x, trace in zip(sources, circuit.fed_traces)]
+    return [Population(0, circuit.size, shared)], projections
+
+
+def _call(
+    kind: int,
+    circuit: Circuit,
+    arrays: _Arrays,
+    others: tuple[Array, ...],
+    results: list[jax.ShapeDtypeStruct],
+    max_spikes: int,
+    simplified: bool = False,
+) -> list[Array]:
+    (trials, given), (populations, projections) = arrays.times.shape, _group(circuit)
+    if given + circuit.size * max_spikes >= 2**31:
+        raise ValueError(f"max_spikes={max_spikes} is too large for {circuit.size} neurons")
+    numbers = [  # in the order of `Request`
+        *(kind, arrays.times.dtype == jnp.float64, simplified, trials),
+        *(circuit.channels, circuit.size, len(circuit.neurons.leaks), given, max_spikes),
+        *(len(populations), len(projections), *jax.tree.leaves((populations, projections))),
+    ]
+    memory = jnp.where(circuit.forgets(), circuit.memory, jnp.inf).astype(arrays.times.dtype)
+    lags = jnp.append(memory, jnp.stack([circuit.shortest, circuit.longest], 1))
+    group = arrays.constants, arrays.weights, arrays.delays, lags, arrays.past
+    return run_kernel(np.array(numbers, np.int32), results, *group, *others)
+
+
+def run_kernel(
+    numbers: Int[np.ndarray, " numbers"], results: list[jax.ShapeDtypeStruct], *arguments: Array
+) -> list[Array]:
+    library()
+    if not on_cpu():
+        cuda.load()
+    call = jax.ffi.ffi_call("jaxspike_lif", results, vmap_method="broadcast_all")
+    return list(call(*arguments, numbers=numbers))

@@ -1,0 +1,181 @@
+// What the kernel is given: a group of neurons that may feed back on each other, and its trials.
+//
+// A group is populations, and projections into them. Neurons are numbered through all populations.
+// Sources are numbered through the input channels, and then the neurons. `../call.py` lays out the
+// arrays.
+#pragma once
+
+#include "trace.h"
+
+namespace jaxspike {
+
+constexpr int kMaxTraces = 8, kMaxPopulations = 8, kMaxProjections = 8;
+
+struct Population {
+  Range neurons;
+  int shared;  // has bit k set if all its neurons have the same rates in trace k
+};
+
+// A dense matrix, from some channels or some neurons to one trace of a population.
+struct Projection {
+  Range sources;
+  int population, trace;
+};
+
+// The sizes that all networks and trials of a call share.
+struct Layout {
+  int channels, size, traces;
+  int given, max_spikes;  // the capacities for a trial's given spikes, and for each neuron's own
+  int population_count, projection_count;
+  Population populations[kMaxPopulations];
+  Projection projections[kMaxProjections];
+  Size first_synapse[kMaxProjections + 1];  // of each projection, and then the number of them all
+
+  Range neurons() const { return {0, size}; }
+  Size synapses() const { return first_synapse[projection_count]; }
+  Size constants() const { return Size(2 + 3 * traces) * size; }
+  Size past() const { return Size(1 + 2 * traces) * size; }
+  int slots() const { return size * max_spikes; }
+  int log_capacity() const { return given + slots(); }
+};
+
+// The rows of the neurons' constants, or of the gradient by them.
+template <class T>
+struct Constants {
+  T* values;
+  Size size;
+  T* threshold() const { return values; }
+  T* refractory() const { return values + size; }
+  T* tau_mem(int trace) const { return values + (2 + 3 * trace) * size; }
+  T* tau_syn(int trace) const { return values + (3 + 3 * trace) * size; }
+  T* drop(int trace) const { return values + (4 + 3 * trace) * size; }
+};
+
+// The rows of what is added to the neurons at time zero, or of the gradient by that.
+template <class T>
+struct Past {
+  T* values;
+  Size size;
+  T* latest() const { return values; }  // each neuron's last spike before the run
+  T* current(int trace) const { return values + (1 + 2 * trace) * size; }
+  T* voltage(int trace) const { return values + (2 + 2 * trace) * size; }
+};
+
+// An entry of a trial's log, which holds the inputs and then the neurons' spikes, each in order.
+struct Spike {
+  double time;
+  int source;
+  int slot;  // a given spike's index in its arrays, or how many the neuron has fired before
+};
+
+// Where the parts of a log end. The neurons' spikes begin with the given ones, of an earlier run.
+struct LogEnds {
+  int inputs, given, all;
+};
+
+// A spike that crosses the threshold moves by -1/slope for each unit that the potential rises. The
+// others have one of these codes in place of that.
+constexpr int kFixed = 0;     // above the threshold as the run starts
+constexpr int kReleased = 1;  // it moves with the end of its refractory period
+constexpr int kJumped = 2;    // it moves with a spike that is forgotten
+
+// The way by which the spikes of some sources reach one trace of a population.
+//
+// A spike arrives after its delay. If the network has a finite memory, it also expires after that.
+// A trace cannot single one spike out, so an expiry is an arrival of the opposite weight that only
+// begins to count then.
+struct Route {
+  Range sources, targets;
+  int trace;
+  bool is_own, is_expiry;
+  bool shares_leak;          // whether all targets have the same rates
+  double shortest, longest;  // the lags from a spike to its landings
+  Size first_synapse;
+
+  bool is_spread() const { return shortest < longest; }
+
+  // A neuron's spike never lands at once, so that every search makes progress.
+  double least_lag(double time) const { return is_own ? after<double>(time, 0) - time : 0; }
+  double landing(double time, double lag) const { return time + max(lag, least_lag(time)); }
+
+  // The synapse from `source` to neuron n has the index `row(source) + n`.
+  Size row(int source) const {
+    return first_synapse + Size(source - sources.begin) * targets.size() - targets.begin;
+  }
+};
+
+// The arrays that both passes read. Each has a first axis of networks, and those of the trials
+// then one of trials.
+template <class T>
+struct Group {
+  Layout layout;
+  Size networks, trials;
+  const T *constants, *weights, *delays;
+  const T* lags;  // the memory, and then the shortest and the longest delay of each projection
+  const T* past;
+};
+
+// One trial of one network.
+template <class T>
+class Trial {
+ protected:
+  Trial(const Group<T>& group, Arena& arena)
+      : group_(group),
+        layout_(group.layout),
+        membranes_(arena.take<T>(Size(layout_.traces) * layout_.size)),
+        synapses_(arena.take<T>(Size(layout_.traces) * layout_.size)) {}
+
+  void select(Size trial) {
+    const Size network = trial / group_.trials;
+    constants_ = {group_.constants + network * layout_.constants(), layout_.size};
+    past_ = {group_.past + trial * layout_.past(), layout_.size};
+    weights_ = group_.weights + network * layout_.synapses();
+    delays_ = group_.delays + network * layout_.synapses();
+    for (int k = 0; k < layout_.traces; ++k) {
+      FOR_EACH(n, layout_.neurons()) {
+        membranes_[at(k) + n] = 1 / constants_.tau_mem(k)[n];
+        synapses_[at(k) + n] = 1 / constants_.tau_syn(k)[n];
+      }
+    }
+    barrier();
+    list_routes(group_.lags + network * (1 + 2 * layout_.projection_count));
+  }
+
+  Size at(int trace) const { return Size(trace) * layout_.size; }
+  Leak<T> leak(int k, int n) const { return {membranes_[at(k) + n], synapses_[at(k) + n]}; }
+  bool forgets() const { return memory_ < kNever; }
+  double expiry(double time) const { return after<double>(time, memory_); }
+
+  const Group<T>& group_;
+  const Layout& layout_;
+  T *membranes_, *synapses_;  // the rates, by trace and neuron
+  Constants<const T> constants_;
+  Past<const T> past_;
+  const T *weights_, *delays_;
+  double memory_;
+  Route routes_[2 * kMaxProjections];
+  int route_count_;
+
+ private:
+  void list_routes(const T* lags) {
+    memory_ = lags[0];
+    route_count_ = layout_.projection_count * (forgets() ? 2 : 1);
+    for (int r = 0; r < route_count_; ++r) {
+      const int p = r % layout_.projection_count;
+      const Projection& projection = layout_.projections[p];
+      const Population& population = layout_.populations[projection.population];
+      Route& route = routes_[r];
+      route.sources = projection.sources;
+      route.targets = population.neurons;
+      route.trace = projection.trace;
+      route.is_own = projection.sources.begin >= layout_.channels;
+      route.is_expiry = r != p;
+      route.shares_leak = population.shared >> projection.trace & 1;
+      route.shortest = route.is_expiry ? memory_ : lags[1 + 2 * p];
+      route.longest = route.is_expiry ? memory_ : lags[2 + 2 * p];
+      route.first_synapse = layout_.first_synapse[p];
+    }
+  }
+};
+
+}  // namespace jaxspike

@@ -1,0 +1,118 @@
+// What XLA calls. This is the library that is built when jaxspike is installed.
+#include "on_cpu.h"
+#include "on_gpu.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace jaxspike {
+namespace {
+
+namespace ffi = xla::ffi;
+
+Request read(ffi::RemainingArgs arguments, ffi::RemainingRets results, ffi::Span<const int> numbers) {
+  std::vector<void*> arrays;
+  const auto append = [&](ffi::AnyBuffer x) {
+    arrays.push_back(x.element_count() ? x.untyped_data() : nullptr);
+  };
+  for (size_t i = 0; i < arguments.size(); ++i) append(*arguments.get<ffi::AnyBuffer>(i));
+  for (size_t i = 0; i < results.size(); ++i) append(**results.get<ffi::AnyBuffer>(i));
+  return {numbers.begin(), Size(arguments.get<ffi::AnyBuffer>(0)->element_count()), arrays};
+}
+
+// The caller's thread is the first worker.
+ffi::Future start(const Job& job, ffi::ThreadPool& pool) {
+  ffi::CountDownPromise unfinished(max(job.workers, 1));
+  ffi::Future done(unfinished);
+  for (int worker = 1; worker < job.workers; ++worker) {
+    pool.Schedule([=]() mutable {
+      job.work(worker);
+      unfinished.CountDown();
+    });
+  }
+  if (job.workers) job.work(0);
+  unfinished.CountDown();
+  return done;
+}
+
+int threads_of(const ffi::ThreadPool& pool) { return max(int(pool.num_threads()), 1); }
+
+ffi::Future on_cpu(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
+                   ffi::Span<const int> numbers) {
+  try {
+    return start(job_on_cpu(read(arguments, results, numbers), threads_of(pool)), pool);
+  } catch (const std::bad_alloc&) {
+    ffi::Promise promise;
+    ffi::Future failed(promise);
+    promise.SetError(ffi::Error::Internal("out of memory: lower max_spikes"));
+    return failed;
+  }
+}
+
+Driver driver;
+
+ffi::Error on_gpu(void* stream, ffi::ScratchAllocator scratch, ffi::RemainingArgs arguments,
+                  ffi::RemainingRets results, ffi::Span<const int> numbers) {
+  if (!driver.launch) return ffi::Error::Internal("the LIF kernel was lowered without a GPU");
+  const auto allocate = [&](Size bytes) {
+    return scratch.Allocate(bytes, Arena::kAlignment).value_or(nullptr);
+  };
+  const std::string cause = run_on_gpu(read(arguments, results, numbers), driver, stream, allocate);
+  return cause.empty() ? ffi::Error::Success() : ffi::Error::Internal(cause);
+}
+
+// A stable `argsort` of spike times, which XLA's CPU backend does many times slower.
+template <class T>
+void order_row(const T* times, int* order, int count) {
+  int* next = order;
+  for (int i = 0; i < count; ++i) {
+    if (times[i] < kNever) *next++ = i;
+  }
+  sort(order, int(next - order), [=](int a, int b) {
+    return times[a] != times[b] ? times[a] < times[b] : a < b;
+  });
+  for (int i = 0; i < count; ++i) {
+    if (!(times[i] < kNever)) *next++ = i;
+  }
+}
+
+ffi::Error order(ffi::AnyBuffer times, ffi::ResultBuffer<ffi::S32> result) {
+  const int count = int(times.dimensions().back());
+  for (size_t row = 0; row < times.element_count(); row += count) {
+    if (times.element_type() == ffi::F64) {
+      order_row(times.typed_data<double>() + row, result->typed_data() + row, count);
+    } else {
+      order_row(times.typed_data<float>() + row, result->typed_data() + row, count);
+    }
+  }
+  return ffi::Error::Success();
+}
+
+template <class Binding>
+auto with_request(Binding binding) {
+  return std::move(binding).RemainingArgs().RemainingRets().template Attr<ffi::Span<const int>>("numbers");
+}
+
+}  // namespace
+
+#pragma GCC visibility push(default)
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(lif_on_cpu, on_cpu, with_request(ffi::Ffi::Bind().Ctx<ffi::ThreadPool>()));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    lif_on_gpu, on_gpu,
+    with_request(ffi::Ffi::Bind().Ctx<ffi::PlatformStream<void*>>().Ctx<ffi::ScratchAllocator>()));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(order_on_cpu, order,
+                              ffi::Ffi::Bind().Arg<ffi::AnyBuffer>().Ret<ffi::Buffer<ffi::S32>>());
+
+extern "C" void use_driver(const Driver* given) { driver = *given; }
+
+// Whether this CPU can run the library's other build.
+extern "C" int has_avx2() {
+#ifdef __x86_64__
+  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+  return 0;
+#endif
+}
+
+#pragma GCC visibility pop
+
+}  // namespace jaxspike

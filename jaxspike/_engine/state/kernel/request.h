@@ -1,0 +1,82 @@
+// Turns what `../call.py` sends into the call of one pass.
+#pragma once
+
+#include <vector>
+
+#include "backward.h"
+#include "forward.h"
+
+namespace jaxspike {
+
+enum class Kind { kForward, kBackward, kBackwardWithRates };
+
+struct Request {
+  Kind kind;
+  bool is_double, simplified;
+  Size networks, trials;
+  Layout layout;
+  std::vector<void*> arrays;  // the arguments and then the results, with null for an empty one
+
+  // `numbers` are those of `call._describe`, and `elements` is the size of the first argument.
+  Request(const int* numbers, Size elements, std::vector<void*> pointers) : arrays(pointers) {
+    const auto next = [&] { return *numbers++; };
+    kind = Kind(next());
+    is_double = next();
+    simplified = next();
+    trials = next();
+    layout = {next(), next(), next(), next(), next(), next(), next(), {}, {}, {}};
+    for (int p = 0; p < layout.population_count; ++p) {
+      layout.populations[p] = {{next(), next()}, next()};
+    }
+    for (int p = 0; p < layout.projection_count; ++p) {
+      const Projection projection = layout.projections[p] = {{next(), next()}, next(), next()};
+      const Size targets = layout.populations[projection.population].neurons.size();
+      layout.first_synapse[p + 1] = layout.first_synapse[p] + projection.sources.size() * targets;
+    }
+    networks = elements / layout.constants();
+  }
+
+  // The place of the pass in `entry.cu`.
+  int entry() const { return 3 * is_double + int(kind); }
+};
+
+// Gives out the arrays of a request in turn, each as the type that is asked for.
+struct NextArray {
+  void* const* next;
+  template <class Item>
+  operator Item*() {
+    return static_cast<Item*>(*next++);
+  }
+};
+
+template <class Pass>
+struct PassType {
+  using Type = Pass;
+};
+
+template <class T, class Visit>
+auto visit_as(const Request& request, Visit visit) {
+  NextArray x{request.arrays.data()};
+  const Group<T> group{request.layout, request.networks, request.trials, x, x, x, x, x};
+  if (request.kind == Kind::kForward) {
+    return visit(PassType<Forward<T>>{}, ForwardCall<T>{group, x, x, x, x, x, x, x, x});
+  }
+  const BackwardCall<T> call{group, x, x, x, x, request.simplified, x, x, x, x, x};
+  if (request.kind == Kind::kBackward) return visit(PassType<Backward<T, false>>{}, call);
+  return visit(PassType<Backward<T, true>>{}, call);
+}
+
+// Calls `visit(PassType<Pass>{}, call)` for the pass that is requested.
+template <class Visit>
+auto visit_pass(const Request& request, Visit visit) {
+  return request.is_double ? visit_as<double>(request, visit) : visit_as<float>(request, visit);
+}
+
+template <class Pass>
+Size scratch_bytes(const typename Pass::Call& call) {
+  Arena sizes;
+  Pass{call, sizes};
+  return sizes.used();
+}
+
+}  // namespace jaxspike

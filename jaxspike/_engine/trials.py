@@ -1,0 +1,121 @@
+"""Finds a layer's spikes in a batch of trials, and gives them their derivatives.
+
+A LIF layer runs in the kernel wherever that can run. The window form does all the rest: other
+layers, other devices, exported programs and forward mode.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from .._model.layer import Layer
+from .._xla.platforms import per_platform, target
+from .implicit import differentiable
+from .queue import Queue, in_order
+from .state import call
+from .state.call import BySpike, Causes, Record
+from .state.circuit import assemble
+from .state.past import Past
+from .state.past_potential import PastPotential
+from .window import layers as window
+from .window.assemble import chunk_for
+
+_Span = Float[Array, "*trials 2"]
+_OfTrial = Float[Array, "neurons max_spikes"]
+_BY_TRIAL = Causes(layer=None, incoming=0, past=0)  # type: ignore[arg-type]
+
+
+class Rule(NamedTuple):
+    """How a layer is run. It is an `implicit.Form`, whose causes come with the kernel's record."""
+
+    memory: float
+    max_spikes: int
+    simplified: bool = False  # Eq 19 and 20
+    forward_mode: bool = False
+
+    def run(self, causes: Causes, span: _Span) -> tuple[BySpike, Bool[Array, " trials"]]:
+        """The spikes between the two times of each `span`, and whether some neuron overflowed.
+
+        A span that starts at `-inf` does so with the first input, or with the past.
+        """
+        times, overflowed, record = per_platform(self._locate, *lax.stop_gradient((causes, span)))
+        return differentiable(self, self.forward_mode, times, (causes, record)), overflowed
+
+    def push_forward(
+        self, spikes: BySpike, causes: tuple[Causes, Record | None], changes: tuple[Causes, object]
+    ) -> BySpike:
+        def shifts(spikes: BySpike, causes: Causes, changes: Causes) -> BySpike:
+            moving = partial(self._moving, spikes, causes, forward_mode=True)
+            return jax.jvp(moving, (eqx.filter(causes, eqx.is_inexact_array),), (changes,))[1]
+
+        is_float = jax.tree.map(eqx.is_inexact_array, causes[0])
+        return per_platform(shifts, spikes, causes[0], eqx.filter(changes[0], is_float))
+
+    def pull_back(
+        self,
+        spikes: BySpike,
+        causes: tuple[Causes, Record | None],
+        cotangent: BySpike,
+        wanted: tuple[Causes, object],
+    ) -> tuple[Causes, None]:
+        return per_platform(self._gradient, spikes, *causes, cotangent, wanted[0]), None
+
+    def _locate(
+        self, causes: Causes, span: _Span
+    ) -> tuple[BySpike, Bool[Array, " trials"], Record | None]:
+        if _has_kernel(causes):
+            times, counts, record = call.forward(causes, self.memory, span, self.max_spikes)
+            return times, (counts > self.max_spikes).any(1), record
+
+        def of_trial(causes: Causes, span: _Span) -> tuple[_OfTrial, Array]:
+            layer, incoming, extra = self._for_window_form(causes)
+            first = incoming.times[0] if extra is None else jnp.minimum(incoming.times[0], 0)
+            start, history = jnp.where(span[0] > -jnp.inf, span[0], first), window.no_history(layer)
+            sizes = self.max_spikes, chunk_for(incoming.capacity)
+            fired = window.run_layer(
+                layer, self.memory, history, incoming, (start, span[1]), *sizes, extra
+            )
+            return fired.times, fired.overflowed
+
+        blank = Record.blank(causes, self.max_spikes) if _suits_kernel(causes.layer) else None
+        return *jax.vmap(of_trial, (_BY_TRIAL, 0))(causes, span), blank
+
+    def _gradient(
+        self, spikes: BySpike, causes: Causes, record: Record, cotangent: BySpike, wanted: Causes
+    ) -> Causes:
+        if _has_kernel(causes):
+            return call.backward(causes, self.memory, record, cotangent, wanted, self.simplified)
+        _, pull_back = jax.vjp(partial(self._moving, spikes, causes, forward_mode=False), wanted)
+        return pull_back(cotangent)[0]
+
+    def _moving(self, spikes: BySpike, causes: Causes, some: Causes, forward_mode: bool) -> BySpike:
+        """The located `spikes` as a function of `some` of their causes, by the window form."""
+
+        def of_trial(times: _OfTrial, causes: Causes) -> _OfTrial:
+            layer, incoming, extra = self._for_window_form(causes)
+            modes = self.simplified, forward_mode
+            return window.with_derivatives(layer, self.memory, incoming, times, extra, *modes)
+
+        return jax.vmap(of_trial, (0, _BY_TRIAL))(spikes, eqx.combine(some, causes))
+
+    def _for_window_form(self, causes: Causes) -> tuple[Layer, Queue, PastPotential | None]:
+        layer, incoming, past = causes
+        extra = None
+        if isinstance(past, Past):
+            extra = PastPotential.from_past(assemble(layer, self.memory), past, self.simplified)
+        return layer, in_order(*incoming), extra
+
+
+def _suits_kernel(layer: Layer) -> bool:
+    if not layer._has_state_form:
+        return False
+    return len(eqx.filter_eval_shape(assemble, layer, jnp.inf).neurons.leaks) <= call.MAX_TRACES
+
+
+def _has_kernel(causes: Causes) -> bool:
+    return target().has_kernel and _suits_kernel(causes.layer)
