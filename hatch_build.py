@@ -18,7 +18,7 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 KERNEL = Path("jaxspike/_engine/state/kernel")
-FLAGS = "-std=c++17 -O3 -shared -fPIC -pthread -s -fvisibility=hidden -fopenmp-simd"
+FLAGS = "-std=c++17 -O3 -shared -fPIC -pthread -s -fvisibility=hidden"
 FLAGS += " -fno-math-errno -fno-trapping-math"  # or no loop with a `floor` or a `max` is vectorised
 
 # A cluster's nodes may differ, so the build is not for this CPU: each process picks one of these.

@@ -89,7 +89,7 @@ class Rule(NamedTuple):
         self, spikes: BySpike, causes: Causes, record: Record, cotangent: BySpike, wanted: Causes
     ) -> Causes:
         if _has_kernel(causes):
-            return call.backward(causes, self.memory, record, cotangent, wanted, self.simplified)
+            return call.backward(causes, self.memory, spikes, record, cotangent, wanted, self.simplified)
         _, pull_back = jax.vjp(partial(self._moving, spikes, causes, forward_mode=False), wanted)
         return pull_back(cotangent)[0]
 

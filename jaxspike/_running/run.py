@@ -106,9 +106,12 @@ def run_once(
         status = _status_from_state(network, state, input_times, duration, status)
     # With invalid values the search might never end, so such a run gets no time at all.
     end = jnp.where(status == Status.OK, duration, -jnp.inf)
-    # An input at the very end is kept for the next run, if there is one.
-    is_in_run = input_times < end if state is None else input_times <= end
-    events = Events(jnp.where(is_in_run, input_times, jnp.inf), events.sources, events.channels)
+    if state is None and network.layers[0]._has_state_form:
+        # The kernel skips late inputs and stray sources itself, which saves two copies.
+        events = Events(input_times, as_events(inputs).sources, events.channels)
+    else:  # an input at the very end is kept for the next run, if there is one
+        is_in_run = input_times < end if state is None else input_times <= end
+        events = Events(jnp.where(is_in_run, input_times, jnp.inf), events.sources, events.channels)
 
     layers, handovers, full_layer = [], [], jnp.int32(0)
     for index, (layer, capacity) in enumerate(zip(network.layers, max_spikes)):

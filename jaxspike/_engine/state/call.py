@@ -22,7 +22,6 @@ from .past import Past
 
 MAX_TRACES = 8  # `kMaxTraces`
 _FORWARD, _BACKWARD, _BACKWARD_WITH_RATES = range(3)  # `Kind`
-_WORDS_PER_SPIKE = 4  # of a `Spike`
 
 BySpike = Float[Array, "trials neurons max_spikes"]
 
@@ -38,18 +37,17 @@ class Causes(NamedTuple):
 class Record(NamedTuple):
     """What the forward pass leaves for the backward one. Only the kernel reads it."""
 
-    log: Int[Array, "trials spikes words"]
     ends: Int[Array, "trials 3"]
-    mobilities: Float[Array, "trials max_spikes neurons"]
+    slots: Int[Array, "trials log"]
+    details: Float[Array, "trials fired 2"]
 
     @classmethod
     def blank(cls, causes: Causes, max_spikes: int) -> "Record":
-        trials, given = _given(causes).times.shape
-        size, capacity = causes.layer.size, given + causes.layer.size * max_spikes
+        (trials, given), fired = _given(causes).times.shape, causes.layer.size * max_spikes
         return cls(
-            log=jnp.zeros((trials, capacity, _WORDS_PER_SPIKE), jnp.int32),
             ends=jnp.zeros((trials, 3), jnp.int32),
-            mobilities=jnp.zeros((trials, max_spikes, size), causes.layer.weights.dtype),
+            slots=jnp.zeros((trials, given + fired), jnp.int32),
+            details=jnp.zeros((trials, fired, 2), causes.layer.weights.dtype),
         )
 
 
@@ -82,11 +80,12 @@ def forward(
     """The spikes, and each neuron's count, which is over `max_spikes` if it overflowed."""
     circuit = assemble(causes.layer, memory)
     arrays, shape = _lay_out(causes, memory), (len(span), circuit.size)
+    by_target = jnp.concatenate([x._delay_matrix.ravel() for x in causes.layer._tied()._synapses])
     times, counts, *record = _call(
         _FORWARD,
         circuit,
         arrays,
-        others=(arrays.times, _given(causes).sources, span),
+        others=(_given(causes).sources, by_target, span),
         results=[
             jax.ShapeDtypeStruct((*shape, max_spikes), span.dtype),
             jax.ShapeDtypeStruct(shape, jnp.int32),
@@ -100,6 +99,7 @@ def forward(
 def backward(
     causes: Causes,
     memory: float,
+    spikes: BySpike,
     record: Record,
     cotangent: BySpike,
     wanted: Causes,
@@ -122,7 +122,7 @@ def backward(
         _BACKWARD_WITH_RATES if wants_rates else _BACKWARD,
         assemble(causes.layer, memory),
         arrays,
-        others=(*record, cotangent),
+        others=(_given(causes).sources, spikes, *record, cotangent),
         results=[
             jax.ShapeDtypeStruct(shape if flag else (0,), cotangent.dtype)
             for shape, flag in zip(shapes, is_wanted)
@@ -196,7 +196,7 @@ def _call(
     ]
     memory = jnp.where(circuit.forgets(), circuit.memory, jnp.inf).astype(arrays.times.dtype)
     lags = jnp.append(memory, jnp.stack([circuit.shortest, circuit.longest], 1))
-    group = arrays.constants, arrays.weights, arrays.delays, lags, arrays.past
+    group = arrays.constants, arrays.weights, arrays.delays, lags, arrays.past, arrays.times
     return run_kernel(np.array(numbers, np.int32), results, *group, *others)
 
 

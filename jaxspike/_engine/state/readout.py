@@ -46,25 +46,28 @@ def mean(
         area = trace.voltage + trace.current * (leak.membrane / (leak.synapse + extra_rate))
         return area if rate is None else area * jnp.exp(-rate * time)
 
-    at_end = leak.decay(duration).apply(start)
-    start_area = area_after(leak, start, 0 * duration) - area_after(leak, at_end, duration)
-    class_leak = jax.tree.map(lambda x: x.reshape(-1, 1, 1), leak)
+    def area_from_zero(leak: Leak, trace: Trace) -> Values:
+        at_end = leak.decay(duration).apply(trace)
+        return area_after(leak, trace, 0 * duration) - area_after(leak, at_end, duration)
 
-    def psp_area_after(spikes: Values, time: Values) -> Values:
-        decay = class_leak.decay(time - spikes)
-        return area_after(class_leak, Trace(decay.current, decay.transfer), time)
+    @jax.checkpoint
+    def areas_of(leak: Leak, spikes: Float[Array, "neurons capacity"]) -> Values:
+        """A PSP's area in the trial is all that lies after its start, less all after the end.
 
-    def add_block(areas: Values, block: Float[Array, "rows neurons"]) -> Values:
-        """A PSP's area in the trial is all that lies after its start, less all after its end."""
-        block = jnp.where(block < duration, block, duration)
-        inside = psp_area_after(block, jnp.where(block < 0, 0, block))
-        inside -= psp_area_after(block, duration)
-        return areas + jnp.where(block < duration, inside, 0).sum(1)
+        One from before time zero starts there, with what is left of it.
+        """
+        is_early, is_spike = spikes < 0, spikes < duration
+        times = jnp.where(is_spike, spikes, duration)
+        decay = leak.decay(jnp.where(is_early, 0, duration) - times)
+        left, unit = Trace(decay.current, decay.transfer), Trace(*jnp.eye(2, dtype=times.dtype)[0])
+        whole = area_after(leak, unit, jnp.where(is_early, 0, times))
+        areas = jnp.where(is_early, area_from_zero(leak, left), whole - area_after(leak, left, duration))
+        return jnp.where(is_spike, areas, 0).sum(-1)
 
+    areas = areas_of(jax.tree.map(lambda x: x[:, None, None] if x.ndim else x, leak), spikes)
+    by_class = jnp.einsum("cn,cn->c" if areas.ndim > 1 else "cn,n->c", weights, areas, precision="highest")
     total_weight = duration if rate is None else -jnp.expm1(-rate * duration) / rate
-    zeros = jnp.zeros((max(x.size for x in leak), len(spikes)), spikes.dtype)
-    areas = over_blocks(add_block, zeros, spikes.T, 4 * zeros.size)
-    return ((weights * areas).sum(-1) + start_area) / ((leak.membrane + extra_rate) * total_weight)
+    return (by_class + area_from_zero(leak, start)) / ((leak.membrane + extra_rate) * total_weight)
 
 
 class _Gaps(NamedTuple):

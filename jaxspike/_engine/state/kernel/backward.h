@@ -19,9 +19,10 @@ namespace jaxspike {
 template <class T>
 struct BackwardCall {
   Group<T> group;
-  const Spike* log;
+  const T* fired;  // these four are results of the forward pass
   const LogEnds* ends;
-  const T* mobilities;
+  const int* slots;
+  const Details<T>* details;
   const T* by_fired;
   bool simplified;  // Eq 19 and 20: a spike has no effect through its own neuron
 
@@ -37,9 +38,11 @@ class Backward : Trial<T> {
 
   Backward(const Call& call, Arena& arena) : Trial<T>(call.group, arena), call_(call) {
     by_times_ = arena.take<T>(layout_.log_capacity());
-    adjoints_ = arena.take<T>(Size(layout_.slots()) * layout_.traces * kParts);
-    later_ = arena.take<int>(layout_.slots());
+    adjoints_ = arena.take<T>(Size(layout_.slots() + 1) * layout_.traces * kParts);
+    fired_ = arena.take<Fired>(layout_.slots() + 1);
     earliest_ = arena.take<int>(layout_.size);
+    earliest_times_ = arena.take<double>(layout_.size);
+    earliest_adjoints_ = arena.take<T>(Size(layout_.traces) * kParts * layout_.size);
     views_ = arena.take<T>(Size(2 * layout_.projection_count) * kParts * layout_.size);
     ages_ = arena.take<T>(layout_.size);
   }
@@ -53,13 +56,14 @@ class Backward : Trial<T> {
   // Adds the trial's gradient by the synapses to these two sums, and not to its network's.
   void run(Size trial, T* by_weights, T* by_delays) {
     this->select(trial);
-    log_ = call_.log + trial * layout_.log_capacity();
     ends_ = call_.ends[trial];
-    mobilities_ = call_.mobilities + trial * layout_.slots();
+    details_ = call_.details + trial * layout_.slots();
     by_constants_ = {call_.by_constants + trial * layout_.constants(), layout_.size};
     by_weights_ = by_weights;
     by_delays_ = by_delays;
-    start_at_end(call_.by_fired + trial * layout_.slots());
+    const Size first = trial * layout_.slots();
+    restore_log(call_.slots + trial * layout_.log_capacity(), call_.fired + first, call_.by_fired + first);
+    start_at_end();
     for (int index = ends_.all - 1; index >= ends_.given; --index) {
       // A spike's gradient may hold parts from the threads of its targets.
       if (pass_landings_after(log_[index].time) || forgets()) barrier();
@@ -74,17 +78,24 @@ class Backward : Trial<T> {
  private:
   using Trial<T>::layout_, Trial<T>::constants_, Trial<T>::past_, Trial<T>::weights_;
   using Trial<T>::delays_, Trial<T>::routes_, Trial<T>::route_count_;
+  using Trial<T>::log_, Trial<T>::times_, Trial<T>::sources_;
   using Trial<T>::leak, Trial<T>::forgets, Trial<T>::expiry;
 
   static constexpr int kParts = kRates ? 5 : 2;  // of an adjoint that are kept
-  static constexpr int kNone = -1;
+  static constexpr int kNone = 0;
+
+  // The fired spikes are numbered from one. `kNone` comes after them all, with an adjoint of zero.
+  struct Fired {
+    double time;
+    int later;  // the same neuron's next spike
+  };
 
   // Adjoints whose parts lie `stride` apart.
   struct Adjoints {
     T* parts;
     Size stride;
 
-    JAXSPIKE_INLINE Adjoint<T> get(int n) const {
+    JAXSPIKE_INLINE Adjoint<T> get(Size n) const {
       if constexpr (!kRates) return {parts[n], parts[stride + n], 0, 0, 0};
       return {parts[n], parts[stride + n], parts[2 * stride + n], parts[3 * stride + n],
               parts[4 * stride + n]};
@@ -105,34 +116,43 @@ class Backward : Trial<T> {
   struct View {
     Adjoints adjoints;
     double origin;
-    double reach;  // how far before the origin a spike may be, since its adjoint grows on the way
-    int next;      // the log is done from this index on
+    int next;  // the log is done from this index on
   };
 
-  void start_at_end(const T* by_fired) {
-    FOR_EACH(index, (Range{0, ends_.all})) {
-      const Size neuron = log_[index].source - layout_.channels;
-      const Size slot = neuron * layout_.max_spikes + log_[index].slot;
-      by_times_[index] = index < ends_.given ? T(0) : by_fired[slot];
+  void restore_log(const int* slots, const T* fired, const T* by_fired) {
+    FOR_EACH(index, (Range{0, ends_.given})) {
+      log_[index] = {times_[slots[index]], sources_[slots[index]], slots[index]};
+      by_times_[index] = 0;
     }
+    FOR_EACH(index, (Range{ends_.given, ends_.all})) {
+      const int slot = slots[index], source = layout_.channels + slot / layout_.max_spikes;
+      log_[index] = {double(fired[slot]) + details_[index - ends_.given].remainder, source, slot};
+      by_times_[index] = by_fired[slot];
+    }
+    barrier();
+  }
+
+  void start_at_end() {
     FOR_EACH(n, layout_.neurons()) {
       earliest_[n] = kNone;
+      earliest_times_[n] = kNever;
+      for (int k = 0; k < layout_.traces; ++k) at_earliest(k).set(n, {});
       for (Size row = 0; row < layout_.constants(); row += layout_.size) {
         by_constants_.values[row + n] = 0;
       }
+    }
+    if (thread() == 0) {
+      fired_[kNone] = {kNever, kNone};
+      for (int k = 0; k < layout_.traces; ++k) at_spike(kNone, k).set(0, {});
     }
     const double last_spike = ends_.all > ends_.given ? log_[ends_.all - 1].time : -kNever;
     for (int r = 0; r < route_count_; ++r) {
       const Route& route = routes_[r];
       const Adjoints adjoints{views_ + Size(r) * kParts * layout_.size, layout_.size};
-      T fastest = 0;
-      FOR_EACH(n, route.targets) {
-        adjoints.set(n, {});
-        fastest = max(fastest, max(leak(route.trace, n).membrane, leak(route.trace, n).synapse));
-      }
+      FOR_EACH(n, route.targets) adjoints.set(n, {});
       int next = route.is_own ? ends_.all : ends_.inputs;
       while (next > begin_of(route) && first_landing(route, next - 1) > last_spike) --next;
-      view_of_[r] = {adjoints, last_spike, -1 / least_of_block(-fastest), next};
+      view_of_[r] = {adjoints, last_spike, next};
     }
     barrier();
   }
@@ -143,69 +163,77 @@ class Backward : Trial<T> {
     return route.landing(log_[index].time, route.shortest);
   }
 
-  static bool has_origin(const Route& route) { return !route.is_spread() && !route.is_expiry; }
+  // A spike's adjoint grows on its way forward to the origin, so that must stay near.
+  bool is_far(int r, double time) const { return (view_of_[r].origin - time) * routes_[r].fastest > kShort; }
 
   // The neurons' spikes.
 
-  Adjoints at_spike(int index, int k) const {
-    return {adjoints_ + (Size(index - ends_.given) * layout_.traces + k) * kParts, 1};
+  Adjoints at_spike(int spike, int k) const {
+    return {adjoints_ + (Size(spike) * layout_.traces + k) * kParts, 1};
   }
 
-  T mobility(int index) const {
-    const int n = log_[index].source - layout_.channels;
-    return mobilities_[Size(log_[index].slot) * layout_.size + n];
+  Adjoints at_earliest(int k) const {
+    return {earliest_adjoints_ + Size(k) * kParts * layout_.size, layout_.size};
   }
+
+  T mobility(int index) const { return details_[index - ends_.given].mobility; }
 
   // Neuron n's first spike from `time` on, of those that are done.
   int first_spike_from(int n, double time) const {
-    int index = earliest_[n];
-    while (index != kNone && log_[index].time < time) index = later_[index - ends_.given];
-    return index;
+    int spike = earliest_[n];
+    while (fired_[spike].time < time) spike = fired_[spike].later;
+    return spike;
   }
 
-  // The adjoint at `time`, from the spike at `index` and those after it.
-  Adjoint<T> adjoint_from(int index, int k, int n, double time) const {
-    if (index == kNone) return {};
-    return Decay<T>::over(leak(k, n), T(log_[index].time - time)).backward(at_spike(index, k).get(0));
+  // The adjoint at `time`, from a `spike` and those after it.
+  Adjoint<T> adjoint_from(int spike, int k, int n, double time) const {
+    if (spike == kNone) return {};
+    return Decay<T>::over(leak(k, n), T(fired_[spike].time - time)).backward(at_spike(spike, k).get(0));
   }
 
   void pass_spike(int index) {
     const double time = log_[index].time;
     const int n = log_[index].source - layout_.channels;
     for (int r = 0; r < route_count_; ++r) {
-      if (has_origin(routes_[r]) && view_of_[r].origin - time > view_of_[r].reach) move_origin(r, time);
+      if (routes_[r].has_one_jump() && is_far(r, time)) move_origin(r, time);
     }
     if (!is_mine(n)) return;
-    const int later = earliest_[n];
+    const int spike = index - ends_.given + 1, later = earliest_[n];
     T by_time = by_times_[index] + by_release(later);
     for (int k = 0; k < layout_.traces; ++k) {
       const Adjoint<T> adjoint = adjoint_from(later, k, n, time);
-      at_spike(index, k).set(0, adjoint);
+      at_spike(spike, k).set(0, adjoint);
       by_time += pass_reset(k, n, adjoint, constants_.drop(k)[n], 1);
       if (!forgets()) continue;
       const Adjoint<T> expired = adjoint_from(first_spike_from(n, expiry(time)), k, n, time);
       by_time += pass_reset(k, n, expired, constants_.drop(k)[n], -1);
     }
     by_times_[index] = by_time;
-    later_[index - ends_.given] = later;
-    earliest_[n] = index;
+    fired_[spike] = {time, later};
+    earliest_[n] = spike;
+    earliest_times_[n] = time;
 
     if (mobility(index) == kReleased) by_constants_.refractory()[n] += by_time;
     if (mobility(index) == kJumped) pass_jump(n, time, by_time);
     const T by_potential = min(mobility(index), T(0)) * by_time;
     by_constants_.threshold()[n] -= by_potential;
-    for (int k = 0; k < layout_.traces; ++k) at_spike(index, k).parts[1] += by_potential;
+    for (int k = 0; k < layout_.traces; ++k) {
+      at_spike(spike, k).parts[1] += by_potential;
+      at_earliest(k).set(n, at_spike(spike, k).get(0));
+    }
     for (int r = 0; r < route_count_; ++r) {
       const Route& route = routes_[r];
-      if (!has_origin(route) || !route.targets.has(n)) continue;
-      view_of_[r].adjoints.set(n, adjoint_from(index, route.trace, n, view_of_[r].origin));
+      if (!route.has_one_jump() || !route.targets.has(n)) continue;
+      const auto decay = Decay<T>::over_short(leak(route.trace, n), T(time - view_of_[r].origin));
+      view_of_[r].adjoints.set(n, decay.backward(at_spike(spike, route.trace).get(0)));
     }
   }
 
   // What a spike's time gains through the neuron's `next` one, if that waited for its release.
   T by_release(int next) const {
-    const bool follows = next != kNone && mobility(next) == kReleased && !call_.simplified;
-    return follows ? by_times_[next] : T(0);
+    if (next == kNone || call_.simplified) return 0;
+    const int index = ends_.given + next - 1;
+    return mobility(index) == kReleased ? by_times_[index] : T(0);
   }
 
   // Returns what the spike's time gains. The `sign` is negative for the reset's expiry.
@@ -226,19 +254,24 @@ class Backward : Trial<T> {
 
   template <class Visit>
   void for_each_forgotten(int n, double time, Visit visit) const {
-    for (int r = layout_.projection_count; r < route_count_; ++r) {
+    const double rounding = 1e-13 * max(time, -time);  // of a float and its remainder
+    const auto visit_now = [&](Range part, auto acts, bool is_reset) {
+      int index = part.begin;
+      for (int step = 1 << 30; step; step /= 2) {
+        if (step <= part.end - index && expiry(log_[index + step - 1].time) < time - rounding) index += step;
+      }
+      for (; index < part.end && expiry(log_[index].time) <= time + rounding; ++index) {
+        if (acts(log_[index].source)) visit(index, is_reset);
+      }
+    };
+    const Range inputs{0, ends_.inputs}, own{ends_.inputs, ends_.all};
+    visit_now(own, [&](int source) { return source == layout_.channels + n; }, true);
+    for (int r = 0; r < layout_.projection_count; ++r) {
       const Route& route = routes_[r];
-      int index = view_of_[r].next - 1;
-      for (; index >= begin_of(route) && first_landing(route, index) == time; --index) {
-        const int source = log_[index].source;
-        const bool has_synapse = route.sources.has(source) && route.targets.has(n);
-        if (has_synapse && weights_[route.row(source) + n] != 0) visit(index, false);
-      }
-    }
-    for (int index = ends_.inputs; index < ends_.all && expiry(log_[index].time) <= time; ++index) {
-      if (log_[index].source == layout_.channels + n && expiry(log_[index].time) == time) {
-        visit(index, true);
-      }
+      const auto has_synapse = [&](int source) {
+        return route.sources.has(source) && weights_[route.row(source) + n] != 0;
+      };
+      if (route.targets.has(n)) visit_now(route.is_own ? own : inputs, has_synapse, false);
     }
   }
 
@@ -263,19 +296,19 @@ class Backward : Trial<T> {
     View& view = view_of_[r];
     const Size row = route.row(log_[index].source);
     Decay<T> decay = Decay<T>::none();
-    if (const double landing = first_landing(route, index); !has_origin(route)) {
+    if (const double landing = first_landing(route, index); !route.has_one_jump()) {
       look_up_adjoints(r, log_[index].time, row);
-    } else if (!route.shares_leak || view.origin - landing > view.reach) {
+    } else if (!route.shares_leak || is_far(r, landing)) {
       move_origin(r, landing);
     } else {
-      decay = Decay<T>::over(leak(route.trace, route.targets.begin), T(view.origin - landing));
+      decay = Decay<T>::over_short(leak(route.trace, route.targets.begin), T(view.origin - landing));
     }
 
     const Adjoints adjoints = view.adjoints;
     if (T* by_weights = by_weights_) {
       FOR_LANES(n, route.targets) add(by_weights[row + n], decay.backward(adjoints.get(n)).current);
     }
-    const auto by_landing = [&](int n) {
+    const auto by_landing = [&](Size n) {
       const Adjoint<T> adjoint = decay.backward(adjoints.get(n));
       const auto [a, b] = leak(route.trace, n);
       return weights_[row + n] * (b * adjoint.current - a * adjoint.voltage);
@@ -283,11 +316,7 @@ class Backward : Trial<T> {
     if (T* by_delays = by_delays_) {
       FOR_LANES(n, route.targets) add(by_delays[row + n], by_landing(n));
     }
-    if (route.is_own || call_.by_times) {
-      T sum = 0;
-      SUM_LANES(n, route.targets) sum += by_landing(n);
-      add_from_block(by_times_[index], sum);
-    }
+    if (route.is_own || call_.by_times) add_up(by_times_[index], route.targets, by_landing);
     if constexpr (kRates) {
       T *by_a = by_constants_.tau_mem(route.trace), *by_b = by_constants_.tau_syn(route.trace);
       FOR_LANES(n, route.targets) {
@@ -306,10 +335,14 @@ class Backward : Trial<T> {
     if (route.shares_leak) {
       const auto decay = Decay<T>::over(leak(route.trace, route.targets.begin), age);
       FOR_LANES(n, route.targets) adjoints.set(n, decay.backward(adjoints.get(n)));
-      return;
-    }
-    FOR_LANES(n, route.targets) {
-      adjoints.set(n, Decay<T>::over(leak(route.trace, n), age).backward(adjoints.get(n)));
+    } else if (age * route.fastest < kShort) {
+      FOR_LANES(n, route.targets) {
+        adjoints.set(n, Decay<T>::over_short(leak(route.trace, n), age).backward(adjoints.get(n)));
+      }
+    } else {
+      FOR_LANES(n, route.targets) {
+        adjoints.set(n, Decay<T>::over(leak(route.trace, n), age).backward(adjoints.get(n)));
+      }
     }
   }
 
@@ -319,15 +352,23 @@ class Backward : Trial<T> {
     const Route route = routes_[r];
     const Adjoints adjoints = view_of_[r].adjoints;
     const double expired = route.is_expiry ? route.landing(time, route.shortest) : -kNever;
-    FOR_EACH(n, route.targets) {
+    const Adjoints earliest = at_earliest(route.trace);
+    FOR_LANES(n, route.targets) {
       const double landing = time + delays_[row + n];
-      const int index = first_spike_from(n, max(landing, expired));
-      adjoints.set(n, index == kNone ? Adjoint<T>{} : at_spike(index, route.trace).get(0));
-      ages_[n] = index == kNone ? T(0) : T(log_[index].time - landing);
+      adjoints.set(n, earliest.get(n));
+      ages_[n] = earliest_times_[n] < max(landing, expired) ? -1 : T(earliest_times_[n] - landing);
     }
+    const auto skip_earlier_spikes = [&](int n) {
+      const double landing = time + delays_[row + n];
+      const int spike = first_spike_from(n, max(landing, expired));
+      adjoints.set(n, at_spike(spike, route.trace).get(0));
+      ages_[n] = T(fired_[spike].time - landing);
+    };
+    for_few_of_mine(route.targets, [&](int n) { return ages_[n] < 0; }, skip_earlier_spikes);
     const T sign = route.is_expiry ? -1 : 1;
     FOR_LANES(n, route.targets) {
-      const Adjoint<T> x = Decay<T>::over(leak(route.trace, n), ages_[n]).backward(adjoints.get(n));
+      const T age = ages_[n] < T(kNever) ? ages_[n] : T(0);
+      const Adjoint<T> x = Decay<T>::over(leak(route.trace, n), age).backward(adjoints.get(n));
       adjoints.set(n, {sign * x.current, sign * x.voltage, sign * x.current_by_a,
                        sign * x.voltage_by_a, sign * x.current_by_b});
     }
@@ -361,17 +402,18 @@ class Backward : Trial<T> {
   }
 
   const Call& call_;
-  const Spike* log_;
   LogEnds ends_;
-  const T* mobilities_;
+  const Details<T>* details_;
   Constants<T> by_constants_;
   T *by_weights_, *by_delays_;
   View view_of_[2 * kMaxProjections];
 
   T* by_times_;    // for each spike of the log
   T* adjoints_;    // just before each fired spike
-  int* later_;     // for each fired spike, the next of the same neuron
+  Fired* fired_;
   int* earliest_;  // of each neuron's spikes that are done
+  double* earliest_times_;  // these two repeat what is known of them, for vector loops
+  T* earliest_adjoints_;
   T* views_;
   T* ages_;
 };

@@ -13,6 +13,8 @@
 #include <sanitizer/asan_interface.h>
 #endif
 
+#define JAXSPIKE_INLINE __attribute__((always_inline)) inline
+
 namespace jaxspike {
 
 using Size = long long;
@@ -45,17 +47,23 @@ inline void barrier() { __syncthreads(); }
 inline bool any_of_block(bool flag) { return __syncthreads_or(flag); }
 inline int take_next(int& counter) { return atomicAdd(&counter, 1); }
 
+inline int first_of_mine(Range range) {
+  return range.begin + (thread() + threads() - range.begin % threads()) % threads();
+}
+
 // Adds to a total that other threads or blocks add to as well.
 template <class T>
 void add(T& total, T part) {
   atomicAdd(&total, part);
 }
 
-// Adds the part of every thread. The total is whole after the next barrier.
-template <class T>
-void add_from_block(T& total, T part) {
-  for (int gap = kWarp / 2; gap; gap /= 2) part += __shfl_xor_sync(kWholeWarp, part, gap);
-  if (thread() % kWarp == 0) add(total, part);
+// Adds `term(n)` for the neurons of all threads. The total is whole after the next barrier.
+template <class T, class Term>
+void add_up(T& total, Range neurons, Term term) {
+  T sum = 0;
+  for (int n = first_of_mine(neurons); n < neurons.end; n += threads()) sum += term(n);
+  for (int gap = kWarp / 2; gap; gap /= 2) sum += __shfl_xor_sync(kWholeWarp, sum, gap);
+  if (thread() % kWarp == 0) add(total, sum);
 }
 
 inline double least_of_block(double value) {
@@ -91,7 +99,6 @@ void sort(Item* items, int count, Less less) {
 }
 
 #define JAXSPIKE_VECTORISE
-#define JAXSPIKE_VECTORISE_SUM
 
 #else
 
@@ -103,6 +110,7 @@ constexpr int threads() { return 1; }
 inline void barrier() {}
 inline bool any_of_block(bool flag) { return flag; }
 inline int take_next(int& counter) { return counter++; }
+inline int first_of_mine(Range range) { return range.begin; }
 inline double least_of_block(double value) { return value; }
 
 template <class T>
@@ -110,9 +118,22 @@ void add(T& total, T part) {
   total += part;
 }
 
-template <class T>
-void add_from_block(T& total, T part) {
-  total += part;
+// One running sum would make each addition wait for the last.
+template <class T, class Term>
+JAXSPIKE_INLINE void add_up(T& total, Range neurons, Term term) {
+  constexpr int kLanes = 16;
+  T sums[kLanes] = {};
+  Size n = neurons.begin;
+  for (; n + kLanes <= neurons.end; n += kLanes) {
+#pragma GCC unroll 1  // or GCC vectorises the outer loop, with shuffles
+    for (int lane = 0; lane < kLanes; ++lane) sums[lane] += term(n + lane);
+  }
+  T sum = 0;
+  for (; n < neurons.end; ++n) sum += term(n);
+  for (int lane = 0; lane < 4; ++lane) {
+    sum += (sums[lane] + sums[lane + 4]) + (sums[lane + 8] + sums[lane + 12]);
+  }
+  total += sum;
 }
 
 template <class Item, class Less>
@@ -125,22 +146,53 @@ void sort(Item* items, int count, Less less) {
 #else
 #define JAXSPIKE_VECTORISE _Pragma("GCC ivdep")
 #endif
-#define JAXSPIKE_VECTORISE_SUM _Pragma("omp simd reduction(+ : sum)")
 
 #endif
 
 inline bool is_mine(int index) { return index % threads() == thread(); }
-inline int first_of_mine(Range range) {
-  return range.begin + (thread() + threads() - range.begin % threads()) % threads();
-}
 
-// Loops over this thread's share of a range. The turns of the last two must be independent, except
-// that the last may add to a variable `sum`.
+// Loops over this thread's share of a range. The turns of `FOR_LANES` must be independent.
 #define FOR_EACH(index, range) \
   for (int index = first_of_mine(range), last = (range).end; index < last; index += threads())
 #define FOR_LANES(index, range) JAXSPIKE_VECTORISE FOR_EACH(index, range)
-#define SUM_LANES(index, range) \
-  JAXSPIKE_VECTORISE_SUM for (int index = first_of_mine(range); index < (range).end; index += threads())
+
+// Calls `visit(index)` for the few indices that pass a `test`. It lists them first, without a
+// branch, which would often be mispredicted.
+template <class Test, class Visit>
+JAXSPIKE_INLINE void for_few(int index, int end, int step, Test test, Visit visit) {
+  constexpr int kAtOnce = 64;
+  while (index < end) {
+    int passed[kAtOnce], count = 0;
+    for (const int stop = min(end, index + kAtOnce * step); index < stop; index += step) {
+      passed[count] = index;
+      count += test(index);
+    }
+    for (int j = 0; j < count; ++j) visit(passed[j]);
+  }
+}
+
+// The same for this thread's neurons, with a `test` that can be vectorised. Eight results are then
+// looked at as one number, which is mostly zero.
+template <class Test, class Visit>
+JAXSPIKE_INLINE void for_few_of_mine(Range neurons, Test test, Visit visit) {
+#ifdef JAXSPIKE_CUDA
+  FOR_EACH(n, neurons) {
+    if (test(n)) visit(n);
+  }
+#else
+  constexpr int kAtOnce = 64;
+  for (int first = neurons.begin; first < neurons.end; first += kAtOnce) {
+    unsigned char passes[kAtOnce] = {};
+    FOR_LANES(j, (Range{0, min(kAtOnce, neurons.end - first)})) passes[j] = test(first + j);
+    unsigned long long passed = 0, eight;
+    for (int j = 0; j < kAtOnce; j += 8) {
+      __builtin_memcpy(&eight, passes + j, 8);
+      passed |= eight * 0x0102040810204080 >> 56 << j;
+    }
+    for (; passed; passed &= passed - 1) visit(first + __builtin_ctzll(passed));
+  }
+#endif
+}
 
 // Hands out the arrays of a block's scratch memory. Without any, it only adds up their sizes.
 class Arena {

@@ -16,15 +16,14 @@ namespace jaxspike {
 template <class T>
 struct ForwardCall {
   Group<T> group;
-  const T* times;  // of the given spikes, in any order
-  const int* sources;
+  const T* delays_by_target;  // each matrix transposed
   const T* span;  // between which the neurons may fire
 
   T* fired;     // by neuron and rank
   int* counts;  // one more than `max_spikes` for a neuron that overflowed
-  Spike* log;
   LogEnds* ends;
-  T* mobilities;  // -1/slope or a code for each spike, by rank and neuron
+  int* slots;  // of the log's spikes
+  Details<T>* details;
 };
 
 template <class T>
@@ -39,38 +38,40 @@ class Forward : Trial<T> {
     current_gains_ = arena.take<T>(states);
     voltage_gains_ = arena.take<T>(states);
     excess_ = arena.take<T>(layout_.size);
+    mobilities_ = arena.take<T>(layout_.slots());
     ready_ = arena.take<double>(layout_.size);
     exact_leaks_ = arena.take<Leak<double>>(states);
     paused_ = arena.take<Trace<double>>(states);
     paused_at_ = arena.take<double>(layout_.size);
     ages_ = arena.take<T>(layout_.size);
     bins_ = arena.take<int>(layout_.size);
-    shares_ = arena.take<Gain>(layout_.size);
+    shares_ = arena.take<T>(3 * Size(layout_.size));
     rings_ = arena.take<Gain>(Size(layout_.projection_count) * kMaxBins * layout_.size);
   }
 
   void run(Size trial) {
     this->select(trial);
+    delays_by_target_ = call_.delays_by_target + trial / call_.group.trials * layout_.synapses();
     first_ = call_.span[2 * trial];
     until_ = call_.span[2 * trial + 1];
-    log_ = call_.log + trial * layout_.log_capacity();
     fired_ = call_.fired + trial * layout_.slots();
-    mobilities_ = call_.mobilities + trial * layout_.slots();
     counts_ = call_.counts + trial * layout_.size;
     shared_ends_ = call_.ends + trial;
-    read_given(call_.times + trial * layout_.given, call_.sources + trial * layout_.given);
+    read_given();
     start_at_rest();
     if (first_ < until_) run_slabs();
+    keep_log(call_.slots + trial * layout_.log_capacity(), call_.details + trial * layout_.slots());
     barrier();
   }
 
  private:
   using Trial<T>::layout_, Trial<T>::constants_, Trial<T>::past_, Trial<T>::weights_;
   using Trial<T>::delays_, Trial<T>::memory_, Trial<T>::routes_, Trial<T>::route_count_;
+  using Trial<T>::log_, Trial<T>::times_, Trial<T>::sources_;
   using Trial<T>::at, Trial<T>::leak, Trial<T>::forgets, Trial<T>::expiry;
 
   static constexpr int kMaxBins = 64;         // of a ring, which holds the gains of later slabs
-  static constexpr int kSlabArrivals = 16;    // by one route; more would loosen the ceilings
+  static constexpr int kSlabArrivals = 32;    // by one route; more would loosen the ceilings
   static constexpr int kRowsAtOnce = 4;       // that are added in one pass over the neurons
   static constexpr double kSlabsPerTau = 12;  // at least
 
@@ -86,13 +87,13 @@ class Forward : Trial<T> {
 
   // Set-up.
 
-  void read_given(const T* times, const int* sources) {
+  void read_given() {
     if (thread() == 0) *shared_ends_ = {};
     barrier();
     const Range all_sources{0, layout_.channels + layout_.size};
     FOR_EACH(slot, (Range{0, layout_.given})) {
-      if (times[slot] > -kNever && times[slot] < until_ && all_sources.has(sources[slot])) {
-        log_[take_next(shared_ends_->all)] = {times[slot], sources[slot], slot};
+      if (times_[slot] > -kNever && times_[slot] < until_ && all_sources.has(sources_[slot])) {
+        log_[take_next(shared_ends_->all)] = {times_[slot], sources_[slot], slot};
       }
     }
     barrier();
@@ -157,6 +158,14 @@ class Forward : Trial<T> {
     }
   }
 
+  void keep_log(int* slots, Details<T>* details) const {
+    FOR_EACH(index, (Range{0, ends_.all})) {
+      const auto [time, source, slot] = log_[index];
+      slots[index] = slot;
+      if (index >= ends_.given) details[index - ends_.given] = {T(time - T(time)), mobilities_[slot]};
+    }
+  }
+
   // Slabs.
 
   void run_slabs() {
@@ -164,6 +173,7 @@ class Forward : Trial<T> {
     if (earliest >= until_) return;
     choose_width(earliest);
     stretch_ = width_;
+    has_fired_ = false;
     for (start_ = edge_before(earliest); start_ < until_; start_ = end_) {
       choose_end();
       if (start_ == 0) add_past();
@@ -200,12 +210,13 @@ class Forward : Trial<T> {
     }
     end_ = start_ + width_;
     const double quiet_until = is_quiet ? edge_before(min(next_landing(), until_)) : start_;
-    stretch_ = quiet_until > end_ ? 2 * stretch_ : width_;
+    stretch_ = quiet_until > end_ && !has_fired_ ? 2 * stretch_ : width_;
     end_ = max(end_, min(start_ + stretch_, quiet_until));
-    if (const double crowded = next_landing(kSlabArrivals); !bin_count_ && crowded > start_) {
+    if (const double crowded = next_landing(has_fired_ ? kSlabArrivals / 2 : kSlabArrivals); !bin_count_ && crowded > start_) {
       end_ = min(end_, crowded);
     }
     if (start_ < 0) end_ = min(end_, 0.0);
+    has_fired_ = false;
   }
 
   void add_past() {
@@ -220,12 +231,12 @@ class Forward : Trial<T> {
   void set_ceilings() {
     const T length = T(end_ - start_);
     const T* threshold = constants_.threshold();
-    FOR_LANES(n, layout_.neurons()) excess_[n] = -threshold[n];
-    for (int k = 0; k < layout_.traces; ++k) {
-      FOR_LANES(n, layout_.neurons()) {
-        const Trace<T> trace{T(currents_[at(k) + n]), T(voltages_[at(k) + n])};
-        excess_[n] += trace.ceiling(leak(k, n), length);
-      }
+    const auto ceiling = [&](int k, int n) {
+      return Trace<T>{T(currents_[at(k) + n]), T(voltages_[at(k) + n])}.ceiling(leak(k, n), length);
+    };
+    FOR_LANES(n, layout_.neurons()) excess_[n] = ceiling(0, n) - threshold[n];
+    for (int k = 1; k < layout_.traces; ++k) {
+      FOR_LANES(n, layout_.neurons()) excess_[n] += ceiling(k, n);
     }
   }
 
@@ -265,7 +276,7 @@ class Forward : Trial<T> {
       next = due.end;
       if (route.is_spread()) {
         deliver_to_ring(r, due);
-      } else if (route.shares_leak && !route.is_expiry) {
+      } else if (route.shares_leak && route.has_one_jump()) {
         deliver_rows(route, due);
       } else {
         deliver_by_neuron(route, due);
@@ -274,9 +285,23 @@ class Forward : Trial<T> {
     if (forgets()) give_back_resets();
   }
 
+  template <bool kIsShort = false>
   static JAXSPIKE_INLINE Gain gain_of(Leak<T> leak, T weight, T age) {
-    const auto decay = Decay<T>::over(leak, age);
+    const auto decay = kIsShort ? Decay<T>::over_short(leak, age) : Decay<T>::over(leak, age);
     return {weight * decay.current, weight * decay.transfer, max(weight, T(0)) * leak.rise(age), 0};
+  }
+
+  bool is_short(const Route& route) const { return max(width_, end_ - start_) * route.fastest < kShort; }
+
+  // Calls `use(n, gain)` for each synapse of a row, with an `age(n)` that is within one slab.
+  template <class Age, class Use>
+  JAXSPIKE_INLINE void for_gains(const Route& route, Size row, Age age, Use use) const {
+    const int k = route.trace;
+    if (is_short(route)) {
+      FOR_LANES(n, route.targets) use(n, gain_of<true>(leak(k, n), weights_[row + n], age(n)));
+    } else {
+      FOR_LANES(n, route.targets) use(n, gain_of<false>(leak(k, n), weights_[row + n], age(n)));
+    }
   }
 
   JAXSPIKE_INLINE void add_gain(int trace, int n, const Gain& gain) {
@@ -299,16 +324,24 @@ class Forward : Trial<T> {
         counts[taken] = 1;
       }
       Gain units[kRowsAtOnce];
-      for (int j = 0; j < kRowsAtOnce; ++j) units[j] = gain_of(shared, counts[j], ages[j]);
+      if (is_short(route)) {
+        for (int j = 0; j < kRowsAtOnce; ++j) units[j] = gain_of<true>(shared, counts[j], ages[j]);
+      } else {
+        for (int j = 0; j < kRowsAtOnce; ++j) units[j] = gain_of<false>(shared, counts[j], ages[j]);
+      }
+      T *currents = current_gains_ + at(route.trace), *voltages = voltage_gains_ + at(route.trace);
+      const T zero = 0 * ages[0];  // with a constant, GCC takes two instructions for a `max`
       FOR_LANES(n, route.targets) {
-        Gain gain{};
+        T current = currents[n], voltage = voltages[n], excess = excess_[n];
         for (int j = 0; j < kRowsAtOnce; ++j) {
           const T weight = weights_[rows[j] + n];
-          gain.current += weight * units[j].current;
-          gain.voltage += weight * units[j].voltage;
-          gain.ceiling += max(weight, T(0)) * units[j].ceiling;
+          current += weight * units[j].current;
+          voltage += weight * units[j].voltage;
+          excess += max(weight, zero) * units[j].ceiling;
         }
-        add_gain(route.trace, n, gain);
+        currents[n] = current;
+        voltages[n] = voltage;
+        excess_[n] = excess;
       }
     }
   }
@@ -320,9 +353,8 @@ class Forward : Trial<T> {
       const Size row = route.row(spike.source);
       const T age = T(end_ - route.landing(spike.time, route.shortest));
       if (!route.is_expiry) {
-        FOR_LANES(n, route.targets) {
-          add_gain(route.trace, n, gain_of(leak(route.trace, n), weights_[row + n], age));
-        }
+        const auto use = [&](int n, Gain gain) { add_gain(route.trace, n, gain); };
+        for_gains(route, row, [=](int) { return age; }, use);
         continue;
       }
       const T memory = T(memory_);
@@ -356,12 +388,16 @@ class Forward : Trial<T> {
         ages_[n] = T((its_bin + 1) * width - landing);
         bins_[n] = bin < count ? bin : bin - count;
       }
-      FOR_LANES(n, route.targets) {
-        shares_[n] = gain_of(leak(route.trace, n), weights_[row + n], ages_[n]);
-      }
+      T *currents = shares_, *voltages = currents + size, *ceilings = voltages + size;
+      const auto use = [&](int n, Gain gain) {
+        currents[n] = gain.current;
+        voltages[n] = gain.voltage;
+        ceilings[n] = gain.ceiling;
+      };
+      for_gains(route, row, [&](int n) { return ages_[n]; }, use);
       FOR_EACH(n, route.targets) {
         Gain& total = bins[Size(bins_[n]) * size + n];
-        const Gain share = shares_[n], sum = total;
+        const Gain share{currents[n], voltages[n], ceilings[n], ceilings[n]}, sum = total;
         total = {sum.current + share.current, sum.voltage + share.voltage,
                  sum.ceiling + share.ceiling, sum.unused + share.unused};
       }
@@ -396,18 +432,11 @@ class Forward : Trial<T> {
     for (double from = max(start_, first_), limit; from < stop; from = limit) {
       limit = stop;
       if (from + feedback_ < stop) {
-        FOR_EACH(n, layout_.neurons()) {
-          if (excess_[n] >= 0) limit = walk(n, {from, limit, first_to_expire, false});
-        }
-        const double first_spike = least_of_block(limit);
+        const double first_spike = least_of_block(walk_all({from, stop, first_to_expire, false}));
         if (first_spike == stop) return;
         limit = min(after<double>(first_spike, feedback_), stop);
       }
-      bool has_fired = false;
-      FOR_EACH(n, layout_.neurons()) {
-        if (excess_[n] >= 0) has_fired |= walk(n, {from, limit, first_to_expire, true}) < limit;
-      }
-      if (any_of_block(has_fired)) order_new_spikes();
+      if (any_of_block(walk_all({from, limit, first_to_expire, true}) < limit)) order_new_spikes();
       if (limit < stop) deliver();
     }
   }
@@ -418,7 +447,7 @@ class Forward : Trial<T> {
     sort(log_ + first, ends_.all - first, [](const Spike& a, const Spike& b) {
       return a.time != b.time ? a.time < b.time : a.source < b.source;
     });
-    stretch_ = width_;
+    has_fired_ = true;
   }
 
   struct Round {
@@ -427,9 +456,22 @@ class Forward : Trial<T> {
     bool fires;           // or only looks for the first spike
   };
 
-  // The time of neuron n's first spike in a round, or the round's limit if it has none.
-  double walk(int n, Round round) {
-    const bool is_paused = paused_at_[n] > start_;
+  // The time of the first spike of this thread's neurons, or the round's limit if they have none.
+  double walk_all(Round round) {
+    double first_spike = round.limit;
+    for (int p = 0; p < layout_.population_count; ++p) {
+      const Population population = layout_.populations[p];
+      arrivals_.is_common = false;
+      for_few_of_mine(population.neurons, [&](int n) { return excess_[n] >= 0; }, [&](int n) {
+        first_spike = min(first_spike, walk(n, population, round));
+        if (!round.fires) round.limit = first_spike;
+      });
+    }
+    return first_spike;
+  }
+
+  double walk(int n, const Population& population, const Round& round) {
+    const bool is_paused = paused_at_[n] > start_, must_pause = round.fires && round.limit < end_;
     Neuron<T> neuron(layout_.traces, constants_.threshold()[n], is_paused ? paused_at_[n] : start_);
     for (int k = 0; k < layout_.traces; ++k) {
       const Size index = at(k) + n;
@@ -437,50 +479,82 @@ class Forward : Trial<T> {
       neuron.traces[k] = is_paused ? paused_[index] : Trace<double>{currents_[index], voltages_[index]};
     }
     double first_spike = round.limit;
+    const auto ready = [&] { return max(ready_[n], round.from); };
     while (neuron.clock < round.limit) {
-      Arrivals<T> arrivals(neuron.clock, round.limit);
-      collect(n, round, arrivals);
-      for (int j = 0; j <= arrivals.count; ++j) {
-        const double stop = j < arrivals.count ? arrivals.items[j].time : arrivals.until;
-        while (neuron.seek(max(ready_[n], round.from), stop)) {
-          if (!round.fires) return neuron.clock;
+      list_arrivals(n, population, neuron.clock, round);
+      for (int j = 0; (j = neuron.coast(arrivals_, j, ready())) < arrivals_.count; ++j) {
+        while (neuron.seek(ready(), arrivals_.items[j].time)) {
           first_spike = min(first_spike, neuron.clock);
-          fire(n, neuron);
+          if (round.fires) fire(n, neuron);
+          if (!round.fires || (excess_[n] < 0 && !must_pause)) return first_spike;
         }
-        if (j < arrivals.count) neuron.receive(arrivals.items[j]);
+        neuron.receive(arrivals_.items[j]);
       }
     }
-    if (round.fires && round.limit < end_) {
+    if (must_pause) {
       for (int k = 0; k < layout_.traces; ++k) paused_[at(k) + n] = neuron.traces[k];
       paused_at_[n] = round.limit;
     }
     return first_spike;
   }
 
-  void collect(int n, const Round& round, Arrivals<T>& arrivals) const {
-    for (int r = 0; r < route_count_; ++r) {
-      const Route route = routes_[r];
-      if (!route.targets.has(n)) continue;
-      for (int index = cursors_[r].oldest; index < cursors_[r].next; ++index) {
-        const Spike spike = log_[index];
-        if (!route.sources.has(spike.source)) continue;
-        const Size synapse = route.row(spike.source) + n;
-        const double lag = route.is_spread() ? delays_[synapse] : route.shortest;
-        const double landing = route.landing(spike.time, lag);
-        if (!arrivals.wants(landing)) continue;
-        Trace<T> jump{weights_[synapse], 0};
-        if (route.is_expiry) {
-          const T age = max(T(memory_) - delays_[synapse], T(0));
-          jump = Decay<T>::over(leak(route.trace, n), age).forward(Trace<T>{-jump.current, 0});
-        }
-        arrivals.insert({landing, route.trace, jump});
+  // Mostly the list of the neuron before serves, with other weights.
+  void list_arrivals(int n, const Population& population, double from, const Round& round) {
+    Arrivals<T>& list = arrivals_;
+    const bool is_reused = list.is_common && list.from == from && list.until == round.limit;
+    if (is_reused) {
+      for (int j = 0; j < list.count - 1; ++j) list.items[j].jump.current = weights_[list.items[j].row + n];
+    } else {
+      list.open(from, round.limit);
+      for (int r = 0; r < route_count_; ++r) {
+        if (routes_[r].targets.has(n)) list_landings(n, routes_[r], cursors_[r]);
       }
+      list_expired_resets(n, {round.first_to_expire, next_to_expire_});
+      list.close();
     }
-    for (int index = round.first_to_expire; index < next_to_expire_; ++index) {
+    for (int k = 0; k < layout_.traces; ++k) {
+      if (!is_reused || !(population.shared >> k & 1)) list.set_decays(k, leak(k, n));
+    }
+  }
+
+  void list_landings(int n, const Route route, Cursor cursor) {
+    if (cursor.oldest < cursor.next && !route.has_one_jump()) arrivals_.is_common = false;
+    const T* delays = delays_by_target_ + route.column(n);
+    const auto list = [&](int index) {
+      const Spike spike = log_[index];
+      if (!route.sources.has(spike.source)) return;
+      const double lag = route.is_spread() ? delays[spike.source] : route.shortest;
+      const double landing = route.landing(spike.time, lag);
+      if (!arrivals_.wants(landing)) return;
+      const Size row = route.row(spike.source);
+      Trace<T> jump{weights_[row + n], 0};
+      if (route.is_expiry) {
+        const T age = max(T(memory_) - delays[spike.source], T(0));
+        jump = Decay<T>::over(leak(route.trace, n), age).forward(Trace<T>{-jump.current, 0});
+      }
+      arrivals_.insert({landing, row, route.trace, jump});
+    };
+    if (!route.is_spread()) {
+      for (int index = cursor.oldest; index < cursor.next; ++index) list(index);
+      return;
+    }
+    // Most of the spikes under way land on this neuron in other slabs.
+    const double from = arrivals_.from - 2 * route.least_lag(arrivals_.from), until = arrivals_.until;
+    const auto may_land = [&](int index) {
+      const int source = max(route.sources.begin, min(log_[index].source, route.sources.end - 1));
+      const double landing = log_[index].time + delays[source];
+      return (from <= landing) & (landing < until);
+    };
+    for_few(cursor.oldest, cursor.next, 1, may_land, list);
+  }
+
+  void list_expired_resets(int n, Range spikes) {
+    for (int index = spikes.begin; index < spikes.end; ++index) {
       const double time = expiry(log_[index].time);
       for (int k = 0; log_[index].source == layout_.channels + n && k < layout_.traces; ++k) {
-        if (arrivals.wants(time)) arrivals.insert({time, k, {0, drop_after(k, n, memory_)}});
+        if (arrivals_.wants(time)) arrivals_.insert({time, 0, k, {0, drop_after(k, n, memory_)}});
       }
+      arrivals_.is_common = false;
     }
   }
 
@@ -491,19 +565,21 @@ class Forward : Trial<T> {
       ready_[n] = kNever;
       return;
     }
-    fired_[Size(n) * layout_.max_spikes + rank] = T(time);
-    mobilities_[Size(rank) * layout_.size + n] = time == ready_[n] ? T(kReleased) : neuron.mobility();
-    log_[take_next(shared_ends_->all)] = {time, layout_.channels + n, rank};
+    const int slot = n * layout_.max_spikes + rank;
+    fired_[slot] = T(time);
+    mobilities_[slot] = time == ready_[n] ? T(kReleased) : neuron.mobility();
+    log_[take_next(shared_ends_->all)] = {time, layout_.channels + n, slot};
     ready_[n] = after<T>(time, constants_.refractory()[n]);
     for (int k = 0; k < layout_.traces; ++k) {
       neuron.traces[k].voltage -= constants_.drop(k)[n];
-      voltage_gains_[at(k) + n] -= drop_after(k, n, end_ - time);
+      const T left = drop_after(k, n, end_ - time);
+      add_gain(k, n, {0, -left, -left, 0});
     }
   }
 
   const Call& call_;
+  const T* delays_by_target_;
   double first_, until_;
-  Spike* log_;
   LogEnds ends_;          // of the spikes that are in order
   LogEnds* shared_ends_;  // which counts new spikes at once
   T *fired_, *mobilities_;
@@ -511,8 +587,10 @@ class Forward : Trial<T> {
 
   double width_, feedback_;  // the shortest lag of the neurons' own spikes
   double start_, end_, stretch_;
+  bool has_fired_;  // in this slab
   int bin_, bin_count_;
   Cursor cursors_[2 * kMaxProjections];
+  Arrivals<T> arrivals_;
   int next_to_expire_;  // of the neurons' spikes, for its reset
 
   double *currents_, *voltages_;        // at the slab's start, by trace and neuron
@@ -524,7 +602,7 @@ class Forward : Trial<T> {
   double* paused_at_;
   T* ages_;  // these three are of one spike's synapses
   int* bins_;
-  Gain* shares_;
+  T* shares_;
   Gain* rings_;
 };
 

@@ -65,7 +65,7 @@ struct Past {
 struct Spike {
   double time;
   int source;
-  int slot;  // a given spike's index in its arrays, or how many the neuron has fired before
+  int slot;  // its index in the array of given times, or in that of fired ones
 };
 
 // Where the parts of a log end. The neurons' spikes begin with the given ones, of an earlier run.
@@ -73,8 +73,15 @@ struct LogEnds {
   int inputs, given, all;
 };
 
-// A spike that crosses the threshold moves by -1/slope for each unit that the potential rises. The
-// others have one of these codes in place of that.
+// What the backward pass needs to know of a fired spike, beside its time as a T.
+template <class T>
+struct Details {
+  T remainder;  // of the time
+  T mobility;
+};
+
+// The mobility of a spike that crosses the threshold is -1/slope: how far it moves for each unit
+// that the potential rises. The others have one of these codes.
 constexpr int kFixed = 0;     // above the threshold as the run starts
 constexpr int kReleased = 1;  // it moves with the end of its refractory period
 constexpr int kJumped = 2;    // it moves with a spike that is forgotten
@@ -90,9 +97,13 @@ struct Route {
   bool is_own, is_expiry;
   bool shares_leak;          // whether all targets have the same rates
   double shortest, longest;  // the lags from a spike to its landings
+  double fastest;  // of the targets' rates
   Size first_synapse;
 
   bool is_spread() const { return shortest < longest; }
+
+  // Whether a spike reaches all targets at once, and only adds its weights to their currents.
+  bool has_one_jump() const { return !is_spread() && !is_expiry; }
 
   // A neuron's spike never lands at once, so that every search makes progress.
   double least_lag(double time) const { return is_own ? after<double>(time, 0) - time : 0; }
@@ -101,6 +112,11 @@ struct Route {
   // The synapse from `source` to neuron n has the index `row(source) + n`.
   Size row(int source) const {
     return first_synapse + Size(source - sources.begin) * targets.size() - targets.begin;
+  }
+
+  // In a transposed matrix it has the index `column(n) + source`.
+  Size column(int n) const {
+    return first_synapse + Size(n - targets.begin) * sources.size() - sources.begin;
   }
 };
 
@@ -113,6 +129,8 @@ struct Group {
   const T *constants, *weights, *delays;
   const T* lags;  // the memory, and then the shortest and the longest delay of each projection
   const T* past;
+  const T* times;  // of the given spikes, in any order
+  const int* sources;
 };
 
 // One trial of one network.
@@ -122,6 +140,7 @@ class Trial {
   Trial(const Group<T>& group, Arena& arena)
       : group_(group),
         layout_(group.layout),
+        log_(arena.take<Spike>(layout_.log_capacity())),
         membranes_(arena.take<T>(Size(layout_.traces) * layout_.size)),
         synapses_(arena.take<T>(Size(layout_.traces) * layout_.size)) {}
 
@@ -129,6 +148,8 @@ class Trial {
     const Size network = trial / group_.trials;
     constants_ = {group_.constants + network * layout_.constants(), layout_.size};
     past_ = {group_.past + trial * layout_.past(), layout_.size};
+    times_ = group_.times + trial * layout_.given;
+    sources_ = group_.sources + trial * layout_.given;
     weights_ = group_.weights + network * layout_.synapses();
     delays_ = group_.delays + network * layout_.synapses();
     for (int k = 0; k < layout_.traces; ++k) {
@@ -142,16 +163,18 @@ class Trial {
   }
 
   Size at(int trace) const { return Size(trace) * layout_.size; }
-  Leak<T> leak(int k, int n) const { return {membranes_[at(k) + n], synapses_[at(k) + n]}; }
+  Leak<T> leak(int k, Size n) const { return {membranes_[at(k) + n], synapses_[at(k) + n]}; }
   bool forgets() const { return memory_ < kNever; }
   double expiry(double time) const { return after<double>(time, memory_); }
 
   const Group<T>& group_;
   const Layout& layout_;
+  Spike* log_;
   T *membranes_, *synapses_;  // the rates, by trace and neuron
   Constants<const T> constants_;
   Past<const T> past_;
-  const T *weights_, *delays_;
+  const T *weights_, *delays_, *times_;
+  const int* sources_;
   double memory_;
   Route routes_[2 * kMaxProjections];
   int route_count_;
@@ -174,6 +197,9 @@ class Trial {
       route.shortest = route.is_expiry ? memory_ : lags[1 + 2 * p];
       route.longest = route.is_expiry ? memory_ : lags[2 + 2 * p];
       route.first_synapse = layout_.first_synapse[p];
+      T fastest = 0;
+      FOR_EACH(n, route.targets) fastest = max(fastest, leak(route.trace, n).fastest());
+      route.fastest = -least_of_block(-fastest);
     }
   }
 };

@@ -1,4 +1,8 @@
 // What XLA calls. This is the library that is built when jaxspike is installed.
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 #include "on_cpu.h"
 #include "on_gpu.h"
 #include "xla/ffi/api/ffi.h"
@@ -16,6 +20,19 @@ Request read(ffi::RemainingArgs arguments, ffi::RemainingRets results, ffi::Span
   for (size_t i = 0; i < arguments.size(); ++i) append(*arguments.get<ffi::AnyBuffer>(i));
   for (size_t i = 0; i < results.size(); ++i) append(**results.get<ffi::AnyBuffer>(i));
   return {numbers.begin(), Size(arguments.get<ffi::AnyBuffer>(0)->element_count()), arrays};
+}
+
+// XLA's large buffers are fresh memory at every call, and small pages would fault for a fifth of
+// the time.
+void ask_for_huge_pages([[maybe_unused]] ffi::RemainingRets results) {
+#ifdef MADV_HUGEPAGE
+  constexpr uintptr_t kPage = 4096, kHugePage = 2 << 20;
+  for (size_t i = 0; i < results.size(); ++i) {
+    const ffi::AnyBuffer buffer = **results.get<ffi::AnyBuffer>(i);
+    const uintptr_t start = reinterpret_cast<uintptr_t>(buffer.untyped_data()) / kPage * kPage;
+    if (buffer.size_bytes() >= kHugePage) madvise(reinterpret_cast<void*>(start), buffer.size_bytes(), MADV_HUGEPAGE);
+  }
+#endif
 }
 
 // The caller's thread is the first worker.
@@ -37,6 +54,7 @@ int threads_of(const ffi::ThreadPool& pool) { return max(int(pool.num_threads())
 
 ffi::Future on_cpu(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
                    ffi::Span<const int> numbers) {
+  ask_for_huge_pages(results);
   try {
     return start(job_on_cpu(read(arguments, results, numbers), threads_of(pool)), pool);
   } catch (const std::bad_alloc&) {

@@ -8,6 +8,7 @@ namespace jaxspike {
 template <class T>
 struct Arrival {
   double time;
+  Size row;  // of its synapses, as in `Route::row`
   int trace;
   Trace<T> jump;
 };
@@ -16,13 +17,21 @@ struct Arrival {
 // brought forward.
 template <class T>
 struct Arrivals {
-  static constexpr int kCapacity = 48;
+  static constexpr int kCapacity = 40;
 
   double from, until;
-  int count = 0;
+  int count;
+  bool is_common;  // whether the population's other neurons differ only in their weights
   Arrival<T> items[kCapacity];
+  T gaps[kCapacity];  // the time before each, and the decay of each trace in that time
+  T currents[kMaxTraces][kCapacity], voltages[kMaxTraces][kCapacity], transfers[kMaxTraces][kCapacity];
 
-  Arrivals(double start, double limit) : from(start), until(limit) {}
+  void open(double start, double limit) {
+    from = start;
+    until = limit;
+    count = 0;
+    is_common = true;
+  }
 
   bool wants(double time) const { return (from <= time) & (time < until); }
 
@@ -34,6 +43,7 @@ struct Arrivals {
       if (items[tie].trace != arrival.trace) continue;
       items[tie].jump.current += arrival.jump.current;
       items[tie].jump.voltage += arrival.jump.voltage;
+      is_common = false;
       return;
     }
     for (int later = count++; later > place; --later) items[later] = items[later - 1];
@@ -42,6 +52,29 @@ struct Arrivals {
     until = items[count - 1].time;
     while (items[count - 1].time == until) --count;
   }
+
+  // Ends the list with an arrival at `until` that adds nothing.
+  void close() {
+    items[count++] = {until, 0, 0, {0, 0}};
+    for (int j = 0; j < count; ++j) gaps[j] = T(items[j].time - (j ? items[j - 1].time : from));
+    for (int j = count; j < padded_count(); ++j) gaps[j] = 0;
+  }
+
+  void set_decays(int trace, Leak<T> leak) {
+    for (int j = 0, end = padded_count(); j < end; ++j) {
+      const auto decay = Decay<T>::over(leak, gaps[j]);
+      currents[trace][j] = decay.current;
+      voltages[trace][j] = decay.voltage;
+      transfers[trace][j] = decay.transfer;
+    }
+  }
+
+  Decay<T> decay(int k, int j) const {
+    return {gaps[j], currents[k][j], voltages[k][j], transfers[k][j], 0, 0};
+  }
+
+ private:
+  int padded_count() const { return (count + 7) / 8 * 8; }  // to whole vectors
 };
 
 template <class T>
@@ -61,14 +94,18 @@ struct Neuron {
     if (arrival.jump.voltage != 0) last_jump = clock;
   }
 
+  // Receives the arrivals from `next` on, and returns the first before which it may fire.
+  int coast(const Arrivals<T>& arrivals, int next, double ready) {
+    return count == 1 ? coast<1>(arrivals, next, ready) : coast<kMaxTraces>(arrivals, next, ready);
+  }
+
   // Goes to the first spike from `ready` on, or to `stop` if there is none before that.
   //
   // Each step ends where a parabola above the potential meets the threshold, so it passes no
   // crossing. For a rising PSP the parabola is the tangent, and the steps are Newton's.
-  JAXSPIKE_INLINE bool seek(double ready, double stop) {
-    if (!(clock < stop)) return false;
-    if (ready < stop && may_fire_before(stop) && approach(ready, stop)) return true;
-    advance_to<T>(stop);
+  bool seek(double ready, double stop) {
+    if (max(clock, ready) < stop && approach(ready, stop)) return true;
+    advance_to(stop);
     return false;
   }
 
@@ -93,19 +130,34 @@ struct Neuron {
       sum.gap -= traces[k].voltage;
       sum.slope += traces[k].slope(leaks[k]);
       sum.convexity += traces[k].convexity(leaks[k]);
-      sum.fastest = max(sum.fastest, max(leaks[k].membrane, leaks[k].synapse));
+      sum.fastest = max(sum.fastest, leaks[k].fastest());
     }
     return sum;
   }
 
-  bool may_fire_before(double stop) const {
-    double ceiling = 0;
-    for (int k = 0; k < count; ++k) ceiling += traces[k].ceiling(leaks[k], stop - clock);
-    return ceiling >= threshold;
+  // A `kMost` of one lets the compiler keep the trace in registers.
+  template <int kMost>
+  int coast(const Arrivals<T>& arrivals, int next, double ready) {
+    const int used = kMost == 1 ? 1 : count;
+    Trace<double> state[kMost];
+    for (int k = 0; k < used; ++k) state[k] = traces[k];
+    for (; next < arrivals.count; ++next) {
+      const Arrival<T>& arrival = arrivals.items[next];
+      double ceiling = 0;
+      for (int k = 0; k < used; ++k) ceiling += state[k].ceiling(leaks[k], arrivals.gaps[next]);
+      if (ceiling >= threshold && ready < arrival.time) break;
+      for (int k = 0; k < used; ++k) state[k] = arrivals.decay(k, next).forward(state[k]);
+      Trace<double>& fed = state[kMost == 1 ? 0 : arrival.trace];
+      fed = {fed.current + arrival.jump.current, fed.voltage + arrival.jump.voltage};
+      clock = arrival.time;
+      if (arrival.jump.voltage != 0) last_jump = clock;
+    }
+    for (int k = 0; k < used; ++k) traces[k] = state[k];
+    return next;
   }
 
   bool approach(double ready, double stop) {
-    if (clock < ready) advance_to<double>(ready);
+    if (clock < ready) advance_to(ready);
     while (true) {
       const auto [gap, slope, convexity, fastest] = shape();
       if (gap <= 0) return true;
@@ -114,16 +166,18 @@ struct Neuron {
       if (!(clock + step < stop)) return false;
       // The error after a step is about its square.
       const bool is_last = step * fastest < Precision<T>::kLastStep || clock + step == clock;
-      advance_to<double>(clock + step);
+      advance_to(clock + step);
       if (is_last) return true;
     }
   }
 
-  template <class U>
-  JAXSPIKE_INLINE void advance_to(double time) {
+  void advance_to(double time) {
+    const double age = time - clock;
     for (int k = 0; k < count; ++k) {
-      const Leak<U> leak{U(leaks[k].membrane), U(leaks[k].synapse)};
-      traces[k] = Decay<U>::over(leak, U(time - clock)).forward(traces[k]);
+      const bool is_short = age * leaks[k].fastest() < kShort;
+      using Exact = Decay<double>;
+      const auto decay = is_short ? Exact::over_short(leaks[k], age) : Exact::over(leaks[k], age);
+      traces[k] = decay.forward(traces[k]);
     }
     clock = time;
   }

@@ -7,8 +7,6 @@
 
 #include "block.h"
 
-#define JAXSPIKE_INLINE __attribute__((always_inline)) inline
-
 namespace jaxspike {
 
 constexpr double kNever = __builtin_huge_val();
@@ -20,7 +18,7 @@ template <>
 struct Precision<float> {
   using Bits = unsigned;
   static constexpr int kMantissa = 23, kBias = 127, kTerms = 7;
-  static constexpr double kEpsilon = 0x1p-23, kLastStep = 1e-5;
+  static constexpr double kEpsilon = 0x1p-23, kLastStep = 1e-4;
 };
 
 template <>
@@ -30,18 +28,24 @@ struct Precision<double> {
   static constexpr double kEpsilon = 0x1p-52, kLastStep = 1e-8;
 };
 
-constexpr double kLn2 = 0.6931471805599453;
+constexpr double kLn2 = 0.6931471805599453, kShort = kLn2 / 2;
 
-// 1/first! + x/(first + 1)! + x²/(first + 2)! + ..., to rounding error for |x| up to ln(2)/2.
-template <int first, class T, int terms = Precision<T>::kTerms>
-JAXSPIKE_INLINE T series(T x, double factorial = first) {
-  if constexpr (terms == 0) {
-    return T(0);
-  } else if constexpr (terms == 1) {
-    return T(1 / factorial);
-  } else {
-    return T(1 / factorial) + x * series<first + 1, T, terms - 1>(x, factorial * (first + 1));
-  }
+constexpr double factorial(int n) { return n > 1 ? n * factorial(n - 1) : 1; }
+
+// 1/first! + square/(first + 2)! + square²/(first + 4)! + ...
+template <int first, int terms, class T>
+JAXSPIKE_INLINE T every_other_term(T square) {
+  constexpr T kFirst = T(1 / factorial(first));
+  if constexpr (terms > 1) return kFirst + square * every_other_term<first + 2, terms - 1>(square);
+  return kFirst;
+}
+
+// 1/first! + x/(first + 1)! + x²/(first + 2)! + ..., to rounding error for |x| up to `kShort`. A
+// processor works on its two halves at once.
+template <int first, class T>
+JAXSPIKE_INLINE T series(T x) {
+  constexpr int kHalf = Precision<T>::kTerms / 2;
+  return every_other_term<first, kHalf + 1>(x * x) + x * every_other_term<first + 1, kHalf>(x * x);
 }
 
 // exp(x), for an x that is not large. It is the same on every device.
@@ -65,6 +69,8 @@ JAXSPIKE_INLINE T exponential(T x) {
 template <class T>
 struct Leak {
   T membrane, synapse;  // a and b, per ms
+
+  T fastest() const { return max(membrane, synapse); }
 
   // A bound on the share of the way to its current that the voltage goes within `age`.
   T rise(T age) const { return min(membrane * age, T(1)); }
@@ -102,20 +108,20 @@ struct Decay {
   T age, current, voltage, transfer;  // t, exp(-b·t), exp(-a·t) and K(t)
   T transfer_by_a, transfer_by_b;
 
-  // Where the rates are close, the difference in K cancels. There, with x = (a - b)·t,
-  //
-  //     K = a·t·exp(-a·t)·(1 + x/2! + x²/3! + ...)
   static JAXSPIKE_INLINE Decay over(Leak<T> leak, T age) {
-    const T a = leak.membrane, gap = a - leak.synapse, x = gap * age;
-    const T current = exponential(-leak.synapse * age), voltage = exponential(-a * age);
-    const bool is_close = max(x, -x) < T(kLn2 / 2);
-    const T small = is_close ? x : T(0), inverse_gap = 1 / (is_close ? T(1) : gap);
-    const T tail = series<2>(small), whole = 1 + small * tail;
-    const T built = is_close ? age * voltage * whole : (current - voltage) * inverse_gap;
-    const T by_b =
-        is_close ? age * age * voltage * (tail - whole) : (built - age * current) * inverse_gap;
-    // To add to both rates is to multiply K/a by an exponential.
-    return {age, current, voltage, a * built, built - a * (age * built + by_b), a * by_b};
+    const T current = exponential(-leak.synapse * age), voltage = exponential(-leak.membrane * age);
+    const T gap = leak.membrane - leak.synapse;
+    const bool is_close = max(gap, -gap) * max(age, -age) < T(kShort);
+    const Response near = by_series(is_close ? gap : T(0), age, voltage);
+    const T inverse_gap = 1 / (is_close ? T(1) : gap), far = (current - voltage) * inverse_gap;
+    const T far_by_b = (far - age * current) * inverse_gap;
+    return of(leak, age, current, voltage, {is_close ? near.value : far, is_close ? near.by_b : far_by_b});
+  }
+
+  // The same in half the time, if the age times the faster rate is under `kShort`.
+  static JAXSPIKE_INLINE Decay over_short(Leak<T> leak, T age) {
+    const T x = -leak.synapse * age, y = -leak.membrane * age, voltage = 1 + y * series<1>(y);
+    return of(leak, age, 1 + x * series<1>(x), voltage, by_series(leak.membrane - leak.synapse, age, voltage));
   }
 
   static Decay none() { return {0, 1, 1, 0, 0, 0}; }
@@ -130,6 +136,25 @@ struct Decay {
             current * x.current_by_a + transfer * x.voltage_by_a + transfer_by_a * x.voltage,
             voltage * (x.voltage_by_a - age * x.voltage),
             current * (x.current_by_b - age * x.current) + transfer_by_b * x.voltage};
+  }
+
+ private:
+  struct Response {
+    T value, by_b;  // K/a, and its derivative
+  };
+
+  // Where the rates are close, the difference in K cancels. There, with x = (a - b)·t,
+  //
+  //     K = a·t·exp(-a·t)·(1 + x/2! + x²/3! + ...)
+  static JAXSPIKE_INLINE Response by_series(T gap, T age, T voltage) {
+    const T x = gap * age, whole = series<1>(x);
+    return {age * voltage * whole, age * (age * voltage) * (series<2>(x) - whole)};
+  }
+
+  // To add to both rates is to multiply K/a by an exponential, which gives the derivative by a.
+  static JAXSPIKE_INLINE Decay of(Leak<T> leak, T age, T current, T voltage, Response k) {
+    const T a = leak.membrane;
+    return {age, current, voltage, a * k.value, k.value - a * (age * k.value + k.by_b), a * k.by_b};
   }
 };
 
