@@ -6,7 +6,6 @@ import socket
 import subprocess
 import sys
 import threading
-import warnings
 from pathlib import Path
 
 import jax
@@ -16,8 +15,7 @@ from helpers import accelerator, assert_close, mixed_network, spikes, stack
 from test_gradients import error
 
 import jaxspike as js
-from jaxspike._xla import mark, workers
-from jaxspike._xla.fused import fused_call
+from jaxspike._xla import workers
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "data_parallel.py"
 
@@ -39,7 +37,7 @@ def test_an_accelerators_program_gives_the_same_results(float64):
         return "xla_cpu_small_call" in lowered.as_text(), lowered.compile()(networks, inputs)
 
     is_marked, expected = results()
-    assert is_marked == mark.may_mark()
+    assert is_marked
     with accelerator():
         is_marked, vectorised = results()
     assert not is_marked
@@ -118,28 +116,3 @@ def test_a_slow_task_does_not_hold_the_other_worker_up(monkeypatch):
         numbers, types = zip(*results)
     assert numbers[1:] == (1 - numbers[0],) * 5
     assert set(types) == {np.dtype("float64")}
-
-
-@pytest.mark.parametrize(
-    ("release", "variable", "cause"),
-    [
-        ((99, 0, 0), None, "has not been tested with JAX"),
-        (mark.TESTED_RELEASES[0], "0", "JAXSPIKE_NATIVE is 0"),
-        (mark.TESTED_RELEASES[0], None, None),
-        ((99, 0, 0), "1", None),
-    ],
-)
-def test_the_user_is_told_once_when_the_mark_is_off(monkeypatch, release, variable, cause):
-    monkeypatch.setattr(jax, "__version_info__", release)
-    monkeypatch.delenv("JAXSPIKE_NATIVE", raising=False)
-    if variable is not None:
-        monkeypatch.setenv("JAXSPIKE_NATIVE", variable)
-    mark._warn_once.cache_clear()
-
-    doubled = jax.jit(lambda x: fused_call(lambda y: 2 * y, x))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        programs = [doubled.lower(np.ones(size)).as_text() for size in (2, 3)]
-
-    assert all(("xla_cpu_small_call" in x) == (cause is None) for x in programs)
-    assert [cause in str(x.message) for x in caught] == ([] if cause is None else [True])

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxspike as js
-from jaxspike._xla.sorting import sort_times
+from jaxspike._engine.queue import PADDING, in_order
 
 
 def as_events(trains):
@@ -53,7 +53,7 @@ def test_a_traced_source_that_is_no_channel_is_not_silent():
     assert np.isnan(jax.vmap(sampled)(jnp.array([3, 4]))[:, 0, 0]).tolist() == [False, True]
 
 
-_sort = jax.jit(lambda times: sort_times(times, jnp.arange(len(times)), 3))
+_sort = jax.jit(lambda times: in_order(times, jnp.arange(len(times))))
 
 
 @settings(max_examples=100)
@@ -66,7 +66,7 @@ def test_times_are_sorted_however_they_crowd(outliers, seed):
     times[rng.random(300) < seed / 99] = np.inf
     ordered, indices = map(np.asarray, _sort(times))
     count = np.isfinite(times).sum()
-    np.testing.assert_array_equal(ordered, np.append(np.sort(times), [np.inf] * 3))
+    np.testing.assert_array_equal(ordered, np.append(np.sort(times), [np.inf] * PADDING))
     np.testing.assert_array_equal(times[indices[:count]], ordered[:count])
     assert len(set(indices[:count])) == count
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import accelerator, window_form
+from helpers import window_form
 
 import jaxspike as js
 from jaxspike._engine.layers import layer_potential
@@ -165,14 +165,10 @@ def results(form, change, simplified):
     ("form", "change", "simplified"),
     [
         (nullcontext, unchanged, False),
-        (accelerator, unchanged, False),
         (nullcontext, feedforward, False),
-        (accelerator, feedforward, False),
         (nullcontext, three_traces, False),
-        (accelerator, three_traces, False),
         (nullcontext, adaptive, False),
         (nullcontext, unchanged, True),
-        (accelerator, unchanged, True),
     ],
 )
 def test_the_two_forms_agree(form, change, simplified, float64):

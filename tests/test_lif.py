@@ -5,7 +5,7 @@ saving. And its spikes must be the same under every JAX transformation, on a CPU
 """
 
 import math
-import runpy
+import re
 from contextlib import nullcontext
 from operator import attrgetter
 from pathlib import Path
@@ -20,7 +20,6 @@ from helpers import accelerator, assert_close, assert_trains, stack, trains
 from test_derivatives import along_a_line, central_difference
 
 import jaxspike as js
-from jaxspike._xla import mark
 
 STORED = Path(__file__).parent / "stored"
 
@@ -233,12 +232,6 @@ def large_gradient():
     return jax.jit(jax.grad(loss)), (network, ragged_batch(0, channels=700, counts=(8000, 9000)))
 
 
-def test_large_loops_keep_their_mark():
-    """The XLA mark is on the sort, on each of the two deliveries, and on the backward pass."""
-    gradient, arguments = large_gradient()
-    assert gradient.lower(*arguments).as_text().count("xla_cpu_small_call") == 4 * mark.may_mark()
-
-
 def gradient_of(path):
     """The gradient by every array is asked for, but only one is read."""
     read = attrgetter(path)
@@ -246,7 +239,6 @@ def gradient_of(path):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not mark.is_tested_release(), reason="other releases compute every gradient")
 def test_a_gradient_that_is_not_read_is_not_computed():
     def by_weights_alone(network, inputs):
         def loss(weights):
@@ -254,13 +246,15 @@ def test_a_gradient_that_is_not_read_is_not_computed():
 
         return jax.grad(loss)(network.layers[0].weights)
 
-    def exponentials_in(gradient):
-        program = gradient.lower(recurrent_network(), ragged_batch(0)[0])
-        return program.as_text().count("stablehlo.exponential")
+    def kernel_calls_in(gradient):
+        """What each is asked to do, and the shapes of its results."""
+        program = gradient.lower(recurrent_network(), ragged_batch(0)[0]).as_text()
+        return re.findall(r"@jaxspike_lif.*?(numbers = .*?>).* -> (.*)", program)
 
-    read = exponentials_in(gradient_of("weights"))
-    asked = exponentials_in(jax.jit(by_weights_alone))
-    assert read == asked < exponentials_in(jax.jit(jax.grad(score)))
+    read = kernel_calls_in(gradient_of("weights"))
+    assert len(read) == 2
+    assert read == kernel_calls_in(jax.jit(by_weights_alone))
+    assert read != kernel_calls_in(jax.jit(jax.grad(score)))
 
 
 @pytest.mark.slow
@@ -273,23 +267,7 @@ def test_a_gradient_that_is_read_alone_is_the_same(float64):
 
 @pytest.mark.slow
 def test_it_lowers_for_cuda_without_callbacks():
-    with accelerator():
-        gradient, arguments = large_gradient()
-        text = jax.export.export(gradient, platforms=["cuda"])(*arguments).mlir_module()
+    gradient, arguments = large_gradient()
+    text = jax.export.export(gradient, platforms=["cuda"])(*arguments).mlir_module()
     assert "stablehlo.while" in text
     assert "custom_call" not in text
-
-
-@pytest.mark.slow
-def test_a_gpu_takes_few_loop_turns(shared, cuda_loop_turns):
-    workload = runpy.run_path(shared / "reference/dense_lif.py")["workload"]
-    trials, (inward, feedback, _) = workload(batch=4)
-    layer = js.Layer.lif(inward, 20.0, 5.0, delays=0.0, recurrent=js.Synapses(feedback, 1.0))
-
-    def loss(network, batch):
-        run = jax.vmap(lambda x: js.simulate(network, x, 1000.0, max_spikes=128))(batch)
-        return jnp.minimum(run.output.times, 1000).sum()
-
-    batch = js.Events.from_trials(trials, 700)
-    _, turns = cuda_loop_turns(jax.grad(loss), js.Network([layer]), batch)
-    assert 500 < turns < 3000

@@ -13,11 +13,10 @@ from typing import NamedTuple, Union, get_args, get_origin
 import jax
 import jax.numpy as jnp
 import pytest
-from helpers import spikes
+from helpers import accelerator, spikes
 from jaxtyping import AbstractArray, Float, jaxtyped
 
 import jaxspike as js
-from jaxspike._xla.cpu import as_on_an_accelerator
 
 
 def shapes_in(annotation):
@@ -112,14 +111,14 @@ PROGRAMS = {
     "state form": (lambda: jax.grad(error)(lif(), state=js.State.at_rest(lif())), "Past.latest"),
     "forward mode": (
         lambda: jax.jvp(lambda network: error(network, forward_mode=True), (lif(),), (lif(),)),
-        "times_and_slopes.times",
+        "with_derivatives.times",
     ),
     "online rule": (online_step, "Row.by_own"),
 }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("device", [nullcontext, as_on_an_accelerator], ids=["cpu", "accelerator"])
+@pytest.mark.parametrize("device", [nullcontext, accelerator], ids=["cpu", "accelerator"])
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_arrays_have_their_annotated_shapes(name, device):
     program, expected = PROGRAMS[name]

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from .._model.layer import Layer
-from .._xla.platforms import per_platform, target
+from .._xla.platforms import gradient_per_platform, per_platform, target
 from .implicit import differentiable
 from .queue import Queue, in_order
 from .state import call
@@ -63,7 +63,7 @@ class Rule(NamedTuple):
         cotangent: BySpike,
         wanted: tuple[Causes, object],
     ) -> tuple[Causes, None]:
-        return per_platform(self._gradient, spikes, *causes, cotangent, wanted[0]), None
+        return gradient_per_platform(self._gradient, wanted[0], spikes, *causes, cotangent), None
 
     def _locate(
         self, causes: Causes, span: _Span
@@ -86,10 +86,12 @@ class Rule(NamedTuple):
         return *jax.vmap(of_trial, (_BY_TRIAL, 0))(causes, span), blank
 
     def _gradient(
-        self, spikes: BySpike, causes: Causes, record: Record, cotangent: BySpike, wanted: Causes
+        self, wanted: Causes, spikes: BySpike, causes: Causes, record: Record, cotangent: BySpike
     ) -> Causes:
         if _has_kernel(causes):
-            return call.backward(causes, self.memory, spikes, record, cotangent, wanted, self.simplified)
+            return call.backward(
+                causes, self.memory, spikes, record, cotangent, wanted, self.simplified
+            )
         _, pull_back = jax.vjp(partial(self._moving, spikes, causes, forward_mode=False), wanted)
         return pull_back(cotangent)[0]
 

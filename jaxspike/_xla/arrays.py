@@ -88,28 +88,6 @@ def add_at(
     return added.reshape(table.shape)
 
 
-def bisect_first(
-    values: Shaped[Array, " values"], low: Index, high: Index, test: Callable[[Array], Flag]
-) -> Index:
-    """The first index in `[low, high)` whose value passes `test`, or `high` if there is none.
-
-    Every value after one that passes must pass too.
-    """
-
-    def is_open(bracket: tuple[Index, Index]) -> Flag:
-        low, high = bracket
-        return low < high
-
-    def halve(bracket: tuple[Index, Index]) -> tuple[Index, Index]:
-        low, high = bracket
-        middle = (low + high) >> 1
-        passes = test(get(values, middle))
-        return jnp.where(passes, low, middle + 1), jnp.where(passes, middle, high)
-
-    first, _ = lax.while_loop(is_open, halve, (low, high))
-    return first
-
-
 def fast_max(first: Array, second: Array | float) -> Array:
     """`jnp.maximum` in one instruction. A NaN in `first` gives `second`."""
     return jnp.where(first > second, first, second)

@@ -1,6 +1,7 @@
 """A differentiable loop over padded spikes, whose cost follows the spikes and not the padding."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .batches import cond_on_batch
-from .platforms import on_cpu
 from .primitives import varying_like
 
 _BLOCK = 2**13  # values that are worked on at once, for each instance of a batch
@@ -25,8 +25,17 @@ def over_blocks(
     `spikes` is a pytree whose first leaf holds times, and a block in which all of those are `inf`
     is skipped. Gradients compute each block again, so they need the memory of only one.
     """
+    if len(jax.tree.leaves(spikes)[0]) <= 2 * max(_BLOCK // work, 8):
+        return function(carry, spikes)
+    sizes = (max(values // work, 8) for values in (_BLOCK, 32 * _BLOCK))
+    for_cpu, for_others = (partial(_in_blocks_of, size, function) for size in sizes)
+    return lax.platform_dependent(carry, spikes, cpu=for_cpu, default=for_others)
+
+
+def _in_blocks_of(
+    size: int, function: Callable[[Carry, Rows], Carry], carry: Carry, spikes: Rows
+) -> Carry:
     count = len(jax.tree.leaves(spikes)[0])
-    size = max(_BLOCK * (1 if on_cpu() else 32) // work, 8)
     if count <= 2 * size:
         return function(carry, spikes)
 

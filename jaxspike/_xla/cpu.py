@@ -8,7 +8,7 @@ from typing import TypeVar
 import jax
 from jax.extend.core import take_current_trace
 
-from .mark import may_mark, with_reductions_of_any_size
+from .mark import with_reductions_of_any_size
 from .platforms import on_cpu
 
 # At its highest level LLVM unrolls the loop over a chunk, and then fails to vectorise it.
@@ -52,7 +52,7 @@ def tuned_jit(
     def call(*arguments: object) -> Result:
         with take_current_trace() as trace:
             is_outermost = type(trace).__name__ == "EvalTrace"
-        if not (is_outermost and may_mark() and on_cpu()):
+        if not (is_outermost and on_cpu()):
             return plain(*arguments)
         with with_reductions_of_any_size():
             return tuned()(*arguments)

@@ -1,4 +1,4 @@
-"""The XLA mark, which makes the engine's loops fast on a CPU. No other file knows its details.
+"""The XLA mark, which makes the window form's loops fast on a CPU. No other file knows its details.
 
 By default XLA compiles each operation of a loop into a kernel of its own, and calling those costs
 far more than the scalar work that they do. XLA has an attribute, `xla_cpu_small_call`, that makes
@@ -6,18 +6,15 @@ it compile a whole call into one function instead. To set it is to *mark* the ca
 
 The attribute is not a promised feature of XLA, and a wrong use aborts the process. So it is set
 only on calls that XLA can compile by itself: those without an operation that needs its runtime or
-a library. Unless the user overrides it, it is also limited to the `TESTED_RELEASES` of JAX.
+a library. It is also why `pyproject.toml` admits only releases of JAX that were tested.
 """
 
 from __future__ import annotations
 
 import math
-import os
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import cache
 from typing import TypeVar
 
 import jax
@@ -29,8 +26,6 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from .primitives import FlatFunction
-
-TESTED_RELEASES = (0, 10, 2), (0, 13)  # of JAX: the first that is tested, and the first that is not
 
 _NEEDS_RUNTIME = (  # beginnings of the names of operations that need XLA's runtime or a library
     *("scatter", "select_and", "sort", "top_k", "approx", "cum", "reduce_window", "fft"),
@@ -45,17 +40,6 @@ _in_marked_call = ContextVar("in_marked_call", default=False)
 Value = TypeVar("Value")
 
 
-def is_tested_release() -> bool:
-    first, too_new = TESTED_RELEASES
-    return first <= jax.__version_info__ < too_new
-
-
-def may_mark() -> bool:
-    """With a tested JAX, unless the environment variable `JAXSPIKE_NATIVE` says otherwise."""
-    forced = os.environ.get("JAXSPIKE_NATIVE")
-    return is_tested_release() if forced is None else forced != "0"
-
-
 @contextmanager
 def marking(
     function: FlatFunction, body: Jaxpr, operands: Sequence[ShapedArray]
@@ -65,10 +49,8 @@ def marking(
     `body` holds the operations that `function` runs. Lower the result inside the `with` block, so
     that calls within it know that they are marked already.
     """
-    if not may_mark():
-        _warn_once()
     is_plain = all(x.size and jnp.issubdtype(x.dtype, np.generic) for x in operands)
-    if may_mark() and not _in_marked_call.get() and is_plain and _is_self_contained(body):
+    if not _in_marked_call.get() and is_plain and _is_self_contained(body):
         with set_within(_in_marked_call, True):
             yield _marked(function)
     else:
@@ -102,24 +84,6 @@ def _marked(function: FlatFunction) -> FlatFunction:
         return results
 
     return marked
-
-
-@cache
-def _warn_once() -> None:
-    if "JAXSPIKE_NATIVE" in os.environ:
-        cause, remedy = "JAXSPIKE_NATIVE is 0", "Unset that variable to turn it on."
-    else:
-        _, too_new = TESTED_RELEASES
-        cause = f"it has not been tested with JAX {jax.__version__}"
-        remedy = (
-            f"Install 'jax<{'.'.join(map(str, too_new))}', or set JAXSPIKE_NATIVE=1 to try the "
-            "fast path anyway."
-        )
-    warnings.warn(
-        f"jaxspike's fast CPU path is off, because {cause}. The results are the same, but "
-        f"take 4 to 12 times as long in our benchmarks. {remedy}",
-        stacklevel=1,  # the user's call is many frames up, beyond JAX's own
-    )
 
 
 def _is_self_contained(jaxpr: Jaxpr) -> bool:

@@ -30,8 +30,8 @@ from .primitives import (
     lower_plainly,
     nonzero_tangents,
     register_batching,
+    register_pruning,
 )
-from .pruning import register_pruning
 
 AXIS = "batch_with_meeting"  # of a mesh whose devices meet
 _PATIENCE = 300.0  # seconds; if the whole process is idle this long, a missing device has stopped

@@ -9,13 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from itertools import compress
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, mlir
 from jaxtyping import PyTree
 
@@ -29,6 +30,7 @@ from .primitives import (
     lower_plainly,
     nonzero_tangents,
     register_batching,
+    register_pruning,
     varying_like,
     with_zero_tangents,
 )
@@ -61,16 +63,48 @@ def per_platform(function: Callable[..., Result], *arguments: PyTree) -> Result:
 
     The shapes of its results must be the same for all. It has forward mode, but no reverse mode.
     """
+    return _bind(function, arguments, is_gradient=False)
+
+
+def gradient_per_platform(
+    gradient: Callable[..., Result], wanted: Result, *arguments: PyTree
+) -> Result:
+    """`per_platform`, for a `gradient(wanted, *arguments)` that returns a pytree like `wanted`.
+
+    Most programs ask for the gradient by a whole network, and then read that by a few arrays. XLA
+    cannot prune the rest out of a loop or a kernel, so they are made None in `wanted`.
+    """
+    return _bind(gradient, (wanted, *arguments), is_gradient=True)
+
+
+_Read = tuple[int, ...] | None  # the indices of the results that are read; None for all
+_Program = Callable[[_Read], FlatFunction]
+
+
+def _bind(
+    function: Callable[..., Result], arguments: Sequence[PyTree], is_gradient: bool
+) -> Result:
     if targeting.value is not None:
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
-    operands = [jnp.asarray(leaf) for leaf in leaves]
-    of_leaves = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
+    operands, wanted = [jnp.asarray(leaf) for leaf in leaves], len(jax.tree.leaves(arguments[0]))
+
+    @partial(jax.jit, static_argnums=0)
+    def call(read: _Read, *operands: Array) -> Result:
+        kept = [
+            None if read is not None and index < wanted and index not in read else operand
+            for index, operand in enumerate(operands)
+        ]
+        return function(*jax.tree.unflatten(structure, kept))
+
+    def program(read: _Read) -> FlatFunction:
+        return lambda *operands: jax.tree.leaves(call(read, *operands))
+
     with targeting(target()):
-        traced, shapes = jax.make_jaxpr(of_leaves, return_shape=True)(*_plain(operands))
+        traced, shapes = jax.make_jaxpr(partial(call, None), return_shape=True)(*_plain(operands))
         if is_traced(traced.consts):  # a user's function holds tracers, which will not last
             return function(*arguments)
-    results = _per_platform_p.bind(*operands, function=lambda *x: jax.tree.leaves(of_leaves(*x)))
+    results = _per_platform_p.bind(*operands, program=program, read=None, prunes=is_gradient)
     return jax.tree.unflatten(jax.tree.structure(shapes), varying_like(results, operands))
 
 
@@ -81,45 +115,59 @@ def _plain(operands: Sequence[Array | ShapedArray]) -> list[jax.ShapeDtypeStruct
 # The rules of the primitive.
 
 
-def _call(*operands: Array, function: FlatFunction) -> list[Array]:
+def _call(*operands: Array, **parameters: Any) -> list[Array]:
     with jax.disable_jit(False):
-        return jax.jit(partial(_per_platform_p.bind, function=function))(*operands)
+        return jax.jit(partial(_per_platform_p.bind, **parameters))(*operands)
 
 
-def _shapes(*operands: ShapedArray, function: FlatFunction) -> list[ShapedArray]:
+def _shapes(*operands: ShapedArray, program: _Program, read: _Read, **_: bool) -> list[ShapedArray]:
     with targeting(target()):
-        return [ShapedArray(x.shape, x.dtype) for x in jax.eval_shape(function, *_plain(operands))]
+        results = jax.eval_shape(program(read), *_plain(operands))
+    return [ShapedArray(x.shape, x.dtype) for x in results]
 
 
 def _batch(
-    operands: Sequence[Array], axes: BatchAxes, *, function: FlatFunction
+    operands: Sequence[Array], axes: BatchAxes, *, program: _Program, **others: Any
 ) -> tuple[list[Array], list[int]]:
-    results = _per_platform_p.bind(*operands, function=jax.jit(jax.vmap(function, tuple(axes))))
+    def mapped(read: _Read) -> FlatFunction:
+        return jax.vmap(program(read), tuple(axes))
+
+    results = _per_platform_p.bind(*operands, program=mapped, **others)
     return results, [0] * len(results)
 
 
 def _jvp(
-    primals: Sequence[Array], tangents: Sequence[Tangent], *, function: FlatFunction
+    primals: Sequence[Array], tangents: Sequence[Tangent], **parameters: Any
 ) -> tuple[list[Array], list[Tangent]]:
     def without_kernel(primals: Sequence[Array], moving: dict[int, Array]) -> list[Array]:
         with targeting(target()._replace(has_kernel=False)):
-            return float_tangents(function, primals, moving)
+            return float_tangents(parameters["program"](parameters["read"]), primals, moving)
 
-    results = _per_platform_p.bind(*primals, function=function)
+    results = _per_platform_p.bind(*primals, **parameters)
     changes = per_platform(without_kernel, primals, nonzero_tangents(tangents))
     return results, with_zero_tangents(results, changes)
+
+
+def _prune(is_read: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn]:
+    if equation.params["prunes"] and not all(is_read):
+        read = tuple(compress(equation.params["read"] or range(len(is_read)), is_read))
+        results = list(compress(equation.outvars, is_read))
+        equation = equation.replace(outvars=results, params=equation.params | {"read": read})
+    return [True] * len(equation.invars), equation
 
 
 def _lower(
     platform: str | None,
     context: mlir.LoweringRuleContext,
     *operands: mlir.ir.Value,
-    function: FlatFunction,
+    program: _Program,
+    read: _Read,
+    prunes: bool,
 ) -> Lowered:
     # An exported program may be run where jaxspike is not installed.
     is_exported = context.module_context.lowering_parameters.for_export
     with targeting(Target(platform == "cpu", has_kernel=platform is not None and not is_exported)):
-        return lower_plainly(function, context, *operands)
+        return lower_plainly(program(read), context, *operands)
 
 
 _per_platform_p = Primitive("jaxspike_per_platform")
@@ -128,5 +176,6 @@ _per_platform_p.def_impl(_call)
 _per_platform_p.def_abstract_eval(_shapes)
 ad.primitive_jvps[_per_platform_p] = _jvp
 register_batching(_per_platform_p, _batch)
+register_pruning(_per_platform_p, _prune)
 for _platform in None, "cpu", "cuda":
     mlir.register_lowering(_per_platform_p, partial(_lower, _platform), platform=_platform)

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import PyTree
 
 Tree = TypeVar("Tree")
@@ -27,13 +27,30 @@ Lowered = Sequence["mlir.ir.Value"]  # values of the MLIR program that JAX hands
 def register_batching(primitive: Primitive, rule: Callable[..., tuple[Any, Any]]) -> None:
     """`rule(operands, axes, **parameters)` is called only if some operand is mapped."""
 
-    def batch(_: object, operands: Sequence[Array], axes: BatchAxes, /, **parameters: object) -> Any:
+    def batch(
+        _: object, operands: Sequence[Array], axes: BatchAxes, /, **parameters: object
+    ) -> Any:
         if any(axis is not None for axis in axes):
             return rule(operands, axes, **parameters)
         results = primitive.bind(*operands, **parameters)
         return results, [None] * len(results) if primitive.multiple_results else None
 
     batching.fancy_primitive_batchers[primitive] = batch
+
+
+def register_pruning(
+    primitive: Primitive, rule: Callable[[list[bool], JaxprEqn], tuple[list[bool], JaxprEqn]]
+) -> None:
+    """Tells dead-code elimination how to drop unread results, if some other is read.
+
+    The `rule` goes from which results are read, to which operands are needed and what remains.
+    """
+
+    def prune(is_read: list[bool], *others: Any) -> tuple[list[bool], JaxprEqn | None]:
+        *_, equation = others  # releases of JAX differ in what comes before it
+        return rule(is_read, equation) if any(is_read) else ([False] * len(equation.invars), None)
+
+    partial_eval.dce_rules[primitive] = prune
 
 
 def batch_size(operands: Sequence[Array], axes: BatchAxes) -> int:

@@ -6,8 +6,9 @@ The window form sums a kernel over every spike that still acts. Here the same po
 A good order in which to read the files:
 
 1. `traces` and `circuit` hold the mathematics of the state, and a layer as arrays.
-2. `layers` runs a layer. `locate` finds its spikes, with the help of a `delivery` and of `search`.
-3. `derivatives` makes them differentiable, through `multipliers`, `adjoint` and `gradients`.
+2. `kernel/` is the C++ that finds the spikes and their gradients, on a CPU or a GPU. `call` calls
+   it, once `library` and `cuda` have loaded it.
+3. `past`, `potential` and `readout` work out in JAX what follows from the spikes.
 
 Throughout, `by_x` is the derivative of the loss by `x`, and `own` spikes are those that the layer
 itself fires. A spike is *emitted* by its source, *lands* on a target after the synapse's delay,

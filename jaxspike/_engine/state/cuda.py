@@ -23,10 +23,12 @@ ENTRIES = [
 @cache
 def load() -> None:
     """Does nothing without a GPU, for which a program can still be compiled."""
-    gpus = [x for x in jax.local_devices() if "cuda" in x.client.platform_version.lower()]
-    if gpus:
-        capability = min((x.compute_capability for x in gpus), key=float)
-        hand_over(compile_for(capability.replace(".", "")), ctypes.CDLL("libcuda.so.1"))
+    try:
+        capabilities = [gpu.compute_capability for gpu in jax.local_devices(backend="cuda")]
+    except RuntimeError:
+        return
+    code = compile_for(min(capabilities, key=float).replace(".", ""))
+    hand_over(code, ctypes.CDLL("libcuda.so.1"), library())
 
 
 def compile_for(architecture: str) -> bytes:
@@ -47,14 +49,14 @@ def compile_for(architecture: str) -> bytes:
     return output.raw
 
 
-def hand_over(code: bytes, driver: ctypes.CDLL) -> None:
+def hand_over(code: bytes, driver: ctypes.CDLL, launcher: ctypes.CDLL) -> None:
     """Fills in the `Driver` of `on_gpu.h`. What CUDA calls a library serves every GPU."""
     loaded, entries = c_void_p(), [c_void_p() for _ in ENTRIES]
     _require(driver.cuLibraryLoadData(byref(loaded), code, None, None, 0, None, None, 0))
     for entry, name in zip(entries, ENTRIES):
         _require(driver.cuLibraryGetKernel(byref(entry), loaded, name.encode()))
     functions = [ctypes.cast(x, c_void_p) for x in (driver.cuLaunchKernel, driver.cuMemsetD8Async)]
-    library().use_driver((c_void_p * (len(functions) + len(entries)))(*functions, *entries))
+    launcher.use_driver((c_void_p * (len(functions) + len(entries)))(*functions, *entries))
 
 
 def _nvrtc() -> ctypes.CDLL:

@@ -61,11 +61,15 @@ def mean(
         decay = leak.decay(jnp.where(is_early, 0, duration) - times)
         left, unit = Trace(decay.current, decay.transfer), Trace(*jnp.eye(2, dtype=times.dtype)[0])
         whole = area_after(leak, unit, jnp.where(is_early, 0, times))
-        areas = jnp.where(is_early, area_from_zero(leak, left), whole - area_after(leak, left, duration))
+        areas = jnp.where(
+            is_early, area_from_zero(leak, left), whole - area_after(leak, left, duration)
+        )
         return jnp.where(is_spike, areas, 0).sum(-1)
 
     areas = areas_of(jax.tree.map(lambda x: x[:, None, None] if x.ndim else x, leak), spikes)
-    by_class = jnp.einsum("cn,cn->c" if areas.ndim > 1 else "cn,n->c", weights, areas, precision="highest")
+    by_class = jnp.einsum(
+        "cn,cn->c" if areas.ndim > 1 else "cn,n->c", weights, areas, precision="highest"
+    )
     total_weight = duration if rate is None else -jnp.expm1(-rate * duration) / rate
     return (by_class + area_from_zero(leak, start)) / ((leak.membrane + extra_rate) * total_weight)
 

@@ -13,11 +13,3 @@ Constant = Float[Array, "..."]
 
 PerNeuron = Float[Array, " neurons"]
 PerSynapse = Float[Array, "sources neurons"]
-
-# One value for each possible spike of a layer: `[neurons, max_spikes]`, flattened.
-PerSlot = Float[Array, " slots"]
-
-# One value for each of the neurons or spikes that a turn of a loop works on.
-PerLane = Float[Array, " lanes"]
-LaneIndices = Int[Array, " lanes"]
-LaneMask = Bool[Array, " lanes"]

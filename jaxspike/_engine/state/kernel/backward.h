@@ -316,7 +316,16 @@ class Backward : Trial<T> {
     if (T* by_delays = by_delays_) {
       FOR_LANES(n, route.targets) add(by_delays[row + n], by_landing(n));
     }
-    if (route.is_own || call_.by_times) add_up(by_times_[index], route.targets, by_landing);
+    if ((route.is_own || call_.by_times) && route.shares_leak) {  // the same, in fewer steps
+      const auto [a, b] = leak(route.trace, route.targets.begin);
+      const T per_current = b * decay.current, per_voltage = b * decay.transfer - a * decay.voltage;
+      add_up(by_times_[index], route.targets, [&](Size n) {
+        const Adjoint<T> x = adjoints.get(n);
+        return weights_[row + n] * (per_current * x.current + per_voltage * x.voltage);
+      });
+    } else if (route.is_own || call_.by_times) {
+      add_up(by_times_[index], route.targets, by_landing);
+    }
     if constexpr (kRates) {
       T *by_a = by_constants_.tau_mem(route.trace), *by_b = by_constants_.tau_syn(route.trace);
       FOR_LANES(n, route.targets) {

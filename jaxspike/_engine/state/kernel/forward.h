@@ -71,7 +71,6 @@ class Forward : Trial<T> {
   using Trial<T>::at, Trial<T>::leak, Trial<T>::forgets, Trial<T>::expiry;
 
   static constexpr int kMaxBins = 64;         // of a ring, which holds the gains of later slabs
-  static constexpr int kSlabArrivals = 32;    // by one route; more would loosen the ceilings
   static constexpr int kRowsAtOnce = 4;       // that are added in one pass over the neurons
   static constexpr double kSlabsPerTau = 12;  // at least
 
@@ -173,7 +172,7 @@ class Forward : Trial<T> {
     if (earliest >= until_) return;
     choose_width(earliest);
     stretch_ = width_;
-    has_fired_ = false;
+    new_spikes_ = 0;
     for (start_ = edge_before(earliest); start_ < until_; start_ = end_) {
       choose_end();
       if (start_ == 0) add_past();
@@ -210,13 +209,15 @@ class Forward : Trial<T> {
     }
     end_ = start_ + width_;
     const double quiet_until = is_quiet ? edge_before(min(next_landing(), until_)) : start_;
-    stretch_ = quiet_until > end_ && !has_fired_ ? 2 * stretch_ : width_;
+    stretch_ = quiet_until > end_ && !new_spikes_ ? 2 * stretch_ : width_;
     end_ = max(end_, min(start_ + stretch_, quiet_until));
-    if (const double crowded = next_landing(has_fired_ ? kSlabArrivals / 2 : kSlabArrivals); !bin_count_ && crowded > start_) {
+    // The more neurons are walked, the more each arrival in the slab costs.
+    const int arrivals = new_spikes_ == 0 ? 32 : new_spikes_ < 4 ? 16 : 8;
+    if (const double crowded = next_landing(arrivals); !bin_count_ && crowded > start_) {
       end_ = min(end_, crowded);
     }
     if (start_ < 0) end_ = min(end_, 0.0);
-    has_fired_ = false;
+    new_spikes_ = 0;
   }
 
   void add_past() {
@@ -447,7 +448,7 @@ class Forward : Trial<T> {
     sort(log_ + first, ends_.all - first, [](const Spike& a, const Spike& b) {
       return a.time != b.time ? a.time < b.time : a.source < b.source;
     });
-    has_fired_ = true;
+    new_spikes_ += ends_.all - first;
   }
 
   struct Round {
@@ -587,7 +588,7 @@ class Forward : Trial<T> {
 
   double width_, feedback_;  // the shortest lag of the neurons' own spikes
   double start_, end_, stretch_;
-  bool has_fired_;  // in this slab
+  int new_spikes_;  // in this slab
   int bin_, bin_count_;
   Cursor cursors_[2 * kMaxProjections];
   Arrivals<T> arrivals_;
