@@ -1,22 +1,37 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+PYTEST := pytest -q -n auto --maxprocesses 4 --dist loadfile
+KERNEL := jaxspike/_engine/state/kernel
+KERNEL_SOURCES := $(wildcard $(KERNEL)/*.h $(KERNEL)/*.cc $(KERNEL)/*.cu)
+BUILD := pyproject.toml hatch_build.py $(KERNEL_SOURCES)
+PIP := pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-all lint bench docs
+# The newest JAX needs Python 3.12. Without one on the path, conda-forge's is installed.
+NEWER_PYTHON ?= $(shell for x in python3.14 python3.13 python3.12; do $$x -c '' 2>/dev/null && echo $$x && break; done)
+
+.PHONY: demo test test-all test-newest lint bench docs
 
 demo: .venv/installed
 	$(BIN)/jaxspike demo
 
 test: lint docs
-	$(PYTEST) -m "not slow"
+	$(BIN)/$(PYTEST) -m "not slow"
 
-test-all: test
-	$(PYTEST) -m slow
+test-all: test test-newest
+	$(BIN)/$(PYTEST) -m slow
+
+# With CUDA's compilers, so that the kernel and a gradient are also compiled for GPUs.
+test-newest: .venv-newest/installed
+	.venv-newest/bin/python -c 'import jax, jax_plugins.xla_cuda13; print("JAX", jax.__version__)'
+	JAX_PLATFORMS=cpu .venv-newest/bin/$(PYTEST) -m "not slow"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL_SOURCES) tests/kernel/*
+	$(CXX) -std=c++17 -fsyntax-only -Wall -Wextra -Werror $(KERNEL)/handlers.cc \
+		-isystem "$$($(BIN)/python -c 'import jax; print(jax.ffi.include_dir())')"
 
 bench: .venv/installed
 	$(BIN)/python benchmarks/run.py
@@ -24,12 +39,17 @@ bench: .venv/installed
 docs: .venv/installed-dev
 	$(BIN)/mkdocs build --quiet --strict
 
-.venv/installed: pyproject.toml
+.venv/installed: $(BUILD)
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check -e .
+	$(BIN)/$(PIP) -e .
 	touch $@
 
-.venv/installed-dev: pyproject.toml
+.venv/installed-dev: $(BUILD)
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check -e '.[dev]'
+	$(BIN)/$(PIP) -e '.[dev]'
 	touch .venv/installed $@
+
+.venv-newest/installed: $(BUILD)
+	$(if $(NEWER_PYTHON),$(NEWER_PYTHON) -m venv,micromamba create -qy -c conda-forge python=3.13 pip -p) $(CURDIR)/.venv-newest
+	.venv-newest/bin/$(PIP) --upgrade -e '.[dev]' 'jax[cuda13]'
+	touch $@

@@ -47,6 +47,10 @@ class KernelBuild(BuildHookInterface):
         headers = Path(find_spec("jaxlib").origin).parent / "include"
         compiler = system_compiler() or [sys.executable, "-m", "ziglang", "c++"]
         flags = [*FLAGS.split(), *BUILDS[name].split(), "-isystem", headers]
-        command = [*compiler, *flags, KERNEL / "handlers.cc", "-o", library]
-        subprocess.run(command, cwd=self.root, check=True)
+        # A process may have the old library loaded, so that is replaced and not overwritten.
+        fresh = Path(self.root, library).with_suffix(".new.so")
+        subprocess.run(
+            [*compiler, *flags, Path(self.root, KERNEL, "handlers.cc"), "-o", fresh], check=True
+        )
+        fresh.replace(Path(self.root, library))
         return library.as_posix()

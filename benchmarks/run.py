@@ -22,6 +22,7 @@ from workers import reference
 
 import jaxspike as js
 from jaxspike._bench.table import LABELS
+from jaxspike._bench.trials import custom_kernel, speech
 
 Rows = Iterator[dict[str, Any]]
 ONLINE = {"pairs": 32, "updates": 10_000}
@@ -67,7 +68,8 @@ def papers_rule() -> Rows:
     printed = subprocess.check_output(command, preexec_fn=lambda: os.sched_setaffinity(0, core))
     numbers = json.loads(printed)
     for name, label in LABELS.items():
-        yield {"name": label, "value": numbers[name]}
+        if name in numbers:
+            yield {"name": label, "value": numbers[name]}
 
 
 def beside_the_grid(name: str, mine: Timing, grid: Timing) -> dict[str, Any]:
@@ -78,58 +80,34 @@ def beside_the_grid(name: str, mine: Timing, grid: Timing) -> dict[str, Any]:
 
 
 def trials() -> Rows:
-    if not reference.is_there():
-        print("no grid baseline: JAXSPIKE_SHARED is not set", file=sys.stderr)
-        return
-    load = workloads.speech()
-    sides = {
-        "700-256-20 gradient": ours("trials", load),
-        "by every array": ours("trials_by_all", load),
-        "with a delay on each synapse": ours("trials", workloads.speech(longest_delay=30.0)),
-        "the GPU's program on the CPU": ours("trials_as_on_a_gpu", load),
-    }
-    grid, *mine = time_in_turn(Side("grid", "trials", load), *sides.values())
-    for name, timing in zip(sides, mine):
-        yield beside_the_grid(name, timing, grid)
-    yield {"name": "700-256-20 gradient, peak MB", "value": mine[0].peak_mb}
-    turns = time_in_turn(ours("trials_turns", load), rounds=0)[0].spikes
-    yield {"name": "the GPU's program, loop turns a ms", "value": turns / load["duration"]}
-    load = workloads.images()
-    timings = time_in_turn(ours("trials", load), Side("grid", "trials", load))
-    yield beside_the_grid("784-350-10 gradient", *timings)
+    load = speech()._asdict()
+    grid, mine, by_all = time_in_turn(
+        Side("grid", "trials", load), ours("trials", load), ours("trials_by_all", load)
+    )
+    yield beside_the_grid("700-256-20 gradient", mine, grid)
+    yield beside_the_grid("by every array", by_all, grid)
+    yield {"name": "the first call, over the grid's", "value": mine.first_call / grid.first_call}
+    yield {"name": "700-256-20 gradient, peak MB", "value": mine.peak_mb}
 
 
 def crossover() -> Rows:
     """Changes one size at a time, to find where the grid is faster."""
-    if not reference.is_there():
-        print("no grid baseline: JAXSPIKE_SHARED is not set", file=sys.stderr)
-        return
     loads = {
-        "32 hidden neurons": workloads.speech(hidden=32),
-        "1,024 hidden neurons": workloads.speech(hidden=1024),
+        "784-350-10": workloads.images(),
+        "32 hidden neurons": speech(hidden=32),
+        "1,024 hidden neurons": speech(hidden=1024),
         "4 times the input spikes": workloads.more_inputs(4),
         "16 times the input spikes": workloads.more_inputs(16),
         "4 times the weights": workloads.more_output(4),
         "16 times the weights": workloads.more_output(16),
-        "a custom kernel, 10-4-20": workloads.custom_kernel(10, 4),
-        "a custom kernel, 30-16-20": workloads.custom_kernel(30, 16),
-        "a custom kernel, 100-64-20": workloads.custom_kernel(100, 64),
+        "a delay on each synapse": workloads.with_delays(30.0),
+        "a custom kernel, 10-4-20": custom_kernel(10, 4),
+        "a custom kernel, 30-16-20": custom_kernel(30, 16),
+        "a custom kernel, 100-64-20": custom_kernel(100, 64),
     }
     for name, load in loads.items():
-        timings = time_in_turn(ours("trials", load), Side("grid", "trials", load), rounds=3)
-        yield beside_the_grid(name, *timings)
-
-
-def untested_jax() -> Rows:
-    """What a release of JAX costs with which the XLA mark is off."""
-    works = {"LIF 5-120-3 gradient": ("classifier", workloads.classifier())}
-    works["online rule"] = "online", ONLINE | {"pairs": 4}
-    if reference.is_there():
-        works["700-256-20 gradient"] = "trials", workloads.speech()
-    for name, (task, load) in works.items():
-        untested = Side("jaxspike", task, load, environment={"AS_WITH_AN_UNTESTED_JAX": "1"})
-        timings = time_in_turn(untested, ours(task, load), rounds=3)
-        yield ratio(f"{name}, time with an untested JAX over a tested one", *timings)
+        sides = ours("trials", load._asdict()), Side("grid", "trials", load._asdict())
+        yield beside_the_grid(name, *time_in_turn(*sides, rounds=3))
 
 
 def classifier() -> Rows:
@@ -173,6 +151,8 @@ def population() -> Rows:
 
 def cores() -> Rows:
     if len(os.sched_getaffinity(0)) > 1:
+        sides = (ours("trials", speech()._asdict(), x) for x in (1, 2))
+        yield ratio("700-256-20 gradient, two cores over one", *time_in_turn(*sides, rounds=9))
         load = ONLINE | {"pairs": 64}
         yield ratio(
             "online rule, two cores over one",
@@ -259,9 +239,7 @@ def compilation() -> Rows:
 
 
 _ENGINE = trials, crossover, online, papers_rule, classifier, population, cores, scaling
-PARTS = {
-    x.__name__: x for x in (*_ENGINE, untested_jax, errors, fitting, memory, reading, compilation)
-}
+PARTS = {x.__name__: x for x in (*_ENGINE, errors, fitting, memory, reading, compilation)}
 
 
 def main() -> None:

@@ -28,7 +28,6 @@ class Side(NamedTuple):
     task: str
     workload: dict[str, Any]
     cores: int = 1
-    environment: dict[str, str] | None = None
 
 
 class Timing(NamedTuple):
@@ -69,7 +68,7 @@ def worker(side: Side) -> Iterator[tuple[Any, dict[str, float], np.ndarray]]:
             stdout=subprocess.PIPE,
             stderr=log,
             text=True,
-            env=os.environ | settings | (side.environment or {}),
+            env=os.environ | settings,
             preexec_fn=lambda: os.sched_setaffinity(0, cores),
         )
 

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from workers import reference
 
 import jaxspike as js
+from jaxspike._bench.trials import Trials, speech
 from jaxspike.experiments import poisson
 
 
@@ -24,49 +24,31 @@ def classifier(sizes: tuple[int, int, int] = (5, 120, 3), batch: int = 64) -> di
     return {name: array.astype(np.float32) for name, array in arrays.items()} | constants
 
 
-def speech(longest_delay: float = 0.0, **sizes: int) -> dict[str, Any]:
-    """700-256-20 recurrent, on 32 trials of about 8,000 spikes in a second.
-
-    `sizes` may give other numbers of `channels`, `hidden` neurons and input `spikes`.
-    """
-    trials, matrices = reference.load("reference/dense_lif.py")["workload"](**sizes)
-    capacity = 1 << max(len(times) for times, _ in trials).bit_length()
-    times, sources = (  # to the capacity that `Events.from_trials` would choose
-        np.stack([np.pad(x, (0, capacity - len(x)), constant_values=fill) for x in arrays])
-        for arrays, fill in zip(zip(*trials), (np.inf, 0))
-    )
-    delays = np.random.default_rng(0).uniform(0, longest_delay, matrices[0].shape)
-    arrays = {"times": times, "sources": sources, "delays": np.float32(delays)}
-    weights = dict(zip(("inward", "feedback", "outward"), matrices))
-    return arrays | weights | {"duration": 1000.0, "max_spikes": 128}
-
-
-def more_inputs(factor: int) -> dict[str, Any]:
+def more_inputs(factor: int) -> Trials:
     """`speech` with more input spikes, and weaker weights that keep the layer's drive."""
     load = speech(spikes=8000 * factor)
-    return load | {"inward": load["inward"] / factor}
+    return load._replace(inward=load.inward / factor)
 
 
-def more_output(factor: int) -> dict[str, Any]:
+def more_output(factor: int) -> Trials:
     """`speech` with stronger weights, so that the layer fires more."""
     load = speech()
-    return load | {"inward": load["inward"] * factor, "max_spikes": 128 * factor}
+    return load._replace(inward=load.inward * factor, max_spikes=128 * factor)
 
 
-def custom_kernel(channels: int, hidden: int) -> dict[str, Any]:
-    """A feedforward `speech` whose PSP is written as a `Custom` kernel, on inputs at 10 Hz."""
-    load = speech(channels=channels, hidden=hidden, spikes=10 * channels)
-    del load["feedback"]
-    inward = load["inward"] * (700 / channels) ** 0.5
-    return load | {"inward": np.float32(inward), "is_custom": True}
+def with_delays(longest: float) -> Trials:
+    """`speech` with a delay on each input synapse."""
+    load = speech()
+    delays = np.random.default_rng(0).uniform(0, longest, load.inward.shape)
+    return load._replace(delays=delays.astype(np.float32))
 
 
-def images() -> dict[str, Any]:
+def images() -> Trials:
     """784-350-10 feedforward, on 32 trials of one spike an input."""
     load = classifier((784, 350, 10), batch=32)
-    arrays = {"times": 2 * load["inputs"], "sources": np.tile(np.arange(784), (32, 1))}
-    weights = {"inward": 1.5 * load["hidden"], "outward": load["output"]}
-    return arrays | weights | {"delays": 0.0, "duration": 40.0, "max_spikes": 16}
+    inputs = 2 * load["inputs"], np.tile(np.arange(784), (32, 1))
+    weights = 1.5 * load["hidden"], np.zeros((350, 350), np.float32), load["output"]
+    return Trials(*inputs, *weights, duration=40.0, max_spikes=16)
 
 
 def table(path: Path, rows: int = 10**7) -> dict[str, Any]:

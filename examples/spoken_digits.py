@@ -100,12 +100,13 @@ def fit(
 
     state = optimizer.init(network)
     for epoch in range(1, epochs + 1):
-        history = []
+        history, start = [], time.perf_counter()
         for batch in train.batches(BATCH, shuffle=rng, drop_last=True):
             network, state, scores = step(network, state, batch, rng.integers(2**31))
             history.append(scores)
-        line = "epoch {}/{}: loss {:.3f}, accuracy {:.1%}, {:.0f} hidden spikes a trial"
-        print(line.format(epoch, epochs, *np.mean(history, 0)), flush=True)
+        means, seconds = np.mean(history, 0), time.perf_counter() - start
+        line = "epoch {}/{}: loss {:.3f}, accuracy {:.1%}, {:.0f} hidden spikes a trial, {:.1f} s"
+        print(line.format(epoch, epochs, *means, seconds), flush=True)
     return network
 
 

@@ -49,5 +49,5 @@ def shared():
 @pytest.fixture(scope="session")
 def cuda_loop_turns(shared):
     """An independent count. It registers itself with XLA, which a process can do only once."""
-    module = Path(__file__).parents[1] / "benchmarks" / "workers" / "cuda_turns.py"
+    module = Path(__file__).with_name("cuda_turns.py")
     return runpy.run_path(str(module))["load_counter"](shared)

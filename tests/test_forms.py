@@ -5,13 +5,14 @@ Compiling takes far longer than running, so the cases of a family differ only in
 
 from contextlib import nullcontext
 from functools import cache
+from unittest import mock
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import window_form
+from helpers import accelerator, window_form
 
 import jaxspike as js
 from jaxspike._engine.layers import layer_potential
@@ -143,6 +144,18 @@ def adaptive(layer):
     return js.Layer.lif(layer.weights, *(x[:, 0] for x in taus), adaptation=slow, **options)
 
 
+def with_bias(layer):
+    bias = jnp.linspace(-0.5, 1.3, SIZE)
+    return eqx.tree_at(lambda x: x.bias, layer, bias, is_leaf=lambda x: x is None)
+
+
+def shared_taus(layer):
+    """Then all neurons decay alike, and the kernel adds whole rows of weights."""
+    options = {"delays": layer.delays, "refractory": layer.refractory}
+    feedback = js.Synapses(layer.recurrent.weights, layer.recurrent.delays)
+    return js.Layer.lif(layer.weights, recurrent=feedback, **options)
+
+
 @cache
 def results(form, change, simplified):
     def loss(network, inputs, duration):
@@ -164,19 +177,22 @@ def results(form, change, simplified):
 @pytest.mark.parametrize(
     ("form", "change", "simplified"),
     [
-        (nullcontext, unchanged, False),
-        (nullcontext, feedforward, False),
-        (nullcontext, three_traces, False),
-        (nullcontext, adaptive, False),
-        (nullcontext, unchanged, True),
+        (window_form, unchanged, False),
+        (accelerator, unchanged, False),
+        (window_form, shared_taus, False),
+        (window_form, feedforward, False),
+        (window_form, three_traces, False),
+        (window_form, adaptive, False),
+        (window_form, with_bias, False),
+        (window_form, unchanged, True),
     ],
 )
 def test_the_two_forms_agree(form, change, simplified, float64):
-    ours, theirs = results(form, change, simplified), results(window_form, change, simplified)
+    ours, theirs = results(nullcontext, change, simplified), results(form, change, simplified)
     for name, (_, count) in cases().items():
         (times, gradient), (expected, expected_gradient) = ours[name], theirs[name]
         fired = np.isfinite(times).sum()
-        assert fired > 1 if count is None else fired == count, name
+        assert fired > 1 if count is None or change is with_bias else fired == count, name
         np.testing.assert_allclose(times, expected, rtol=0, atol=1e-8, err_msg=name)
         # A grazing spike's gradient is the inverse of a slope that has lost half its digits.
         share = 1e-5 if "just above" in name else 1e-7
@@ -200,7 +216,8 @@ def test_the_potentials_agree(float64):
         chosen = (random_case(0, **options) for options in RANDOM.values())
         return [gradient(js.Network([x]), y, own, times) for x, y, _ in chosen]
 
-    with window_form():
+    with mock.patch.object(js.Layer, "_has_state_form", False):
         expected = jax.tree.leaves(of_all_cases())
+    jax.clear_caches()
     for actual, desired in zip(jax.tree.leaves(of_all_cases()), expected, strict=True):
         np.testing.assert_allclose(actual, desired, rtol=1e-9, atol=1e-9)

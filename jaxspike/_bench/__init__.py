@@ -1,4 +1,1 @@
-"""Measures the paper's rule on the device at hand, for `jaxspike bench`.
-
-`workloads` has the work, and `table` times it and counts its loop turns.
-"""
+"""`jaxspike bench`: `check` tests the device, and `table` times `trials` and `workloads` on it."""

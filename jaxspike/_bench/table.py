@@ -18,12 +18,15 @@ from .._model.status import raise_on_failure
 from .._xla.platforms import on_cpu
 from .._xla.turns import loop_turns
 from ..experiments import reproduce
-from . import workloads
+from . import trials, workloads
 
 _FEW, _MANY = 64, 1024  # pairs
 _ROUNDS = 5
 
 LABELS = {
+    "state_form_over_grid": "LIF 700-256-20, gradient of 32 trials, time over the grid's",
+    "large_batch_over_grid": f"the same for {_MANY:,} trials",
+    "window_form_over_grid": "custom kernel 30-16-20, 32 trials, time over the grid's",
     "first_call_seconds": "first call of learn, 5-5-1, in s",
     "turns_an_update": f"GPU loop turns an update, {_FEW} pairs",
     "turns_a_ms": f"GPU loop turns a simulated ms of the gradient, {_FEW} pairs",
@@ -44,9 +47,9 @@ class Turns(NamedTuple):
 
 
 def measure(seed: int = 0) -> dict[str, float]:
-    """A number for each of the `LABELS`."""
+    """A number for each of the `LABELS`, except that a CPU skips the large batch."""
     numbers = {}
-    with progress_bar("measuring", len(LABELS), "rows") as bar:
+    with progress_bar("measuring", len(LABELS) - on_cpu(), "rows") as bar:
         for name, value in _rows(seed):
             numbers[name] = float(value)
             bar.update()
@@ -65,6 +68,11 @@ def _rows(seed: int) -> Iterator[tuple[str, float]]:
     """Each row's name and value, as soon as it is measured."""
     # This comes first, while nothing is compiled yet.
     yield "first_call_seconds", _seconds(workloads.first_learning)
+
+    yield "state_form_over_grid", _over_the_grid(trials.speech(seed=seed))
+    if not on_cpu():
+        yield "large_batch_over_grid", _over_the_grid(trials.speech(_MANY, seed=seed))
+    yield "window_form_over_grid", _over_the_grid(trials.custom_kernel(30, 16, seed=seed))
 
     batch = workloads.Batch.draw(_MANY, seed)
     few = turns(jax.tree.map(lambda leaf: leaf[:_FEW], batch))
@@ -86,8 +94,15 @@ def _rows(seed: int) -> Iterator[tuple[str, float]]:
     yield "updates_per_second", report.numbers["updates_per_second"]
 
     narrow, wide = workloads.wide_learning(hidden=10), workloads.wide_learning(hidden=100)
-    narrow_seconds, wide_seconds = _time_alternately(narrow, wide).T
-    yield "time_for_ten_times_the_width", float(np.median(wide_seconds / narrow_seconds))
+    yield "time_for_ten_times_the_width", _time_over(wide, narrow)
+
+
+def _over_the_grid(work: trials.Trials) -> float:
+    return _time_over(trials.gradient(work), trials.gradient_on_a_grid(work))
+
+
+def _time_over(first: Callable[[], object], second: Callable[[], object]) -> float:
+    return float(np.median(np.divide(*_time_alternately(first, second).T)))
 
 
 def _time_alternately(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 
 from .. import experiments
-from .._bench import table
+from .._bench import check, table
 from .._common.types import Json
 from .._fitting.fit import fit as fit_recording
 from .._fitting.result import FILES
@@ -199,15 +199,20 @@ def reproduce(options: Namespace) -> Outcome:
 
 
 def bench(options: Namespace) -> Outcome:
-    """Measure the paper's rule on this machine's GPU or CPU. It takes a few minutes."""
+    """Check this machine's GPU or CPU, then time it beside a grid. It takes a few minutes."""
     jax.config.update("jax_enable_compilation_cache", False)  # it times a first call
-    numbers = table.measure(options.seed)
     device = f"{jax.device_count()} x {jax.devices()[0].device_kind}, JAX {jax.__version__}"
-    lines = [device]
+    errors, lines = check.errors(), [device]
+    passed = all(errors[name] <= limit for name, limit in check.TOLERANCES.items())
+    for name, error in errors.items():
+        lines.append(f"{'largest error against the CPU, ' + name:62}{error:12.1e}")
+    numbers = table.measure(options.seed) if passed else {}
     for name, label in table.LABELS.items():
-        decimals = 0 if numbers[name] >= 100 else 2
-        lines.append(f"{label:62}{numbers[name]:>12,.{decimals}f}")
-    return Outcome({**numbers, "device": device, "seed": options.seed}, "\n".join(lines))
+        if name in numbers:
+            lines.append(f"{label:62}{numbers[name]:>12,.{0 if numbers[name] >= 100 else 2}f}")
+    lines.append("The check passed." if passed else "The check FAILED, so nothing was timed.")
+    facts = {"device": device, "seed": options.seed, "errors": errors, "passed": passed}
+    return Outcome(numbers | facts, "\n".join(lines))
 
 
 def _describe(recording: Recording) -> Json:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -93,11 +94,8 @@ def play_layer(
     """
     span = jnp.zeros_like(until), until
     if not layer._has_state_form:
-
-        def by_window_form(layer: Layer, *others: Any) -> Fired:
-            return window.run_layer(layer, rule.memory, *others, rule.max_spikes, TUNED_CHUNK)
-
-        return per_platform(by_window_form, layer, history, incoming, span)
+        run = partial(window.run_layer, rule.memory, rule.max_spikes, TUNED_CHUNK)
+        return per_platform(run, layer, history, incoming, span)
     own = jax.tree.map(lambda x: x[0], history)
     past = Past.from_history(assemble(layer, rule.memory), own, elapsed)
     times, overflowed = run_layer(layer, rule, incoming, span, past)

@@ -20,7 +20,6 @@ from .queue import Queue, in_order
 from .state import call
 from .state.call import BySpike, Causes, Record
 from .state.circuit import assemble
-from .state.past import Past
 from .state.past_potential import PastPotential
 from .window import layers as window
 from .window.assemble import chunk_for
@@ -75,11 +74,11 @@ class Rule(NamedTuple):
         def of_trial(causes: Causes, span: _Span) -> tuple[_OfTrial, Array]:
             layer, incoming, extra = self._for_window_form(causes)
             first = incoming.times[0] if extra is None else jnp.minimum(incoming.times[0], 0)
-            start, history = jnp.where(span[0] > -jnp.inf, span[0], first), window.no_history(layer)
-            sizes = self.max_spikes, chunk_for(incoming.capacity)
-            fired = window.run_layer(
-                layer, self.memory, history, incoming, (start, span[1]), *sizes, extra
+            start = jnp.where(span[0] > -jnp.inf, span[0], first)
+            run = partial(
+                window.run_layer, self.memory, self.max_spikes, chunk_for(incoming.capacity)
             )
+            fired = run(layer, window.no_history(layer), incoming, (start, span[1]), extra)
             return fired.times, fired.overflowed
 
         blank = Record.blank(causes, self.max_spikes) if _suits_kernel(causes.layer) else None
@@ -107,9 +106,9 @@ class Rule(NamedTuple):
 
     def _for_window_form(self, causes: Causes) -> tuple[Layer, Queue, PastPotential | None]:
         layer, incoming, past = causes
-        extra = None
-        if isinstance(past, Past):
-            extra = PastPotential.from_past(assemble(layer, self.memory), past, self.simplified)
+        extra = past and PastPotential.from_past(
+            assemble(layer, self.memory), past, self.simplified
+        )
         return layer, in_order(*incoming), extra
 
 

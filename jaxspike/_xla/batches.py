@@ -102,7 +102,7 @@ def _batch(
         # The batch keeps the first axis, so that a `vmap` further out can still lengthen it.
         in_axes = [*axes[:shared], *(None if axis is None else 1 for axis in axes[shared:])]
         moved = [
-            x if at is None else jnp.moveaxis(x, at, to)
+            x if to is None else jnp.moveaxis(x, at or 0, to)
             for x, at, to in zip(operands, axes, in_axes)
         ]
         mapped = jax.vmap(function, tuple(in_axes), out_axes=1)

@@ -50,7 +50,7 @@ targeting = jax.make_user_context(None)  # `with targeting(Target(...))`; `jit` 
 
 def target() -> Target:
     """Within `per_platform`, that of the program. Elsewhere, a guess from the default device."""
-    device = jax.config.jax_default_device or jax.default_backend()
+    device = jax.default_device.value or jax.default_backend()
     return targeting.value or Target(getattr(device, "platform", device) == "cpu", has_kernel=True)
 
 

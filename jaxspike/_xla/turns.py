@@ -6,7 +6,7 @@ So the turns bound its time from below. They are counted by a small interpreter 
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -36,8 +36,8 @@ def loop_turns(function: Callable[..., Result], *arguments: PyTree) -> tuple[Res
     return jax.tree.unflatten(jax.tree.structure(shapes), results), int(turns)
 
 
-def _run(program: Jaxpr, operands: Sequence[Array]) -> _Counted:
-    """Evaluates a jaxpr, with a counter beside each loop."""
+def _run(program: Any, operands: Sequence[Array]) -> _Counted:
+    """Evaluates a jaxpr, which JAX 0.10 may wrap, with a counter beside each loop."""
     jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
 

@@ -108,32 +108,28 @@ def backward(
     """The gradient by the arrays that are not None in `wanted`. The layer's is of all trials."""
     arrays, pull_back = jax.vjp(lambda x: _lay_out(eqx.combine(x, causes), memory), wanted)
     synapses = wanted.layer._synapses
-    is_wanted = _Arrays(
-        constants=True,
-        past=True,
-        times=_has_arrays(wanted.incoming, wanted.past and wanted.past.feedback),
-        weights=_has_arrays([x.weights for x in synapses]),
-        delays=_has_arrays([x.delays for x in synapses]),
-    )
+    wants_times = _has_arrays(wanted.incoming, wanted.past and wanted.past.feedback)
+    wants_weights = _has_arrays([x.weights for x in synapses])
+    wants_delays = _has_arrays([x.delays for x in synapses])
     wants_rates = _has_arrays(wanted.layer.ahp, [x.psp for x in synapses])
-    shapes = _Arrays(*(x.shape for x in arrays))
-    shapes = shapes._replace(constants=(len(cotangent), *shapes.constants))
-    results = _call(
+    shapes = [
+        (len(cotangent), *arrays.constants.shape),
+        arrays.past.shape,
+        arrays.times.shape if wants_times else (0,),
+        arrays.weights.shape if wants_weights else (0,),
+        arrays.delays.shape if wants_delays else (0,),
+    ]
+    by_constants, *others = _call(
         _BACKWARD_WITH_RATES if wants_rates else _BACKWARD,
         assemble(causes.layer, memory),
         arrays,
         others=(_given(causes).sources, spikes, *record, cotangent),
-        results=[
-            jax.ShapeDtypeStruct(shape if flag else (0,), cotangent.dtype)
-            for shape, flag in zip(shapes, is_wanted)
-        ],
+        results=[jax.ShapeDtypeStruct(shape, cotangent.dtype) for shape in shapes],
         max_spikes=cotangent.shape[-1],
         simplified=simplified,
     )
-    by = _Arrays(
-        *(y if flag else jnp.zeros_like(x) for x, y, flag in zip(arrays, results, is_wanted))
-    )
-    (gradient,) = pull_back(by._replace(constants=by.constants.sum(0)))
+    others = [by if by.size else jnp.zeros_like(x) for by, x in zip(others, arrays[1:])]
+    (gradient,) = pull_back(_Arrays(by_constants.sum(0), *others))
     return gradient
 
 
@@ -205,6 +201,7 @@ def run_kernel(
 ) -> list[Array]:
     library()
     if not on_cpu():
-        cuda.load()
+        kind, is_double, *_ = numbers.tolist()
+        cuda.load(3 * is_double + kind)
     call = jax.ffi.ffi_call("jaxspike_lif", results, vmap_method="broadcast_all")
     return list(call(*arguments, numbers=numbers))

@@ -12,31 +12,37 @@ import jax
 
 from .library import KERNEL, library
 
-# In the order of `Request::entry`.
-ENTRIES = [
-    f"{name}_{real}"
+# In the order of `Request::pass`.
+PASSES = [
+    f"{name}<{real}>"
     for real in ("float", "double")
-    for name in ("forward", "backward", "backward_with_rates")
+    for name in ("Forward", "Backward", "BackwardWithRates")
 ]
 
 
 @cache
-def load() -> None:
-    """Does nothing without a GPU, for which a program can still be compiled."""
+def load(index: int) -> None:
+    """Makes one of the `PASSES` ready to launch. Without a GPU a program can still be compiled."""
     try:
         capabilities = [gpu.compute_capability for gpu in jax.local_devices(backend="cuda")]
     except RuntimeError:
         return
-    code = compile_for(min(capabilities, key=float).replace(".", ""))
-    hand_over(code, ctypes.CDLL("libcuda.so.1"), library())
+    code = compile_for(min(capabilities, key=float).replace(".", ""), PASSES[index])
+    # What CUDA calls a library needs no context, and so serves every GPU.
+    driver, loaded, entry = ctypes.CDLL("libcuda.so.1"), c_void_p(), c_void_p()
+    _require(driver.cuLibraryLoadData(byref(loaded), code, None, None, 0, None, None, 0))
+    _require(driver.cuLibraryGetKernel(byref(entry), loaded, b"entry"))
+    functions = (ctypes.cast(x, c_void_p) for x in (driver.cuLaunchKernel, driver.cuMemsetD8Async))
+    library().use_driver(index, (c_void_p * 3)(*functions, entry))  # a `Driver` of `on_gpu.h`
 
 
-def compile_for(architecture: str) -> bytes:
-    """The machine code for a compute capability, such as "90"."""
+def compile_for(architecture: str, name: str) -> bytes:
+    """The machine code of one of the `PASSES` for a compute capability, such as "90"."""
     nvrtc, program, size = _nvrtc(), c_void_p(), c_size_t()
     source = (KERNEL / "entry.cu").read_bytes()
     _require(nvrtc.nvrtcCreateProgram(byref(program), source, b"entry.cu", 0, None, None))
     flags = [f"-arch=sm_{architecture}", "-std=c++17", "-default-device", f"-I{KERNEL}"]
+    flags.append(f"-DJAXSPIKE_PASS={name}")
     encoded = (c_char_p * len(flags))(*(flag.encode() for flag in flags))
     has_failed = nvrtc.nvrtcCompileProgram(program, len(flags), encoded)
     part = "ProgramLog" if has_failed else "CUBIN"
@@ -47,16 +53,6 @@ def compile_for(architecture: str) -> bytes:
     if has_failed:
         raise RuntimeError(f"the LIF kernel did not compile for the GPU:\n{output.value.decode()}")
     return output.raw
-
-
-def hand_over(code: bytes, driver: ctypes.CDLL, launcher: ctypes.CDLL) -> None:
-    """Fills in the `Driver` of `on_gpu.h`. What CUDA calls a library serves every GPU."""
-    loaded, entries = c_void_p(), [c_void_p() for _ in ENTRIES]
-    _require(driver.cuLibraryLoadData(byref(loaded), code, None, None, 0, None, None, 0))
-    for entry, name in zip(entries, ENTRIES):
-        _require(driver.cuLibraryGetKernel(byref(entry), loaded, name.encode()))
-    functions = [ctypes.cast(x, c_void_p) for x in (driver.cuLaunchKernel, driver.cuMemsetD8Async)]
-    launcher.use_driver((c_void_p * (len(functions) + len(entries)))(*functions, *entries))
 
 
 def _nvrtc() -> ctypes.CDLL:

@@ -66,10 +66,12 @@ def mean(
         )
         return jnp.where(is_spike, areas, 0).sum(-1)
 
-    areas = areas_of(jax.tree.map(lambda x: x[:, None, None] if x.ndim else x, leak), spikes)
-    by_class = jnp.einsum(
-        "cn,cn->c" if areas.ndim > 1 else "cn,n->c", weights, areas, precision="highest"
-    )
+    if all(tau.ndim == 0 for tau in leak):
+        by_class = jnp.matmul(weights, areas_of(leak, spikes), precision="highest")
+    else:  # each class has its own areas, which are too many to hold for all slots at once
+        leaks, zeros = jax.tree.map(lambda x: x.reshape(-1, 1, 1), leak), jnp.zeros_like(weights)
+        areas = over_blocks(lambda x, y: x + areas_of(leaks, y.T), zeros, spikes.T, 4 * zeros.size)
+        by_class = (weights * areas).sum(-1)
     total_weight = duration if rate is None else -jnp.expm1(-rate * duration) / rate
     return (by_class + area_from_zero(leak, start)) / ((leak.membrane + extra_rate) * total_weight)
 

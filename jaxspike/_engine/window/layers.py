@@ -33,13 +33,13 @@ class Fired(NamedTuple):
 
 
 def run_layer(
-    layer: Layer,
     memory: float,
+    max_spikes: int,
+    chunk: int,
+    layer: Layer,
     history: Queue,
     incoming: Queue,
     span: tuple[Time, Time],
-    max_spikes: int,
-    chunk: int,
     extra: Extra | None = None,
 ) -> Fired:
     """Finds the spikes within a `span` of time, which follow a `history` of earlier ones."""

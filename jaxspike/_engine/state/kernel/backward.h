@@ -31,7 +31,7 @@ struct BackwardCall {
 };
 
 // With `kRates`, it also gives the gradient by the time constants.
-template <class T, bool kRates>
+template <class T, bool kRates = false>
 class Backward : Trial<T> {
  public:
   using Call = BackwardCall<T>;
@@ -62,14 +62,15 @@ class Backward : Trial<T> {
     by_weights_ = by_weights;
     by_delays_ = by_delays;
     const Size first = trial * layout_.slots();
-    restore_log(call_.slots + trial * layout_.log_capacity(), call_.fired + first, call_.by_fired + first);
+    restore_log(call_.slots + trial * layout_.log_capacity(), call_.fired + first,
+                call_.by_fired + first);
     start_at_end();
     for (int index = ends_.all - 1; index >= ends_.given; --index) {
       // A spike's gradient may hold parts from the threads of its targets.
       if (pass_landings_after(log_[index].time) || forgets()) barrier();
       pass_spike(index);
     }
-    pass_landings_after(-kNever);
+    pass_landings_after(-never());
     pass_past({call_.by_past + trial * layout_.past(), layout_.size});
     if (call_.by_times) write_by_times(call_.by_times + trial * layout_.given);
     barrier();
@@ -78,7 +79,7 @@ class Backward : Trial<T> {
  private:
   using Trial<T>::layout_, Trial<T>::constants_, Trial<T>::past_, Trial<T>::weights_;
   using Trial<T>::delays_, Trial<T>::routes_, Trial<T>::route_count_;
-  using Trial<T>::log_, Trial<T>::times_, Trial<T>::sources_;
+  using Trial<T>::log_, Trial<T>::ends_, Trial<T>::spikes_of, Trial<T>::first_landing;
   using Trial<T>::leak, Trial<T>::forgets, Trial<T>::expiry;
 
   static constexpr int kParts = kRates ? 5 : 2;  // of an adjoint that are kept
@@ -121,7 +122,7 @@ class Backward : Trial<T> {
 
   void restore_log(const int* slots, const T* fired, const T* by_fired) {
     FOR_EACH(index, (Range{0, ends_.given})) {
-      log_[index] = {times_[slots[index]], sources_[slots[index]], slots[index]};
+      log_[index] = this->given(slots[index]);
       by_times_[index] = 0;
     }
     FOR_EACH(index, (Range{ends_.given, ends_.all})) {
@@ -135,36 +136,32 @@ class Backward : Trial<T> {
   void start_at_end() {
     FOR_EACH(n, layout_.neurons()) {
       earliest_[n] = kNone;
-      earliest_times_[n] = kNever;
+      earliest_times_[n] = never();
       for (int k = 0; k < layout_.traces; ++k) at_earliest(k).set(n, {});
       for (Size row = 0; row < layout_.constants(); row += layout_.size) {
         by_constants_.values[row + n] = 0;
       }
     }
     if (thread() == 0) {
-      fired_[kNone] = {kNever, kNone};
+      fired_[kNone] = {never(), kNone};
       for (int k = 0; k < layout_.traces; ++k) at_spike(kNone, k).set(0, {});
     }
-    const double last_spike = ends_.all > ends_.given ? log_[ends_.all - 1].time : -kNever;
+    const double last_spike = ends_.all > ends_.given ? log_[ends_.all - 1].time : -never();
     for (int r = 0; r < route_count_; ++r) {
       const Route& route = routes_[r];
       const Adjoints adjoints{views_ + Size(r) * kParts * layout_.size, layout_.size};
       FOR_EACH(n, route.targets) adjoints.set(n, {});
-      int next = route.is_own ? ends_.all : ends_.inputs;
-      while (next > begin_of(route) && first_landing(route, next - 1) > last_spike) --next;
+      int next = spikes_of(route).end;
+      while (next > spikes_of(route).begin && first_landing(route, next - 1) > last_spike) --next;
       view_of_[r] = {adjoints, last_spike, next};
     }
     barrier();
   }
 
-  int begin_of(const Route& route) const { return route.is_own ? ends_.inputs : 0; }
-
-  double first_landing(const Route& route, int index) const {
-    return route.landing(log_[index].time, route.shortest);
-  }
-
   // A spike's adjoint grows on its way forward to the origin, so that must stay near.
-  bool is_far(int r, double time) const { return (view_of_[r].origin - time) * routes_[r].fastest > kShort; }
+  bool is_far(int r, double time) const {
+    return (view_of_[r].origin - time) * routes_[r].fastest > kShort;
+  }
 
   // The neurons' spikes.
 
@@ -188,7 +185,8 @@ class Backward : Trial<T> {
   // The adjoint at `time`, from a `spike` and those after it.
   Adjoint<T> adjoint_from(int spike, int k, int n, double time) const {
     if (spike == kNone) return {};
-    return Decay<T>::over(leak(k, n), T(fired_[spike].time - time)).backward(at_spike(spike, k).get(0));
+    return Decay<T>::over(leak(k, n), T(fired_[spike].time - time))
+        .backward(at_spike(spike, k).get(0));
   }
 
   void pass_spike(int index) {
@@ -258,20 +256,22 @@ class Backward : Trial<T> {
     const auto visit_now = [&](Range part, auto acts, bool is_reset) {
       int index = part.begin;
       for (int step = 1 << 30; step; step /= 2) {
-        if (step <= part.end - index && expiry(log_[index + step - 1].time) < time - rounding) index += step;
+        if (step <= part.end - index && expiry(log_[index + step - 1].time) < time - rounding)
+          index += step;
       }
       for (; index < part.end && expiry(log_[index].time) <= time + rounding; ++index) {
         if (acts(log_[index].source)) visit(index, is_reset);
       }
     };
-    const Range inputs{0, ends_.inputs}, own{ends_.inputs, ends_.all};
-    visit_now(own, [&](int source) { return source == layout_.channels + n; }, true);
+    visit_now(
+        {ends_.inputs, ends_.all}, [&](int source) { return source == layout_.channels + n; },
+        true);
     for (int r = 0; r < layout_.projection_count; ++r) {
       const Route& route = routes_[r];
       const auto has_synapse = [&](int source) {
         return route.sources.has(source) && weights_[route.row(source) + n] != 0;
       };
-      if (route.targets.has(n)) visit_now(route.is_own ? own : inputs, has_synapse, false);
+      if (route.targets.has(n)) visit_now(spikes_of(route), has_synapse, false);
     }
   }
 
@@ -283,7 +283,7 @@ class Backward : Trial<T> {
     for (int r = 0; r < route_count_; ++r) {
       const Route& route = routes_[r];
       int& next = view_of_[r].next;
-      while (next > begin_of(route) && first_landing(route, next - 1) > time) {
+      while (next > spikes_of(route).begin && first_landing(route, next - 1) > time) {
         if (route.sources.has(log_[--next].source)) pass_landing(r, next);
         has_feedback |= route.is_own;
       }
@@ -301,7 +301,8 @@ class Backward : Trial<T> {
     } else if (!route.shares_leak || is_far(r, landing)) {
       move_origin(r, landing);
     } else {
-      decay = Decay<T>::over_short(leak(route.trace, route.targets.begin), T(view.origin - landing));
+      decay =
+          Decay<T>::over_short(leak(route.trace, route.targets.begin), T(view.origin - landing));
     }
 
     const Adjoints adjoints = view.adjoints;
@@ -360,7 +361,7 @@ class Backward : Trial<T> {
   void look_up_adjoints(int r, double time, Size row) {
     const Route route = routes_[r];
     const Adjoints adjoints = view_of_[r].adjoints;
-    const double expired = route.is_expiry ? route.landing(time, route.shortest) : -kNever;
+    const double expired = route.is_expiry ? route.landing(time, route.shortest) : -never();
     const Adjoints earliest = at_earliest(route.trace);
     FOR_LANES(n, route.targets) {
       const double landing = time + delays_[row + n];
@@ -376,7 +377,7 @@ class Backward : Trial<T> {
     for_few_of_mine(route.targets, [&](int n) { return ages_[n] < 0; }, skip_earlier_spikes);
     const T sign = route.is_expiry ? -1 : 1;
     FOR_LANES(n, route.targets) {
-      const T age = ages_[n] < T(kNever) ? ages_[n] : T(0);
+      const T age = ages_[n] < T(never()) ? ages_[n] : T(0);
       const Adjoint<T> x = Decay<T>::over(leak(route.trace, n), age).backward(adjoints.get(n));
       adjoints.set(n, {sign * x.current, sign * x.voltage, sign * x.current_by_a,
                        sign * x.voltage_by_a, sign * x.current_by_b});
@@ -411,20 +412,22 @@ class Backward : Trial<T> {
   }
 
   const Call& call_;
-  LogEnds ends_;
   const Details<T>* details_;
   Constants<T> by_constants_;
   T *by_weights_, *by_delays_;
   View view_of_[2 * kMaxProjections];
 
-  T* by_times_;    // for each spike of the log
-  T* adjoints_;    // just before each fired spike
+  T* by_times_;  // for each spike of the log
+  T* adjoints_;  // just before each fired spike
   Fired* fired_;
-  int* earliest_;  // of each neuron's spikes that are done
+  int* earliest_;           // of each neuron's spikes that are done
   double* earliest_times_;  // these two repeat what is known of them, for vector loops
   T* earliest_adjoints_;
   T* views_;
   T* ages_;
 };
+
+template <class T>
+using BackwardWithRates = Backward<T, true>;
 
 }  // namespace jaxspike

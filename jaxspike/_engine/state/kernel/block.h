@@ -159,11 +159,11 @@ inline bool is_mine(int index) { return index % threads() == thread(); }
 // Calls `visit(index)` for the few indices that pass a `test`. It lists them first, without a
 // branch, which would often be mispredicted.
 template <class Test, class Visit>
-JAXSPIKE_INLINE void for_few(int index, int end, int step, Test test, Visit visit) {
+JAXSPIKE_INLINE void for_few(Range indices, Test test, Visit visit) {
   constexpr int kAtOnce = 64;
-  while (index < end) {
+  for (int index = indices.begin; index < indices.end;) {
     int passed[kAtOnce], count = 0;
-    for (const int stop = min(end, index + kAtOnce * step); index < stop; index += step) {
+    for (const int stop = min(indices.end, index + kAtOnce); index < stop; ++index) {
       passed[count] = index;
       count += test(index);
     }
@@ -171,8 +171,7 @@ JAXSPIKE_INLINE void for_few(int index, int end, int step, Test test, Visit visi
   }
 }
 
-// The same for this thread's neurons, with a `test` that can be vectorised. Eight results are then
-// looked at as one number, which is mostly zero.
+// The same for this thread's neurons, with a `test` that can be vectorised.
 template <class Test, class Visit>
 JAXSPIKE_INLINE void for_few_of_mine(Range neurons, Test test, Visit visit) {
 #ifdef JAXSPIKE_CUDA
@@ -187,7 +186,7 @@ JAXSPIKE_INLINE void for_few_of_mine(Range neurons, Test test, Visit visit) {
     unsigned long long passed = 0, eight;
     for (int j = 0; j < kAtOnce; j += 8) {
       __builtin_memcpy(&eight, passes + j, 8);
-      passed |= eight * 0x0102040810204080 >> 56 << j;
+      passed |= eight * 0x0102040810204080 >> 56 << j;  // gathers a bit from each byte
     }
     for (; passed; passed &= passed - 1) visit(first + __builtin_ctzll(passed));
   }

@@ -1,4 +1,4 @@
-// The GPU's entry points. `../cuda.py` compiles this with NVRTC, for the device at hand.
+// The GPU's entry point. `../cuda.py` compiles it for the device at hand, once for each pass.
 #define JAXSPIKE_CUDA
 
 #include "backward.h"
@@ -15,17 +15,13 @@ void run_block(const typename Pass::Call& call, char* scratch, Size bytes) {
   for (Size trial = blockIdx.x; trial < count; trial += gridDim.x) pass.run(trial);
 }
 
-#define JAXSPIKE_ENTRY(name, ...)                                                          \
-  extern "C" __global__ void __launch_bounds__(kMaxThreads)                                \
-      name(const __grid_constant__ __VA_ARGS__::Call call, char* scratch, Size bytes) {    \
-    run_block<__VA_ARGS__>(call, scratch, bytes);                                          \
-  }
+#ifdef JAXSPIKE_PASS
+using Chosen = JAXSPIKE_PASS;
 
-JAXSPIKE_ENTRY(forward_float, Forward<float>)
-JAXSPIKE_ENTRY(backward_float, Backward<float, false>)
-JAXSPIKE_ENTRY(backward_with_rates_float, Backward<float, true>)
-JAXSPIKE_ENTRY(forward_double, Forward<double>)
-JAXSPIKE_ENTRY(backward_double, Backward<double, false>)
-JAXSPIKE_ENTRY(backward_with_rates_double, Backward<double, true>)
+extern "C" __global__ void __launch_bounds__(kMaxThreads)
+    entry(const __grid_constant__ Chosen::Call call, char* scratch, Size bytes) {
+  run_block<Chosen>(call, scratch, bytes);
+}
+#endif
 
 }  // namespace jaxspike

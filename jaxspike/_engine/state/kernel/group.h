@@ -97,7 +97,7 @@ struct Route {
   bool is_own, is_expiry;
   bool shares_leak;          // whether all targets have the same rates
   double shortest, longest;  // the lags from a spike to its landings
-  double fastest;  // of the targets' rates
+  double fastest;            // of the targets' rates
   Size first_synapse;
 
   bool is_spread() const { return shortest < longest; }
@@ -164,12 +164,24 @@ class Trial {
 
   Size at(int trace) const { return Size(trace) * layout_.size; }
   Leak<T> leak(int k, Size n) const { return {membranes_[at(k) + n], synapses_[at(k) + n]}; }
-  bool forgets() const { return memory_ < kNever; }
+  Spike given(int slot) const { return {times_[slot], sources_[slot], slot}; }
+
+  // The part of the log that a route reads.
+  Range spikes_of(const Route& route) const {
+    return route.is_own ? Range{ends_.inputs, ends_.all} : Range{0, ends_.inputs};
+  }
+
+  double first_landing(const Route& route, int index) const {
+    return route.landing(log_[index].time, route.shortest);
+  }
+
+  bool forgets() const { return memory_ < never(); }
   double expiry(double time) const { return after<double>(time, memory_); }
 
   const Group<T>& group_;
   const Layout& layout_;
   Spike* log_;
+  LogEnds ends_;
   T *membranes_, *synapses_;  // the rates, by trace and neuron
   Constants<const T> constants_;
   Past<const T> past_;

@@ -12,7 +12,8 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-Request read(ffi::RemainingArgs arguments, ffi::RemainingRets results, ffi::Span<const int> numbers) {
+Request read(ffi::RemainingArgs arguments, ffi::RemainingRets results,
+             ffi::Span<const int> numbers) {
   std::vector<void*> arrays;
   const auto append = [&](ffi::AnyBuffer x) {
     arrays.push_back(x.element_count() ? x.untyped_data() : nullptr);
@@ -30,7 +31,8 @@ void ask_for_huge_pages([[maybe_unused]] ffi::RemainingRets results) {
   for (size_t i = 0; i < results.size(); ++i) {
     const ffi::AnyBuffer buffer = **results.get<ffi::AnyBuffer>(i);
     const uintptr_t start = reinterpret_cast<uintptr_t>(buffer.untyped_data()) / kPage * kPage;
-    if (buffer.size_bytes() >= kHugePage) madvise(reinterpret_cast<void*>(start), buffer.size_bytes(), MADV_HUGEPAGE);
+    if (buffer.size_bytes() >= kHugePage)
+      madvise(reinterpret_cast<void*>(start), buffer.size_bytes(), MADV_HUGEPAGE);
   }
 #endif
 }
@@ -65,15 +67,17 @@ ffi::Future on_cpu(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Rema
   }
 }
 
-Driver driver;
+Driver drivers[6];  // by `Request::pass`
 
 ffi::Error on_gpu(void* stream, ffi::ScratchAllocator scratch, ffi::RemainingArgs arguments,
                   ffi::RemainingRets results, ffi::Span<const int> numbers) {
+  const Request request = read(arguments, results, numbers);
+  const Driver& driver = drivers[request.pass()];
   if (!driver.launch) return ffi::Error::Internal("the LIF kernel was lowered without a GPU");
   const auto allocate = [&](Size bytes) {
     return scratch.Allocate(bytes, Arena::kAlignment).value_or(nullptr);
   };
-  const std::string cause = run_on_gpu(read(arguments, results, numbers), driver, stream, allocate);
+  const std::string cause = run_on_gpu(request, driver, stream, allocate);
   return cause.empty() ? ffi::Error::Success() : ffi::Error::Internal(cause);
 }
 
@@ -82,13 +86,12 @@ template <class T>
 void order_row(const T* times, int* order, int count) {
   int* next = order;
   for (int i = 0; i < count; ++i) {
-    if (times[i] < kNever) *next++ = i;
+    if (times[i] < never()) *next++ = i;
   }
-  sort(order, int(next - order), [=](int a, int b) {
-    return times[a] != times[b] ? times[a] < times[b] : a < b;
-  });
+  sort(order, int(next - order),
+       [=](int a, int b) { return times[a] != times[b] ? times[a] < times[b] : a < b; });
   for (int i = 0; i < count; ++i) {
-    if (!(times[i] < kNever)) *next++ = i;
+    if (!(times[i] < never())) *next++ = i;
   }
 }
 
@@ -106,21 +109,23 @@ ffi::Error order(ffi::AnyBuffer times, ffi::ResultBuffer<ffi::S32> result) {
 
 template <class Binding>
 auto with_request(Binding binding) {
-  return std::move(binding).RemainingArgs().RemainingRets().template Attr<ffi::Span<const int>>("numbers");
+  return std::move(binding).RemainingArgs().RemainingRets().template Attr<ffi::Span<const int>>(
+      "numbers");
 }
 
 }  // namespace
 
 #pragma GCC visibility push(default)
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(lif_on_cpu, on_cpu, with_request(ffi::Ffi::Bind().Ctx<ffi::ThreadPool>()));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(lif_on_cpu, on_cpu,
+                              with_request(ffi::Ffi::Bind().Ctx<ffi::ThreadPool>()));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     lif_on_gpu, on_gpu,
     with_request(ffi::Ffi::Bind().Ctx<ffi::PlatformStream<void*>>().Ctx<ffi::ScratchAllocator>()));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(order_on_cpu, order,
                               ffi::Ffi::Bind().Arg<ffi::AnyBuffer>().Ret<ffi::Buffer<ffi::S32>>());
 
-extern "C" void use_driver(const Driver* given) { driver = *given; }
+extern "C" void use_driver(int pass, const Driver* driver) { drivers[pass] = *driver; }
 
 // Whether this CPU can run the library's other build.
 extern "C" int has_avx2() {

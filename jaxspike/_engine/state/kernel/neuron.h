@@ -24,7 +24,8 @@ struct Arrivals {
   bool is_common;  // whether the population's other neurons differ only in their weights
   Arrival<T> items[kCapacity];
   T gaps[kCapacity];  // the time before each, and the decay of each trace in that time
-  T currents[kMaxTraces][kCapacity], voltages[kMaxTraces][kCapacity], transfers[kMaxTraces][kCapacity];
+  T currents[kMaxTraces][kCapacity], voltages[kMaxTraces][kCapacity],
+      transfers[kMaxTraces][kCapacity];
 
   void open(double start, double limit) {
     from = start;
@@ -81,7 +82,7 @@ template <class T>
 struct Neuron {
   int count;
   double threshold, clock;
-  double last_jump = -kNever;  // of the potential
+  double last_jump = -never();  // of the potential
   Leak<double> leaks[kMaxTraces];
   Trace<double> traces[kMaxTraces];
 
@@ -112,7 +113,8 @@ struct Neuron {
   // How far a spike at this instant moves for each unit that the potential rises, or a code.
   T mobility() const {
     const Shape now = shape();
-    const bool overshoots = -now.gap > 4 * max(now.slope, -now.slope) * (after<T>(clock, 0) - clock);
+    const bool overshoots =
+        -now.gap > 4 * max(now.slope, -now.slope) * (after<T>(clock, 0) - clock);
     if (overshoots && clock == last_jump) return kJumped;
     if (overshoots && clock == 0) return kFixed;
     return T(-1 / max(now.slope, Precision<T>::kEpsilon * threshold));
@@ -161,7 +163,8 @@ struct Neuron {
     while (true) {
       const auto [gap, slope, convexity, fastest] = shape();
       if (gap <= 0) return true;
-      const double root = convexity > 0 ? sqrt(slope * slope + 2 * convexity * gap) : max(slope, -slope);
+      const double root =
+          convexity > 0 ? sqrt(slope * slope + 2 * convexity * gap) : max(slope, -slope);
       const double step = slope > 0 ? 2 * gap / (slope + root) : (root - slope) / convexity;
       if (!(clock + step < stop)) return false;
       // The error after a step is about its square.

@@ -108,7 +108,8 @@ class OrderedSum {
 
 template <class Pass, class T>
 Job job_for(const ForwardCall<T>& call, int threads) {
-  auto shared = std::make_shared<Shared<Pass>>(call, call.group.networks * call.group.trials, threads);
+  auto shared =
+      std::make_shared<Shared<Pass>>(call, call.group.networks * call.group.trials, threads);
   return {shared->workers, [shared](int worker) {
             shared->take_items(worker, [](Pass& pass, Size trial) { pass.run(trial); });
           }};
@@ -123,7 +124,8 @@ Job job_for(const BackwardCall<T>& call, int threads) {
   const Size chunks = max((trials + length - 1) / length, Size(1));
   auto shared = std::make_shared<Shared<Pass>>(call, call.group.networks * chunks, threads);
   const int spares = max(2 * shared->workers - 1, 1);
-  auto weights = std::make_shared<OrderedSum<T>>(call.by_weights, layout.synapses(), chunks, spares);
+  auto weights =
+      std::make_shared<OrderedSum<T>>(call.by_weights, layout.synapses(), chunks, spares);
   auto delays = std::make_shared<OrderedSum<T>>(call.by_delays, layout.synapses(), chunks, spares);
   const auto run_chunk = [=](Pass& pass, Size chunk) {
     T *by_weights = weights->begin(chunk), *by_delays = delays->begin(chunk);

@@ -10,9 +10,9 @@ namespace jaxspike {
 struct Driver {
   int (*launch)(void* entry, unsigned blocks_x, unsigned blocks_y, unsigned blocks_z,
                 unsigned threads_x, unsigned threads_y, unsigned threads_z, unsigned shared_bytes,
-                void* stream, void** arguments, void** extra);             // cuLaunchKernel
+                void* stream, void** arguments, void** extra);               // cuLaunchKernel
   int (*fill)(void* array, unsigned char byte, size_t count, void* stream);  // cuMemsetD8Async
-  void* entries[6];                                                        // of `entry.cu`
+  void* entry;  // `entry.cu`, compiled for one pass
 };
 
 constexpr Size kMaxBlocks = 1024, kScratchBudget = Size(1) << 30;  // bytes
@@ -33,7 +33,8 @@ int clear_sums(const Driver& driver, const BackwardCall<T>& call, void* stream) 
 
 // Returns the cause of a failure, or nothing. `allocate` gives device memory, or null.
 template <class Allocate>
-std::string run_on_gpu(const Request& request, const Driver& driver, void* stream, Allocate allocate) {
+std::string run_on_gpu(const Request& request, const Driver& driver, void* stream,
+                       Allocate allocate) {
   return visit_pass(request, [&](auto pass, auto call) -> std::string {
     Size bytes = scratch_bytes<typename decltype(pass)::Type>(call);
     const Size most = min(kMaxBlocks, max(kScratchBudget / bytes, Size(1)));
@@ -44,8 +45,8 @@ std::string run_on_gpu(const Request& request, const Driver& driver, void* strea
       void* scratch = allocate(blocks * bytes);
       if (!scratch) return "the GPU has no memory left: lower max_spikes or the batch size";
       void* arguments[] = {&call, &scratch, &bytes};
-      error = driver.launch(driver.entries[request.entry()], blocks, 1, 1, threads, 1, 1, 0, stream,
-                            arguments, nullptr);
+      error =
+          driver.launch(driver.entry, blocks, 1, 1, threads, 1, 1, 0, stream, arguments, nullptr);
     }
     return error ? "the LIF kernel was not launched: CUDA error " + std::to_string(error) : "";
   });

@@ -17,7 +17,7 @@ struct Request {
   Layout layout;
   std::vector<void*> arrays;  // the arguments and then the results, with null for an empty one
 
-  // `numbers` are those of `call._describe`, and `elements` is the size of the first argument.
+  // `numbers` are those of `call._call`, and `elements` is the size of the first argument.
   Request(const int* numbers, Size elements, std::vector<void*> pointers) : arrays(pointers) {
     const auto next = [&] { return *numbers++; };
     kind = Kind(next());
@@ -36,8 +36,8 @@ struct Request {
     networks = elements / layout.constants();
   }
 
-  // The place of the pass in `entry.cu`.
-  int entry() const { return 3 * is_double + int(kind); }
+  // The place of the pass in `cuda.PASSES`.
+  int pass() const { return 3 * is_double + int(kind); }
 };
 
 // Gives out the arrays of a request in turn, each as the type that is asked for.
@@ -62,8 +62,8 @@ auto visit_as(const Request& request, Visit visit) {
     return visit(PassType<Forward<T>>{}, ForwardCall<T>{group, x, x, x, x, x, x, x});
   }
   const BackwardCall<T> call{group, x, x, x, x, x, request.simplified, x, x, x, x, x};
-  if (request.kind == Kind::kBackward) return visit(PassType<Backward<T, false>>{}, call);
-  return visit(PassType<Backward<T, true>>{}, call);
+  if (request.kind == Kind::kBackward) return visit(PassType<Backward<T>>{}, call);
+  return visit(PassType<BackwardWithRates<T>>{}, call);
 }
 
 // Calls `visit(PassType<Pass>{}, call)` for the pass that is requested.

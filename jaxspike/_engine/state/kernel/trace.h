@@ -9,7 +9,14 @@
 
 namespace jaxspike {
 
-constexpr double kNever = __builtin_huge_val();
+// Infinity, for which NVRTC has no constant.
+inline double never() {
+  const union {
+    unsigned long long bits;
+    double value;
+  } infinity{0x7FFull << 52};
+  return infinity.value;
+}
 
 template <class T>
 struct Precision;
@@ -115,13 +122,15 @@ struct Decay {
     const Response near = by_series(is_close ? gap : T(0), age, voltage);
     const T inverse_gap = 1 / (is_close ? T(1) : gap), far = (current - voltage) * inverse_gap;
     const T far_by_b = (far - age * current) * inverse_gap;
-    return of(leak, age, current, voltage, {is_close ? near.value : far, is_close ? near.by_b : far_by_b});
+    return of(leak, age, current, voltage,
+              {is_close ? near.value : far, is_close ? near.by_b : far_by_b});
   }
 
   // The same in half the time, if the age times the faster rate is under `kShort`.
   static JAXSPIKE_INLINE Decay over_short(Leak<T> leak, T age) {
     const T x = -leak.synapse * age, y = -leak.membrane * age, voltage = 1 + y * series<1>(y);
-    return of(leak, age, 1 + x * series<1>(x), voltage, by_series(leak.membrane - leak.synapse, age, voltage));
+    return of(leak, age, 1 + x * series<1>(x), voltage,
+              by_series(leak.membrane - leak.synapse, age, voltage));
   }
 
   static Decay none() { return {0, 1, 1, 0, 0, 0}; }

@@ -1,0 +1,143 @@
+"""Both flavours of the LIF kernel under the sanitizers, against the window form.
+
+The CUDA flavour runs on threads of the CPU, so a missing barrier is a race that is reported.
+"""
+
+import subprocess
+import tempfile
+from contextlib import contextmanager
+from functools import cache, partial
+from pathlib import Path
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import stack, window_form
+from test_forms import LONG, MEMORY, adaptive, cases, shared_taus, with_bias
+
+import jaxspike as js
+from jaxspike._engine.state import call
+from jaxspike._engine.state.library import KERNEL
+
+pytestmark = pytest.mark.slow
+
+RUNNER = Path(__file__).parent / "kernel" / "run_request.cc"
+FLAGS = "-std=c++20 -O1 -g1 -pthread -Wall -Wextra -Werror -fno-sanitize-recover=all"
+
+
+def build(folder, flags, kernel=KERNEL):
+    program = folder / "run_request"
+    command = ["c++", *FLAGS.split(), *flags.split(), f"-I{kernel}", RUNNER, "-o", program]
+    subprocess.run(command, check=True)
+    return program
+
+
+@contextmanager
+def kernel_run_by(program, threads):
+    """What is compiled within this calls the `program` in place of the library."""
+
+    def on_host(numbers, results, *arguments):
+        batch = arguments[0].shape[:-2]
+        blanks = [np.full(batch + x.shape, -77, x.dtype) for x in results]
+        with tempfile.TemporaryDirectory() as folder:
+            numbers.tofile(Path(folder, "numbers"))
+            paths = [Path(folder, str(x)) for x in range(len(arguments) + len(blanks))]
+            for path, array in zip(paths, [*arguments, *blanks]):
+                np.asarray(array).tofile(path)
+            # ThreadSanitizer fails to start with the address randomisation of newer Linux kernels.
+            command = ["setarch", "-R", program, folder, str(threads)]
+            done = subprocess.run(command, capture_output=True, text=True, timeout=600)
+            assert done.returncode == 0, done.stderr[:3000]
+            paths = paths[len(arguments) :]
+            return [np.fromfile(path, x.dtype).reshape(x.shape) for path, x in zip(paths, blanks)]
+
+    def run_kernel(numbers, results, *arguments):
+        # A callback's thread would round 64-bit arrays to 32 bits, so they travel as pairs.
+        def packed(*words):
+            arrays = [np.asarray(x).view(y.dtype)[..., 0] for x, y in zip(words, types)]
+            return [x[..., None].view(np.int32) for x in on_host(numbers, results, *arrays)]
+
+        def as_words(x):
+            return jax.lax.bitcast_convert_type(x, jnp.int32).reshape(*x.shape, x.itemsize // 4)
+
+        types, shapes = jax.eval_shape(lambda x, y: (x, list(map(as_words, y))), arguments, results)
+        words = jax.pure_callback(
+            packed, shapes, *map(as_words, arguments), vmap_method="broadcast_all"
+        )
+        joined = (x if x.shape[-1] == 2 else x[..., 0] for x in words)
+        return [jax.lax.bitcast_convert_type(x, y.dtype) for x, y in zip(joined, results)]
+
+    jax.clear_caches()
+    try:
+        with mock.patch.object(call, "run_kernel", run_kernel):
+            yield
+    finally:
+        jax.clear_caches()
+
+
+def gradient(network, inputs):
+    """Of a batch of three trials, by every array."""
+
+    def loss(network, times):
+        def of_trial(times):
+            trial = js.Events(times, inputs.sources, inputs.channels)
+            return js.simulate(network, trial, LONG, max_spikes=256).output.times
+
+        fired = jnp.minimum(jax.vmap(of_trial)(times), LONG)
+        return jnp.sin(fired / 7).sum(), fired
+
+    times = jnp.stack([inputs.times, inputs.times / 2, jnp.full_like(inputs.times, jnp.inf)])
+    return jax.grad(loss, (0, 1), has_aux=True)(network, times)
+
+
+def results(change):
+    """Of one case of each kind, as a batch of networks."""
+    chosen = [x for name, (x, _) in cases().items() if name.endswith(("seed 0", "10 of them"))]
+    chosen = [x for x in chosen if change is shared_taus or np.isfinite(x[1].times).sum() == 50]
+    networks = stack([js.Network([change(layer)], MEMORY) for layer, _, _ in chosen])
+    return jax.device_get(jax.jit(jax.vmap(gradient))(networks, stack([x[1] for x in chosen])))
+
+
+@cache
+def expected(change):
+    with window_form():
+        return results(change)
+
+
+def rich(layer):
+    return with_bias(adaptive(layer))
+
+
+@pytest.mark.parametrize(
+    ("flags", "threads"),
+    [
+        ("-DEMULATED -fsanitize=thread", 512),
+        ("-DEMULATED -fsanitize=address,undefined", 32),  # fewer than the neurons
+        ("-fsanitize=thread", 3),
+        ("-fsanitize=address,undefined", 3),
+    ],
+)
+def test_the_kernel_is_clean_and_right(flags, threads, tmp_path, float64):
+    program = build(tmp_path, flags)
+    for change in shared_taus, rich:
+        with kernel_run_by(program, threads):
+            found = results(change)
+        for ours, theirs in zip(*map(jax.tree.leaves, (found, expected(change))), strict=True):
+            largest = np.abs(theirs).reshape(len(theirs), -1).max(1)
+            errors = np.abs(ours - theirs).reshape(len(theirs), -1).max(1)
+            np.testing.assert_array_less(errors, 1e-5 * np.maximum(largest, 1e-3))
+
+
+def test_a_missing_barrier_is_noticed(tmp_path, float64):
+    for source in KERNEL.glob("*.[hc]*"):
+        (tmp_path / source.name).write_text(source.read_text())
+    backward = (KERNEL / "backward.h").read_text()
+    assert "|| forgets()) barrier();" in backward
+    (tmp_path / "backward.h").write_text(backward.replace("|| forgets()) barrier();", ") {}"))
+    program = build(tmp_path, "-DEMULATED -fsanitize=thread", tmp_path)
+    (layer, inputs, _), _ = cases()["one delay, seed 0"]
+    run = partial(jax.jit(gradient), js.Network([layer], MEMORY), inputs)
+    with kernel_run_by(program, 512), pytest.raises(Exception, match="data race"):
+        jax.block_until_ready(run())
