@@ -68,8 +68,7 @@ class Rule(NamedTuple):
         self, causes: Causes, span: _Span
     ) -> tuple[BySpike, Bool[Array, " trials"], Record | None]:
         if _has_kernel(causes):
-            times, counts, record = call.forward(causes, self.memory, span, self.max_spikes)
-            return times, (counts > self.max_spikes).any(1), record
+            return call.forward(causes, self.memory, span, self.max_spikes)
 
         def of_trial(causes: Causes, span: _Span) -> tuple[_OfTrial, Array]:
             layer, incoming, extra = self._for_window_form(causes)
@@ -105,7 +104,10 @@ class Rule(NamedTuple):
         return jax.vmap(of_trial, (0, _BY_TRIAL))(spikes, eqx.combine(some, causes))
 
     def _for_window_form(self, causes: Causes) -> tuple[Layer, Queue, PastPotential | None]:
-        layer, incoming, past = causes
+        layer, (times, sources), past = causes
+        # It leaves out what the kernel skips, which only padding or a failed run can hold.
+        is_spike = jnp.isfinite(times) & (sources >= 0) & (sources < layer.weights.shape[1])
+        incoming = jnp.where(is_spike, times, jnp.inf), jnp.where(is_spike, sources, 0)
         extra = past and PastPotential.from_past(
             assemble(layer, self.memory), past, self.simplified
         )

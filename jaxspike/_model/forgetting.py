@@ -16,11 +16,13 @@ from jaxtyping import Float
 
 from .._common.checks import is_traced
 from .._common.types import Flag, Time
+from .._xla.fused import fused_call
 from ..kernels._base import Kernel
 from ..terms._base import Interaction
 from .layer import Layer
 from .network import Network, cast_network, float_type, has_default_memory
 from .status import Status, raise_on_failure
+from .synapses import Synapses
 
 _LARGEST_PEAK = 10.0  # thresholds; the tail of a larger response is measured against this
 _TERM_AGES = 12  # the number of ages at which each argument of a term is tried
@@ -47,7 +49,28 @@ def warn_if_forgetful(network: Network, elapsed: float | Time = jnp.inf) -> None
 def is_forgetful(network: Network) -> Flag:
     """Whether the network's memory cuts off a response that matters, in any layer."""
     network = cast_network(lax.stop_gradient(network), float_type(network))
-    return jnp.stack([_forgets(layer._tied(), network.memory) for layer in network.layers]).any()
+    layers = [_with_extremes(layer._tied()) for layer in network.layers]
+
+    def any_forgets(layers: list[Layer]) -> Flag:
+        return jnp.stack([_forgets(layer, network.memory) for layer in layers]).any()
+
+    return fused_call(any_forgets, layers)  # which compiles much sooner than each step by itself
+
+
+def _with_extremes(layer: Layer) -> Layer:
+    """The layer with only the longest delays, and the largest weights if their PSPs are alike."""
+
+    def extremes(synapses: Synapses) -> tuple[Array, Array]:
+        is_alike = all(x.size == 1 for x in jax.tree.leaves((synapses.psp, layer.threshold)))
+        weights = jnp.abs(synapses.weights)
+        return weights.max().reshape(1, 1) if is_alike else weights, synapses.delays.max()
+
+    values = [extremes(synapses) for synapses in layer._synapses]
+    return eqx.tree_at(
+        lambda x: [y for z in x._synapses for y in (z.weights, z.delays)],
+        layer,
+        jax.tree.leaves(values),
+    )
 
 
 _compiled_is_forgetful = eqx.filter_jit(is_forgetful)
@@ -56,7 +79,7 @@ _compiled_is_forgetful = eqx.filter_jit(is_forgetful)
 def _forgets(layer: Layer, memory: float) -> Flag:
     """Whether the tail of the layer's AHP, of a PSP or of a term matters."""
     ahp = jax.tree.map(lambda constant: constant.reshape(-1, 1), layer.ahp)
-    unit_weights = jnp.ones((layer.size, 1), layer.weights.dtype)
+    unit_weights = jnp.ones((1, 1), layer.weights.dtype)
     verdicts = [_matters(layer, unit_weights, _tail_of_kernel(ahp, jnp.asarray(memory)))]
     for projection in layer._projections:
         # The memory runs from a spike's emission, but its response only from its arrival.

@@ -155,7 +155,9 @@ def _checks_of_layer(layer: Layer) -> list[Check]:
 
 
 def _any_outside(values: Float[Array, "..."], domain: Domain) -> Flag:
-    return ~within(values, domain).all()
+    # NaN or an infinity less itself is NaN. Unlike `all`, these reductions need no compiling.
+    is_finite = (values - values).sum() == 0
+    return ~is_finite if domain == "finite" else ~(is_finite & within(values.min(), domain))
 
 
 def require_valid_values(network: Network) -> None:

@@ -72,6 +72,7 @@ class Modes(NamedTuple):
     simplified: bool
     forward_mode: bool
     checks_memory: bool  # whether a memory that cuts off too much gives `Status.SHORT_MEMORY`
+    checks_times: bool  # whether the run may be so long that its spike times lose precision
 
 
 class Attempt(NamedTuple):
@@ -93,12 +94,14 @@ def run_once(
     """Runs one trial, with a buffer of `max_spikes[i]` spikes for each neuron of layer i."""
     dtype = jnp.result_type(inputs.times, float_type(network))
     network = cast_network(network, dtype)
-    events, are_sources_valid = as_events(inputs)._within_channels()
+    events = as_events(inputs)
     input_times = events.times.astype(dtype)
+    is_channel = (events.sources >= 0) & (events.sources < events.channels)
+    checked_times = jnp.where(is_channel | (input_times == jnp.inf), input_times, jnp.nan)
     duration = lax.stop_gradient(jnp.asarray(duration, dtype))
     status = first_failure(
         passed_on(network_status(network)),
-        (~(_is_precise(input_times) & are_sources_valid), Status.BAD_INPUTS),
+        (~_is_precise(checked_times), Status.BAD_INPUTS),
         (~jnp.isfinite(duration), Status.BAD_DURATION),
     )
     if state is not None:
@@ -106,12 +109,9 @@ def run_once(
         status = _status_from_state(network, state, input_times, duration, status)
     # With invalid values the search might never end, so such a run gets no time at all.
     end = jnp.where(status == Status.OK, duration, -jnp.inf)
-    if state is None and network.layers[0]._has_state_form:
-        # The kernel skips late inputs and stray sources itself, which saves two copies.
-        events = Events(input_times, as_events(inputs).sources, events.channels)
-    else:  # an input at the very end is kept for the next run, if there is one
-        is_in_run = input_times < end if state is None else input_times <= end
-        events = Events(jnp.where(is_in_run, input_times, jnp.inf), events.sources, events.channels)
+    if state is not None:  # a failed run hands no input over to the next
+        input_times = jnp.where(input_times <= end, input_times, jnp.inf)
+    events = Events(input_times, events.sources, events.channels)
 
     layers, handovers, full_layer = [], [], jnp.int32(0)
     for index, (layer, capacity) in enumerate(zip(network.layers, max_spikes)):
@@ -131,7 +131,7 @@ def run_once(
         status = first_failure(
             passed_on(status),
             (overflowed, Status.MAX_SPIKES),
-            (~_is_precise(times), Status.BAD_DURATION),
+            (~_is_precise(times) if modes.checks_times else jnp.array(False), Status.BAD_DURATION),
         )
 
     if state is not None:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Real
 
@@ -16,6 +17,7 @@ from .._common.times import finite_time
 from .._model.checked_network import checked_network
 from .._model.events import Events
 from .._model.network import Network, has_default_memory
+from .._model.precision import latest_time
 from .._model.spikes import Inputs, Spikes, as_trial_inputs
 from .._model.status import Status
 from .guard import full_buffer, guard
@@ -95,7 +97,8 @@ def simulate(
     network, duration = checked_network(network, len(inputs)), finite_time(duration, "duration")
     if state is not None:
         require_state_of(network, state)
-    modes = Modes(simplified, forward_mode, checks_memory=has_default_memory(network))
+    is_short = isinstance(duration, float) and duration <= latest_time(jnp.float32)
+    modes = Modes(simplified, forward_mode, has_default_memory(network), checks_times=not is_short)
     trial = _Trial(network, inputs, duration, state, modes)
     default = trial.default_capacity()
     capacities = _by_layer(default if max_spikes is None else max_spikes, len(network.layers))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..._model.layer import Layer
 from ..._xla.platforms import on_cpu
@@ -37,7 +37,7 @@ class Causes(NamedTuple):
 class Record(NamedTuple):
     """What the forward pass leaves for the backward one. Only the kernel reads it."""
 
-    ends: Int[Array, "trials 3"]
+    ends: Int[Array, "trials 4"]
     slots: Int[Array, "trials log"]
     details: Float[Array, "trials fired 2"]
 
@@ -45,7 +45,7 @@ class Record(NamedTuple):
     def blank(cls, causes: Causes, max_spikes: int) -> "Record":
         (trials, given), fired = _given(causes).times.shape, causes.layer.size * max_spikes
         return cls(
-            ends=jnp.zeros((trials, 3), jnp.int32),
+            ends=jnp.zeros((trials, 4), jnp.int32),
             slots=jnp.zeros((trials, given + fired), jnp.int32),
             details=jnp.zeros((trials, fired, 2), causes.layer.weights.dtype),
         )
@@ -76,24 +76,23 @@ class _Arrays(NamedTuple):
 
 def forward(
     causes: Causes, memory: float, span: Float[Array, "trials 2"], max_spikes: int
-) -> tuple[BySpike, Int[Array, "trials neurons"], Record]:
-    """The spikes, and each neuron's count, which is over `max_spikes` if it overflowed."""
+) -> tuple[BySpike, Bool[Array, " trials"], Record]:
+    """The spikes, whether some neuron overflowed, and the record."""
     circuit = assemble(causes.layer, memory)
     arrays, shape = _lay_out(causes, memory), (len(span), circuit.size)
     by_target = jnp.concatenate([x._delay_matrix.ravel() for x in causes.layer._tied()._synapses])
-    times, counts, *record = _call(
+    times, ends, *others = _call(
         _FORWARD,
         circuit,
         arrays,
         others=(_given(causes).sources, by_target, span),
         results=[
             jax.ShapeDtypeStruct((*shape, max_spikes), span.dtype),
-            jax.ShapeDtypeStruct(shape, jnp.int32),
             *jax.eval_shape(lambda: Record.blank(causes, max_spikes)),
         ],
         max_spikes=max_spikes,
     )
-    return times, counts, Record(*record)
+    return times, ends[:, -1] > 0, Record(ends, *others)
 
 
 def backward(
@@ -190,10 +189,15 @@ def _call(
         *(circuit.channels, circuit.size, len(circuit.neurons.leaks), given, max_spikes),
         *(len(populations), len(projections), *jax.tree.leaves((populations, projections))),
     ]
-    memory = jnp.where(circuit.forgets(), circuit.memory, jnp.inf).astype(arrays.times.dtype)
+    memory = jnp.where(circuit.forgets(), circuit.memory, jnp.inf)
     lags = jnp.append(memory, jnp.stack([circuit.shortest, circuit.longest], 1))
     group = arrays.constants, arrays.weights, arrays.delays, lags, arrays.past, arrays.times
-    return run_kernel(np.array(numbers, np.int32), results, *group, *others)
+    # The kernel trusts the types of its arrays.
+    arguments = [
+        x.astype(arrays.times.dtype if eqx.is_inexact_array(x) else jnp.int32)
+        for x in (*group, *others)
+    ]
+    return run_kernel(np.array(numbers, np.int32), results, *arguments)
 
 
 def run_kernel(

@@ -16,7 +16,6 @@ struct ForwardCall {
   const T* span;              // between which the neurons may fire
 
   T* fired;     // by neuron and rank
-  int* counts;  // one more than `max_spikes` for a neuron that overflowed
   LogEnds* ends;
   int* slots;  // of the log's spikes
   Details<T>* details;
@@ -31,6 +30,7 @@ class Forward : Delivery<T> {
       : Delivery<T>(call.group, arena),
         call_(call),
         mobilities_(arena.take<T>(layout_.slots())),
+        counts_(arena.take<int>(layout_.size)),
         ready_(arena.take<double>(layout_.size)),
         paused_(arena.take<Trace<double>>(Size(layout_.traces) * layout_.size)),
         paused_at_(arena.take<double>(layout_.size)) {}
@@ -39,7 +39,6 @@ class Forward : Delivery<T> {
     this->select(trial);
     delays_by_target_ = call_.delays_by_target + trial / call_.group.trials * layout_.synapses();
     fired_ = call_.fired + trial * layout_.slots();
-    counts_ = call_.counts + trial * layout_.size;
     shared_ends_ = call_.ends + trial;
     const double first = call_.span[2 * trial], until = call_.span[2 * trial + 1];
     clear_spikes();
@@ -90,7 +89,7 @@ class Forward : Delivery<T> {
       if ((a.source < channels) != (b.source < channels)) return a.source < channels;
       return a.time != b.time ? a.time < b.time : a.slot < b.slot;
     });
-    ends_ = {count, count, count};
+    ends_ = {count, count, count, 0};
     while (ends_.inputs && log_[ends_.inputs - 1].source >= channels) --ends_.inputs;
     if (thread() == 0) *shared_ends_ = ends_;
     barrier();
@@ -245,6 +244,7 @@ class Forward : Delivery<T> {
     const int rank = counts_[n]++;
     if (rank == layout_.max_spikes) {
       ready_[n] = never();
+      take_next(shared_ends_->overflows);
       return;
     }
     const int slot = n * layout_.max_spikes + rank;

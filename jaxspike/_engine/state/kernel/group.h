@@ -71,6 +71,7 @@ struct Spike {
 // Where the parts of a log end. The neurons' spikes begin with the given ones, of an earlier run.
 struct LogEnds {
   int inputs, given, all;
+  int overflows;  // the number of neurons that fired more than `max_spikes`
 };
 
 // What the backward pass needs to know of a fired spike, beside its time as a T.

@@ -59,7 +59,7 @@ auto visit_as(const Request& request, Visit visit) {
   NextArray x{request.arrays.data()};
   const Group<T> group{request.layout, request.networks, request.trials, x, x, x, x, x, x, x};
   if (request.kind == Kind::kForward) {
-    return visit(PassType<Forward<T>>{}, ForwardCall<T>{group, x, x, x, x, x, x, x});
+    return visit(PassType<Forward<T>>{}, ForwardCall<T>{group, x, x, x, x, x, x});
   }
   const BackwardCall<T> call{group, x, x, x, x, x, request.simplified, x, x, x, x, x};
   if (request.kind == Kind::kBackward) return visit(PassType<Backward<T>>{}, call);
