@@ -92,10 +92,27 @@ def gradient(network, inputs):
     return jax.grad(loss, (0, 1), has_aux=True)(network, times)
 
 
+def rich(layer):
+    return with_bias(adaptive(layer))
+
+
+CASES = {
+    shared_taus: [
+        "one delay, seed 0",
+        "no delay, tied arrivals, seed 0",
+        "a delay on each synapse, seed 0",
+        "one short delay, seed 0",
+        "a spike as inhibition is forgotten",
+        "a crowd of arrivals, many delays, 10 of them",
+        "all neurons at once",
+    ],
+    rich: ["one delay, seed 1", "forgetting, refractory, seed 0"],
+}
+
+
 def results(change):
-    """Of one case of each kind, as a batch of networks."""
-    chosen = [x for name, (x, _) in cases().items() if name.endswith(("seed 0", "10 of them"))]
-    chosen = [x for x in chosen if change is shared_taus or np.isfinite(x[1].times).sum() == 50]
+    """Of its `CASES`, as a batch of networks."""
+    chosen = [cases()[name][0] for name in CASES[change]]
     networks = stack([js.Network([change(layer)], MEMORY) for layer, _, _ in chosen])
     return jax.device_get(jax.jit(jax.vmap(gradient))(networks, stack([x[1] for x in chosen])))
 
@@ -104,10 +121,6 @@ def results(change):
 def expected(change):
     with window_form():
         return results(change)
-
-
-def rich(layer):
-    return with_bias(adaptive(layer))
 
 
 @pytest.mark.parametrize(
@@ -121,7 +134,7 @@ def rich(layer):
 )
 def test_the_kernel_is_clean_and_right(flags, threads, tmp_path, float64):
     program = build(tmp_path, flags)
-    for change in shared_taus, rich:
+    for change in CASES:
         with kernel_run_by(program, threads):
             found = results(change)
         for ours, theirs in zip(*map(jax.tree.leaves, (found, expected(change))), strict=True):

@@ -12,21 +12,26 @@ Between two spikes the voltage has at most one peak, where it meets the current.
 In both functions the trace `start` is added at time zero, and plain autodiff applies.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float, Int, PyTree
 
 from ..._common.types import Scalar, Time
 from ..._xla.blocks import over_blocks
+from ..._xla.fused import fused_call
 from ..._xla.lanes import gather
+from ..._xla.primitives import float_tangents
 from ..queue import Queue, in_order
 from .shapes import Values
 from .traces import Leak, Trace, accumulate, add
 
 _Weights = Float[Array, "classes neurons"]
+_Spikes = Float[Array, "neurons capacity"]
 _PerClass = Float[Array, " classes"]
 
 
@@ -34,46 +39,80 @@ def mean(
     leak: Leak,
     weights: _Weights,
     start: Trace,
-    spikes: Float[Array, "neurons capacity"],
+    spikes: _Spikes,
     duration: Time,
     rate: Scalar | None,
 ) -> _PerClass:
     """The mean voltage from time zero to `duration`, weighted by `exp(-rate·time)` if given."""
-    extra_rate = 0 if rate is None else rate
-
-    def area_after(leak: Leak, trace: Trace, time: Values) -> Values:
-        """The area from `time` on, without the factor 1/(a + r) that all terms share."""
-        area = trace.voltage + trace.current * (leak.membrane / (leak.synapse + extra_rate))
-        return area if rate is None else area * jnp.exp(-rate * time)
-
-    def area_from_zero(leak: Leak, trace: Trace) -> Values:
-        at_end = leak.decay(duration).apply(trace)
-        return area_after(leak, trace, 0 * duration) - area_after(leak, at_end, duration)
-
-    @jax.checkpoint
-    def areas_of(leak: Leak, spikes: Float[Array, "neurons capacity"]) -> Values:
-        """A PSP's area in the trial is all that lies after its start, less all after the end.
-
-        One from before time zero starts there, with what is left of it.
-        """
-        is_early, is_spike = spikes < 0, spikes < duration
-        times = jnp.where(is_spike, spikes, duration)
-        decay = leak.decay(jnp.where(is_early, 0, duration) - times)
-        left, unit = Trace(decay.current, decay.transfer), Trace(*jnp.eye(2, dtype=times.dtype)[0])
-        whole = area_after(leak, unit, jnp.where(is_early, 0, times))
-        areas = jnp.where(
-            is_early, area_from_zero(leak, left), whole - area_after(leak, left, duration)
-        )
-        return jnp.where(is_spike, areas, 0).sum(-1)
-
     if all(tau.ndim == 0 for tau in leak):
-        by_class = jnp.matmul(weights, areas_of(leak, spikes), precision="highest")
+        areas = _shared_areas(leak, rate, duration, spikes)
+        by_class = jnp.matmul(weights, areas, precision="highest")
     else:  # each class has its own areas, which are too many to hold for all slots at once
         leaks, zeros = jax.tree.map(lambda x: x.reshape(-1, 1, 1), leak), jnp.zeros_like(weights)
-        areas = over_blocks(lambda x, y: x + areas_of(leaks, y.T), zeros, spikes.T, 4 * zeros.size)
-        by_class = (weights * areas).sum(-1)
-    total_weight = duration if rate is None else -jnp.expm1(-rate * duration) / rate
-    return (by_class + area_from_zero(leak, start)) / ((leak.membrane + extra_rate) * total_weight)
+
+        def add_block(areas: Values, block: Float[Array, "rows neurons"]) -> Values:
+            return areas + _areas(leaks, rate, duration, block.T)
+
+        by_class = (weights * over_blocks(add_block, zeros, spikes.T, 4 * zeros.size)).sum(-1)
+    area = by_class + _area_from_zero(leak, rate, duration, start)
+    if rate is None:
+        return area / (leak.membrane * duration)
+    return area / ((leak.membrane + rate) * -jnp.expm1(-rate * duration) / rate)
+
+
+def _area_after(leak: Leak, rate: Scalar | None, trace: Trace, time: Values) -> Values:
+    """The area from `time` on, without the factor 1/(a + r) that all terms share."""
+    area = trace.voltage + trace.current * (
+        leak.membrane / (leak.synapse + (0 if rate is None else rate))
+    )
+    return area if rate is None else area * jnp.exp(-rate * time)
+
+
+def _area_from_zero(leak: Leak, rate: Scalar | None, duration: Time, trace: Trace) -> Values:
+    at_end = leak.decay(duration).apply(trace)
+    return _area_after(leak, rate, trace, 0 * duration) - _area_after(leak, rate, at_end, duration)
+
+
+def _areas(leak: Leak, rate: Scalar | None, duration: Time, spikes: _Spikes) -> Values:
+    """The area of each neuron's unit PSPs: all after their starts, less all after the end.
+
+    One from before time zero starts there, with what is left of it.
+    """
+    is_early, is_spike = spikes < 0, spikes < duration
+    times = jnp.where(is_spike, spikes, duration)
+    decay = leak.decay(jnp.where(is_early, 0, duration) - times)
+    left, unit = Trace(decay.current, decay.transfer), Trace(*jnp.eye(2, dtype=times.dtype)[0])
+    whole = _area_after(leak, rate, unit, jnp.where(is_early, 0, times))
+    within = whole - _area_after(leak, rate, left, duration)
+    areas = jnp.where(is_early, _area_from_zero(leak, rate, duration, left), within)
+    return jnp.where(is_spike, areas, 0).sum(-1)
+
+
+_shared_areas = jax.custom_jvp(_areas)
+
+
+@partial(_shared_areas.defjvp, symbolic_zeros=True)
+def _by_each_alone(primals: PyTree, tangents: PyTree) -> tuple[Values, Values]:
+    """Takes each scalar in forward mode. In reverse, each use of it would be a sum over spikes."""
+    *constants, spikes = primals
+    *of_constants, of_spikes = tangents
+    leaves, structure = jax.tree.flatten(constants)
+    moving = {
+        i: x for i, x in enumerate(jax.tree.leaves(of_constants)) if not isinstance(x, SymbolicZero)
+    }
+
+    def slopes(leaves: list[Array], spikes: _Spikes) -> list[Values]:
+        def areas(*leaves: Array) -> list[Array]:
+            return [_areas(*jax.tree.unflatten(structure, leaves), spikes)]
+
+        return [float_tangents(areas, leaves, {i: jnp.ones_like(leaves[i])})[0] for i in moving]
+
+    if isinstance(of_spikes, SymbolicZero):
+        of_spikes = jnp.zeros_like(spikes)
+    areas, total = jax.jvp(jax.checkpoint(partial(_areas, *constants)), (spikes,), (of_spikes,))
+    if moving:  # a CPU then takes the trials in turn, and each stays in its cache
+        total += sum(x * y for x, y in zip(fused_call(slopes, leaves, spikes), moving.values()))
+    return areas, total
 
 
 class _Gaps(NamedTuple):

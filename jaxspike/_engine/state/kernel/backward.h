@@ -85,6 +85,13 @@ class Backward : Trial<T> {
   static constexpr int kParts = kRates ? 5 : 2;  // of an adjoint that are kept
   static constexpr int kNone = 0;
 
+  template <bool kValue>
+  struct Flag {
+    static constexpr bool value = kValue;
+  };
+  using Yes = Flag<true>;
+  using No = Flag<false>;
+
   // The fired spikes are numbered from one. `kNone` comes after them all, with an adjoint of zero.
   struct Fired {
     double time;
@@ -305,35 +312,47 @@ class Backward : Trial<T> {
           Decay<T>::over_short(leak(route.trace, route.targets.begin), T(view.origin - landing));
     }
 
-    const Adjoints adjoints = view.adjoints;
-    if (T* by_weights = by_weights_) {
-      FOR_LANES(n, route.targets) add(by_weights[row + n], decay.backward(adjoints.get(n)).current);
-    }
-    const auto by_landing = [&](Size n) {
-      const Adjoint<T> adjoint = decay.backward(adjoints.get(n));
-      const auto [a, b] = leak(route.trace, n);
-      return weights_[row + n] * (b * adjoint.current - a * adjoint.voltage);
+    add_gradients(route, view.adjoints, decay, row, by_times_[index]);
+  }
+
+  // The targets' adjoints at the landing are `decay` of the `adjoints`.
+  JAXSPIKE_INLINE void add_gradients(const Route& route, Adjoints adjoints, Decay<T> decay,
+                                     Size row, T& by_time) {
+    const auto landed = [&](Size n) { return decay.backward(adjoints.get(n)); };
+    const auto by_landing = [&](Size n, const Adjoint<T>& x, Leak<T> its) {
+      return weights_[row + n] * (its.synapse * x.current - its.membrane * x.voltage);
     };
-    if (T* by_delays = by_delays_) {
-      FOR_LANES(n, route.targets) add(by_delays[row + n], by_landing(n));
+    T *by_weights = by_weights_, *by_delays = by_delays_;
+    T *by_a = by_constants_.tau_mem(route.trace), *by_b = by_constants_.tau_syn(route.trace);
+    // The two constant flags give each combination a loop of its own.
+    const auto add_to_synapses = [&](auto has_weights, auto has_delays) {
+      FOR_LANES(n, route.targets) {
+        const Adjoint<T> x = landed(n);
+        const T weight = weights_[row + n], by_delay = by_landing(n, x, leak(route.trace, n));
+        if (has_weights.value) add(by_weights[row + n], x.current);
+        if (has_delays.value) add(by_delays[row + n], by_delay);
+        if (!kRates) continue;
+        by_a[n] += weight * x.current_by_a;
+        by_b[n] += weight * x.current_by_b;
+      }
+    };
+    if (by_weights) {
+      by_delays ? add_to_synapses(Yes{}, Yes{}) : add_to_synapses(Yes{}, No{});
+    } else {
+      by_delays ? add_to_synapses(No{}, Yes{}) : add_to_synapses(No{}, No{});
     }
-    if ((route.is_own || call_.by_times) && route.shares_leak) {  // the same, in fewer steps
+
+    if (!route.is_own && !call_.by_times) return;
+    if (route.shares_leak) {  // the same as below, in fewer steps
       const auto [a, b] = leak(route.trace, route.targets.begin);
       const T per_current = b * decay.current, per_voltage = b * decay.transfer - a * decay.voltage;
-      add_up(by_times_[index], route.targets, [&](Size n) {
+      add_up(by_time, route.targets, [&](Size n) {
         const Adjoint<T> x = adjoints.get(n);
         return weights_[row + n] * (per_current * x.current + per_voltage * x.voltage);
       });
-    } else if (route.is_own || call_.by_times) {
-      add_up(by_times_[index], route.targets, by_landing);
-    }
-    if constexpr (kRates) {
-      T *by_a = by_constants_.tau_mem(route.trace), *by_b = by_constants_.tau_syn(route.trace);
-      FOR_LANES(n, route.targets) {
-        const Adjoint<T> adjoint = decay.backward(adjoints.get(n));
-        by_a[n] += weights_[row + n] * adjoint.current_by_a;
-        by_b[n] += weights_[row + n] * adjoint.current_by_b;
-      }
+    } else {
+      add_up(by_time, route.targets,
+             [&](Size n) { return by_landing(n, landed(n), leak(route.trace, n)); });
     }
   }
 

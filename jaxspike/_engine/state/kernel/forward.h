@@ -15,7 +15,7 @@ struct ForwardCall {
   const T* delays_by_target;  // each matrix transposed
   const T* span;              // between which the neurons may fire
 
-  T* fired;     // by neuron and rank
+  T* fired;  // by neuron and rank
   LogEnds* ends;
   int* slots;  // of the log's spikes
   Details<T>* details;
