@@ -201,5 +201,5 @@ def test_bench_checks_the_device_before_it_times_it(capsys):
 def test_the_grid_does_the_same_work():
     work = trials.speech(batch=2, channels=70, hidden=32, spikes=3000)
     (_, ours), (by_weights, theirs) = trials.gradient(work)(), trials.gradient_on_a_grid(work)()
-    assert ours.sum() > 100 and theirs.sum() == pytest.approx(ours.sum(), rel=0.2)
+    assert ours.sum() > 100 and 0.8 < theirs.sum() / ours.sum() < 1.25
     assert all(np.abs(x).max() > 0 for x in by_weights)

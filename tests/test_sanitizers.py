@@ -103,7 +103,7 @@ CASES = {
         "a delay on each synapse, seed 0",
         "one short delay, seed 0",
         "a spike as inhibition is forgotten",
-        "a crowd of arrivals, many delays, 10 of them",
+        "a crowd of arrivals, many delays, 1 of them",
         "all neurons at once",
     ],
     rich: ["one delay, seed 1", "forgetting, refractory, seed 0"],

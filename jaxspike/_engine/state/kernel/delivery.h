@@ -130,7 +130,7 @@ class Delivery : protected Slab<T> {
       const Size row = route.row(log_[index].source);
       const T age = T(end_ - first_landing(route, index));
       if (!route.is_expiry) {
-        const auto use = [&](int n, Gain<T> gain) { add_gain(route.trace, n, gain); };
+        const auto use = [&](int n, const Gain<T>& gain) { add_gain(route.trace, n, gain); };
         for_gains(route, row, [=](int) { return age; }, use);
         continue;
       }
@@ -166,7 +166,7 @@ class Delivery : protected Slab<T> {
         bins_[n] = bin < count ? bin : bin - count;
       }
       T *currents = shares_, *voltages = currents + size, *ceilings = voltages + size;
-      const auto use = [&](int n, Gain<T> gain) {
+      const auto use = [&](int n, const Gain<T>& gain) {
         currents[n] = gain.current;
         voltages[n] = gain.voltage;
         ceilings[n] = gain.ceiling;
