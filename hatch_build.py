@@ -18,13 +18,16 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 KERNEL = Path("jaxspike/_engine/state/kernel")
-FLAGS = "-std=c++17 -O3 -shared -fPIC -pthread -s -fvisibility=hidden"
+FLAGS = "-std=c++17 -O3 -g0 -shared -fPIC -pthread -fvisibility=hidden"
 FLAGS += " -fno-math-errno -fno-trapping-math"  # or no loop with a `floor` or a `max` is vectorised
 
 # A cluster's nodes may differ, so the build is not for this CPU: each process picks one of these.
 BUILDS = {"baseline": ""}
 if platform.machine() in ("x86_64", "AMD64"):
     BUILDS["avx2"] = "-mavx2 -mfma"
+
+# Its default is this CPU, and it warns of each loop that it cannot vectorise.
+ZIG = [sys.executable, "-m", "ziglang", "c++", "-mcpu=baseline", "-Wno-pass-failed"]
 
 
 def system_compiler() -> list[str] | None:
@@ -45,7 +48,7 @@ class KernelBuild(BuildHookInterface):
     def compile(self, name: str) -> str:
         library = KERNEL / f"{name}.so"
         headers = Path(find_spec("jaxlib").origin).parent / "include"
-        compiler = system_compiler() or [sys.executable, "-m", "ziglang", "c++"]
+        compiler = system_compiler() or ZIG
         flags = [*FLAGS.split(), *BUILDS[name].split(), "-isystem", headers]
         # A process may have the old library loaded, so that is replaced and not overwritten.
         fresh = Path(self.root, library).with_suffix(".new.so")
