@@ -55,10 +55,10 @@ def augment(trial: js.Events, key: jax.Array) -> js.Events:
     """Changes a trial's speed and pitch a little at random, and drops a tenth of its spikes."""
     for_voice, for_spikes = jax.random.split(key)
     speed, pitch = jax.random.uniform(for_voice, (2,), minval=-1)
-    sources = trial.sources + 2 * jnp.round(0.01 * pitch * trial.channels).astype(int)
+    sources = trial.sources + 2 * jnp.round(0.025 * pitch * trial.channels).astype(int)
     is_kept = jax.random.bernoulli(for_spikes, 0.9, sources.shape)
     is_kept &= (sources >= 0) & (sources < trial.channels)
-    times = jnp.where(is_kept, trial.times * (1 + 0.15 * speed), jnp.inf)
+    times = jnp.where(is_kept, trial.times * (1 + 0.25 * speed), jnp.inf)
     return js.Events(times, sources, trial.channels)
 
 
@@ -77,9 +77,9 @@ def fit(
         return optax.chain(optax.clip_by_global_norm(0.01), optax.adam(schedule))
 
     (layer,) = network.layers
-    rates = {"readout.weights": 1e-2, "layers[0].weights": np.median(np.abs(layer.weights)) / 100}
+    rates = {"readout.weights": 1e-2, "layers[0].weights": np.median(np.abs(layer.weights)) / 12}
     if layer.recurrent is not None:
-        rates["recurrent.weights"] = 1e-3
+        rates["recurrent.weights"] = 4e-3
     if layer.max_delay is not None:
         rates["delays"] = 0.5
     optimizer = js.trainable({name: adam(rate) for name, rate in rates.items()})

@@ -103,7 +103,8 @@ def _by_each_alone(primals: PyTree, tangents: PyTree) -> tuple[Values, Values]:
 
     def slopes(leaves: list[Array], spikes: _Spikes) -> list[Values]:
         def areas(*leaves: Array) -> list[Array]:
-            return [_areas(*jax.tree.unflatten(structure, leaves), spikes)]
+            leak, rate, duration = jax.tree.unflatten(structure, leaves)
+            return [_areas(leak, rate, duration, spikes)]
 
         return [float_tangents(areas, leaves, {i: jnp.ones_like(leaves[i])})[0] for i in moving]
 
