@@ -66,7 +66,7 @@ def batch_of(count, channels=30):
 
 
 def score(network, inputs):
-    times = js.simulate(network, inputs, 50.0, max_spikes=16).output.times
+    times = js.simulate(network, inputs, 50.0, max_spikes=64).output.times
     return jnp.sin(jnp.minimum(times, 50.0) / 7).sum()
 
 
@@ -133,6 +133,21 @@ def test_a_group_may_have_several_populations(float64):
     assert patched.call_count >= 2 and np.abs(expected[1].layers[0].recurrent.delays).max() > 0
     for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("make", [js.Layer.lif, js.Layer], ids=["lif", "paper"])
+def test_two_runs_in_one_loss_may_want_different_gradients(make):
+    network, inputs = js.Network([make([[9.0]])]), js.Spikes(jnp.array([[1.0]]))
+
+    def first_spike(network, inputs):
+        return js.simulate(network, inputs, 20.0).output.times[0, 0]
+
+    def loss(trained, moved):
+        return first_spike(trained, inputs) + first_spike(network, moved)
+
+    by_network, by_inputs = jax.grad(loss, (0, 1))(network, inputs)
+    ones = by_network.layers[0].delays, by_inputs.times
+    np.testing.assert_allclose(ones, 1, rtol=1e-4)
 
 
 def with_bias_and_feedback(memory):

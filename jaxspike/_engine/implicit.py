@@ -78,7 +78,7 @@ def _jvp(
 class _Residuals(NamedTuple, Generic[Located, Causes]):
     spikes: Located
     causes: Causes
-    wanted: Causes
+    flags: Causes  # an empty array for each cause that needs no gradient
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -89,12 +89,12 @@ def _with_vjp(form: Form[Located, Causes], spikes: Located, causes: Causes) -> L
 def _vjp_forward(
     form: Form[Located, Causes], spikes: Located, causes: Causes
 ) -> tuple[Located, _Residuals[Located, Causes]]:
-    # What is not being differentiated becomes None, and costs the backward pass nothing.
-    wanted = jax.tree.map(lambda x: x.value if x.perturbed else None, causes)
+    # None would not do: JAX keeps one structure for all uses of a call that it has traced.
+    flags = jax.tree.map(lambda x: jnp.zeros(int(x.perturbed)), causes)
     spikes, causes = custom_vjp_primal_tree_values((spikes, causes))
     # Forward mode over this pass and the backward one gives Hessian-vector products.
     spikes = _with_jvp(form, spikes, causes)
-    return spikes, _Residuals(spikes, causes, wanted)
+    return spikes, _Residuals(spikes, causes, flags)
 
 
 def _vjp_backward(
@@ -102,7 +102,8 @@ def _vjp_backward(
 ) -> tuple[None, Causes | None]:
     if all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(cotangent)):
         return None, None
-    return None, form.pull_back(saved.spikes, saved.causes, cotangent, saved.wanted)
+    wanted = jax.tree.map(lambda x, flag: x if flag.size else None, saved.causes, saved.flags)
+    return None, form.pull_back(saved.spikes, saved.causes, cotangent, wanted)
 
 
 _with_vjp.defvjp(_vjp_forward, _vjp_backward, symbolic_zeros=True)
