@@ -8,7 +8,7 @@ seconds. So `per_platform` traces the likely one, and another only if lowering a
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import compress
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.core import ShapedArray
-from jax.extend.core import JaxprEqn, Primitive
+from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, mlir
 from jaxtyping import PyTree
 
@@ -89,21 +89,26 @@ def _bind(
     leaves, structure = jax.tree.flatten(arguments)
     operands, wanted = [jnp.asarray(leaf) for leaf in leaves], len(jax.tree.leaves(arguments[0]))
 
-    @partial(jax.jit, static_argnums=0)
-    def call(read: _Read, *operands: Array) -> Result:
-        kept = [
-            None if read is not None and index < wanted and index not in read else operand
-            for index, operand in enumerate(operands)
-        ]
-        return function(*jax.tree.unflatten(structure, kept))
+    types = _plain(operands)
+
+    @cache
+    def traced(its_target: Target, read: _Read) -> tuple[Any, PyTree]:
+        def of_leaves(*leaves: Array) -> Result:
+            kept = [
+                None if read is not None and index < wanted and index not in read else leaf
+                for index, leaf in enumerate(leaves)
+            ]
+            return function(*jax.tree.unflatten(structure, kept))
+
+        with targeting(its_target):
+            return jax.make_jaxpr(of_leaves, return_shape=True)(*types)
 
     def program(read: _Read) -> FlatFunction:
-        return lambda *operands: jax.tree.leaves(call(read, *operands))
+        return lambda *operands: jaxpr_as_fun(traced(target(), read)[0])(*operands)
 
-    with targeting(target()):
-        traced, shapes = jax.make_jaxpr(partial(call, None), return_shape=True)(*_plain(operands))
-        if is_traced(traced.consts):  # a user's function holds tracers, which will not last
-            return function(*arguments)
+    likely, shapes = traced(target(), None)
+    if is_traced(likely.consts):  # a user's function holds tracers, which will not last
+        return jax.tree.unflatten(jax.tree.structure(shapes), program(None)(*operands))
     results = _per_platform_p.bind(*operands, program=program, read=None, prunes=is_gradient)
     return jax.tree.unflatten(jax.tree.structure(shapes), varying_like(results, operands))
 

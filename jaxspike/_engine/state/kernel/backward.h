@@ -196,7 +196,7 @@ class Backward : Trial<T> {
         .backward(at_spike(spike, k).get(0));
   }
 
-  void pass_spike(int index) {
+  JAXSPIKE_FLATTEN void pass_spike(int index) {
     const double time = log_[index].time;
     const int n = log_[index].source - layout_.channels;
     for (int r = 0; r < route_count_; ++r) {
@@ -298,7 +298,7 @@ class Backward : Trial<T> {
     return has_feedback;
   }
 
-  void pass_landing(int r, int index) {
+  JAXSPIKE_FLATTEN void pass_landing(int r, int index) {
     const Route route = routes_[r];
     View& view = view_of_[r];
     const Size row = route.row(log_[index].source);

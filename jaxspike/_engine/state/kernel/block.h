@@ -99,6 +99,7 @@ void sort(Item* items, int count, Less less) {
 }
 
 #define JAXSPIKE_VECTORISE
+#define JAXSPIKE_FLATTEN
 
 #else
 
@@ -140,6 +141,9 @@ template <class Item, class Less>
 void sort(Item* items, int count, Less less) {
   if (!std::is_sorted(items, items + count, less)) std::sort(items, items + count, less);
 }
+
+// A loop that holds a call is not vectorised, and left to itself GCC stops inlining at some size.
+#define JAXSPIKE_FLATTEN __attribute__((flatten, noinline))
 
 #ifdef __clang__
 #define JAXSPIKE_VECTORISE _Pragma("clang loop vectorize(assume_safety)")

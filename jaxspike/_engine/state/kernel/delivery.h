@@ -40,7 +40,7 @@ class Delivery : protected Slab<T> {
   }
 
   // Delivers the spikes that begin to land before the slab's end, and have not been yet.
-  void deliver() {
+  JAXSPIKE_FLATTEN void deliver() {
     for (int r = 0; r < route_count_; ++r) {
       const Route& route = routes_[r];
       Range due{cursors_[r].next, cursors_[r].next};

@@ -133,7 +133,7 @@ class Forward : Delivery<T> {
   };
 
   // The time of the first spike of this thread's neurons, or the round's limit if they have none.
-  double walk_all(Round round) {
+  JAXSPIKE_FLATTEN double walk_all(Round round) {
     double first_spike = round.limit;
     for (int p = 0; p < layout_.population_count; ++p) {
       const Population population = layout_.populations[p];

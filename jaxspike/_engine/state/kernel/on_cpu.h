@@ -80,13 +80,17 @@ class OrderedSum {
 
   void finish(Size chunk) {
     if (!totals_) return;
-    std::lock_guard lock(mutex_);
-    for (is_done_[place(chunk)] = true; is_done_[place(added_)]; ++added_) {
-      T *total = total_of(added_), *part = sum_of(added_);
+    std::unique_lock lock(mutex_);
+    is_done_[place(chunk)] = true;
+    // Whoever finishes the chunk that is due adds all that are ready, and holds nobody up.
+    for (; chunk == added_ && is_done_[place(chunk)]; ++chunk) {
+      lock.unlock();
+      T *total = total_of(chunk), *part = sum_of(chunk);
       if (part != total) std::transform(total, total + size_, part, total, std::plus<T>());
-      is_done_[place(added_)] = false;
+      lock.lock();
+      is_done_[place(added_++)] = false;
+      has_advanced_.notify_all();
     }
-    has_advanced_.notify_all();
   }
 
  private:
@@ -123,7 +127,7 @@ Job job_for(const BackwardCall<T>& call, int threads) {
   const Size length = 4 * rows / max(layout.given, 1) + 1;
   const Size chunks = max((trials + length - 1) / length, Size(1));
   auto shared = std::make_shared<Shared<Pass>>(call, call.group.networks * chunks, threads);
-  const int spares = max(2 * shared->workers - 1, 1);
+  const int spares = max(3 * shared->workers - 2, 1);
   auto weights =
       std::make_shared<OrderedSum<T>>(call.by_weights, layout.synapses(), chunks, spares);
   auto delays = std::make_shared<OrderedSum<T>>(call.by_delays, layout.synapses(), chunks, spares);

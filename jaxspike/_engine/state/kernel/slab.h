@@ -61,14 +61,14 @@ class Slab : protected Trial<T> {
   }
 
   // Begins the next slab, given how many spikes were fired in the last.
-  void open(int spikes) {
+  JAXSPIKE_FLATTEN void open(int spikes) {
     start_ = end_;
     choose_end(spikes);
     if (start_ == 0) add_past();
     set_ceilings();
   }
 
-  void close() {
+  JAXSPIKE_FLATTEN void close() {
     const double length = end_ - start_;
     for (int p = 0; p < layout_.population_count; ++p) {
       const auto [neurons, shared] = layout_.populations[p];
