@@ -78,7 +78,7 @@ def _jvp(
 class _Residuals(NamedTuple, Generic[Located, Causes]):
     spikes: Located
     causes: Causes
-    flags: Causes  # an empty array for each cause that needs no gradient
+    flags: list[Array]  # for each array of the causes, and empty if that needs no gradient
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -90,7 +90,7 @@ def _vjp_forward(
     form: Form[Located, Causes], spikes: Located, causes: Causes
 ) -> tuple[Located, _Residuals[Located, Causes]]:
     # None would not do: JAX keeps one structure for all uses of a call that it has traced.
-    flags = jax.tree.map(lambda x: jnp.zeros(int(x.perturbed)), causes)
+    flags = [jnp.zeros(int(x.perturbed)) for x in jax.tree.leaves(causes)]
     spikes, causes = custom_vjp_primal_tree_values((spikes, causes))
     # Forward mode over this pass and the backward one gives Hessian-vector products.
     spikes = _with_jvp(form, spikes, causes)
@@ -102,7 +102,8 @@ def _vjp_backward(
 ) -> tuple[None, Causes | None]:
     if all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(cotangent)):
         return None, None
-    wanted = jax.tree.map(lambda x, flag: x if flag.size else None, saved.causes, saved.flags)
+    leaves, structure = jax.tree.flatten(saved.causes)
+    wanted = structure.unflatten(x if flag.size else None for x, flag in zip(leaves, saved.flags))
     return None, form.pull_back(saved.spikes, saved.causes, cotangent, wanted)
 
 

@@ -63,7 +63,9 @@ def _with_extremes(layer: Layer) -> Layer:
     def extremes(synapses: Synapses) -> tuple[Array, Array]:
         is_alike = all(x.size == 1 for x in jax.tree.leaves((synapses.psp, layer.threshold)))
         weights = jnp.abs(synapses.weights)
-        return weights.max().reshape(1, 1) if is_alike else weights, synapses.delays.max()
+        return (weights.max(keepdims=True) if is_alike else weights), synapses.delays.max(
+            keepdims=True
+        )
 
     values = [extremes(synapses) for synapses in layer._synapses]
     return eqx.tree_at(
