@@ -103,7 +103,8 @@ def _vjp_backward(
     if all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(cotangent)):
         return None, None
     leaves, structure = jax.tree.flatten(saved.causes)
-    wanted = structure.unflatten(x if flag.size else None for x, flag in zip(leaves, saved.flags))
+    kept = [x if flag.size else None for x, flag in zip(leaves, saved.flags)]
+    wanted = jax.tree.unflatten(structure, kept)
     return None, form.pull_back(saved.spikes, saved.causes, cotangent, wanted)
 
 
