@@ -101,6 +101,22 @@ def test_two_derivatives_match_finite_differences(float64):
     assert_close(curvature, bend, 1e-5)
 
 
+@pytest.mark.parametrize(("tau_syn", "decay"), [(5.0, None), (5.0, 25.0), (20.0, 25.0)])
+def test_shared_time_constants_give_the_derivatives_of_separate_ones(tau_syn, decay, float64):
+    readout, spikes = case(1)
+
+    def derivatives(shape):
+        def loss(shift):
+            times = spikes.times - 15 + shift * jnp.arange(5)[:, None]  # some before time zero
+            taus = jnp.full(shape, 20.0 + shift), jnp.full(shape, tau_syn + 2 * shift)
+            ours = potentials_of(js.Readout(readout.weights, *taus), js.Spikes(times))
+            return (ours.mean(decay) ** 2).sum()
+
+        return jax.jit(lambda x: jax.jvp(jax.value_and_grad(loss), (x,), (1.0,)))(0.0)
+
+    np.testing.assert_allclose(derivatives(()), derivatives((4,)), rtol=1e-9)
+
+
 @pytest.mark.slow
 def test_a_batch_with_a_silent_trial():
     readout, spikes = case(0)

@@ -73,19 +73,30 @@ def _area_from_zero(leak: Leak, rate: Scalar | None, duration: Time, trace: Trac
     return _area_after(leak, rate, trace, 0 * duration) - _area_after(leak, rate, at_end, duration)
 
 
-def _areas(leak: Leak, rate: Scalar | None, duration: Time, spikes: _Spikes) -> Values:
-    """The area of each neuron's unit PSPs: all after their starts, less all after the end.
+def _areas_and_slopes(
+    leak: Leak, rate: Scalar | None, duration: Time, spikes: _Spikes
+) -> tuple[Values, Values]:
+    """The area of each spike's unit PSP, and its derivative by the spike's time.
 
-    One from before time zero starts there, with what is left of it.
+    The area is all after its start, less all after the end. A PSP from before time zero starts
+    there, with what is left of it. To delay a PSP is to move both these limits back along it.
     """
     is_early, is_spike = spikes < 0, spikes < duration
     times = jnp.where(is_spike, spikes, duration)
     decay = leak.decay(jnp.where(is_early, 0, duration) - times)
     left, unit = Trace(decay.current, decay.transfer), Trace(*jnp.eye(2, dtype=times.dtype)[0])
-    whole = _area_after(leak, rate, unit, jnp.where(is_early, 0, times))
-    within = whole - _area_after(leak, rate, left, duration)
-    areas = jnp.where(is_early, _area_from_zero(leak, rate, duration, left), within)
-    return jnp.where(is_spike, areas, 0).sum(-1)
+    first = jax.tree.map(partial(jnp.where, is_early), left, unit)
+    last = jax.tree.map(partial(jnp.where, is_early), leak.decay(duration).apply(left), left)
+    areas = _area_after(leak, rate, first, jnp.where(is_early, 0, times))
+    areas -= _area_after(leak, rate, last, duration)
+    r = 0 if rate is None else rate
+    slopes = (leak.membrane + r) * (first.voltage - jnp.exp(-r * duration) * last.voltage)
+    slopes = slopes if rate is None else slopes - rate * areas
+    return jnp.where(is_spike, areas, 0), jnp.where(is_spike, slopes, 0)
+
+
+def _areas(leak: Leak, rate: Scalar | None, duration: Time, spikes: _Spikes) -> Values:
+    return _areas_and_slopes(leak, rate, duration, spikes)[0].sum(-1)
 
 
 _shared_areas = jax.custom_jvp(_areas)
@@ -110,10 +121,13 @@ def _by_each_alone(primals: PyTree, tangents: PyTree) -> tuple[Values, Values]:
 
     if isinstance(of_spikes, SymbolicZero):
         of_spikes = jnp.zeros_like(spikes)
-    areas, total = jax.jvp(jax.checkpoint(partial(_areas, *constants)), (spikes,), (of_spikes,))
+    leak, rate, duration = constants
+    # Without the barrier, XLA keeps what areas and slopes share, for every slot of the batch.
+    _, by_spike = _areas_and_slopes(leak, rate, duration, lax.optimization_barrier(spikes))
+    total = (by_spike * of_spikes).sum(-1)
     if moving:  # a CPU then takes the trials in turn, and each stays in its cache
         total += sum(x * y for x, y in zip(fused_call(slopes, leaves, spikes), moving.values()))
-    return areas, total
+    return _areas(*primals), total
 
 
 class _Gaps(NamedTuple):
