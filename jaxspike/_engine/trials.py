@@ -105,8 +105,7 @@ class Rule(NamedTuple):
 
     def _for_window_form(self, causes: Causes) -> tuple[Layer, Queue, PastPotential | None]:
         layer, (times, sources), past = causes
-        # It leaves out what the kernel skips, which only padding or a failed run can hold.
-        is_spike = jnp.isfinite(times) & (sources >= 0) & (sources < layer.weights.shape[1])
+        is_spike = jnp.isfinite(times)  # the kernel skips the others, such as a history's padding
         incoming = jnp.where(is_spike, times, jnp.inf), jnp.where(is_spike, sources, 0)
         extra = past and PastPotential.from_past(
             assemble(layer, self.memory), past, self.simplified

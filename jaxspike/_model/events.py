@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from .._common.checks import Unchecked, is_float_array, is_traced, power_of_two, require_count
@@ -136,12 +136,15 @@ class Events(eqx.Module):
         is_int32 = np.dtype(getattr(self.sources, "dtype", float)) == np.int32
         return is_float_array(self.times) and is_int32 and self.sources.shape == self.times.shape
 
+    def _is_channel(self) -> Bool[Array, "*batch capacity"]:
+        return (self.sources >= 0) & (self.sources < self.channels)
+
     def _within_channels(self) -> tuple["Events", Flag]:
         """These events with every source a valid index, and whether all spikes had one already.
 
         The constructor cannot check traced sources, and JAX raises no error for a bad index.
         """
-        is_valid = (self.sources >= 0) & (self.sources < self.channels)
+        is_valid = self._is_channel()
         safe = eqx.tree_at(lambda x: x.sources, self, jnp.where(is_valid, self.sources, 0))
         return safe, (is_valid | (self.times == jnp.inf)).all()
 

@@ -96,8 +96,7 @@ def run_once(
     network = cast_network(network, dtype)
     events = as_events(inputs)
     input_times = events.times.astype(dtype)
-    is_channel = (events.sources >= 0) & (events.sources < events.channels)
-    checked_times = jnp.where(is_channel | (input_times == jnp.inf), input_times, jnp.nan)
+    checked_times = jnp.where(events._is_channel() | (input_times == jnp.inf), input_times, jnp.nan)
     duration = lax.stop_gradient(jnp.asarray(duration, dtype))
     status = first_failure(
         passed_on(network_status(network)),

@@ -30,7 +30,7 @@ class Causes(NamedTuple):
     """All that a layer's spikes depend on. The last two have a first axis of trials."""
 
     layer: Layer
-    incoming: Queue  # in any order, and without a queue's padding
+    incoming: Queue  # in any order
     past: Past | None
 
 
@@ -78,16 +78,15 @@ def forward(
     causes: Causes, memory: float, span: Float[Array, "trials 2"], max_spikes: int
 ) -> tuple[BySpike, Bool[Array, " trials"], Record]:
     """The spikes, whether some neuron overflowed, and the record."""
-    circuit = assemble(causes.layer, memory)
-    arrays, shape = _lay_out(causes, memory), (len(span), circuit.size)
+    arrays, (circuit, sources) = _lay_out(causes, memory)
     by_target = jnp.concatenate([x._delay_matrix.ravel() for x in causes.layer._tied()._synapses])
     times, ends, *others = _call(
         _FORWARD,
         circuit,
         arrays,
-        others=(_given(causes).sources, by_target, span),
+        others=(sources, by_target, span),
         results=[
-            jax.ShapeDtypeStruct((*shape, max_spikes), span.dtype),
+            jax.ShapeDtypeStruct((len(span), circuit.size, max_spikes), span.dtype),
             *jax.eval_shape(lambda: Record.blank(causes, max_spikes)),
         ],
         max_spikes=max_spikes,
@@ -105,7 +104,8 @@ def backward(
     simplified: bool,
 ) -> Causes:
     """The gradient by the arrays that are not None in `wanted`. The layer's is of all trials."""
-    arrays, pull_back = jax.vjp(lambda x: _lay_out(eqx.combine(x, causes), memory), wanted)
+    linearised = jax.vjp(lambda x: _lay_out(eqx.combine(x, causes), memory), wanted, has_aux=True)
+    arrays, pull_back, (circuit, sources) = linearised
     synapses = wanted.layer._synapses
     wants_times = _has_arrays(wanted.incoming, wanted.past and wanted.past.feedback)
     wants_weights = _has_arrays([x.weights for x in synapses])
@@ -120,9 +120,9 @@ def backward(
     ]
     by_constants, *others = _call(
         _BACKWARD_WITH_RATES if wants_rates else _BACKWARD,
-        assemble(causes.layer, memory),
+        circuit,
         arrays,
-        others=(_given(causes).sources, spikes, *record, cotangent),
+        others=(sources, spikes, *record, cotangent),
         results=[jax.ShapeDtypeStruct(shape, cotangent.dtype) for shape in shapes],
         max_spikes=cotangent.shape[-1],
         simplified=simplified,
@@ -145,8 +145,9 @@ def _given(causes: Causes) -> Queue:
     return Queue(*(jnp.concatenate(pair, 1) for pair in zip(causes.incoming, own)))
 
 
-def _lay_out(causes: Causes, memory: float) -> _Arrays:
-    circuit, past, times = assemble(causes.layer, memory), causes.past, _given(causes).times
+def _lay_out(causes: Causes, memory: float) -> tuple[_Arrays, tuple[Circuit, Array]]:
+    """The kernel's arrays, with the circuit and the sources of the given spikes."""
+    circuit, past, (times, sources) = assemble(causes.layer, memory), causes.past, _given(causes)
     neurons, trials = circuit.neurons, len(times)
     drop_of = dict(zip(neurons.ahp_traces, neurons.drops))
     constants = [neurons.threshold, neurons.refractory]
@@ -154,13 +155,14 @@ def _lay_out(causes: Causes, memory: float) -> _Arrays:
         constants += [*leak, drop_of.get(trace, jnp.zeros_like(neurons.threshold))]
     past = Past.at_rest(circuit) if past is None else past
     rows = jnp.stack(jax.tree.leaves((past.latest, past.traces)), -2)
-    return _Arrays(
+    arrays = _Arrays(
         constants=jnp.stack([jnp.broadcast_to(x, circuit.size) for x in constants]),
         past=jnp.broadcast_to(rows, (trials, *rows.shape[-2:])),
         times=times,
         weights=circuit.weights,
         delays=circuit.delays,
     )
+    return arrays, (circuit, sources)
 
 
 def _group(circuit: Circuit) -> tuple[list[Population], list[Projection]]:

@@ -75,7 +75,7 @@ class Neurons(eqx.Module):
             for index, trace in enumerate(state)
         )
 
-    def biased(self, state: State, is_on: Flag | bool = True) -> State:
+    def biased(self, state: State) -> State:
         """Sets the current of the last trace to the bias. Doing so again changes nothing.
 
         If the bias is filtered, the total current does not jump: the first trace takes the
@@ -84,7 +84,7 @@ class Neurons(eqx.Module):
         if self.bias is None:
             return state
         first, *others, last = state
-        bias = jnp.broadcast_to(jnp.where(is_on, self.bias, 0), last.current.shape)
+        bias = jnp.broadcast_to(self.bias, last.current.shape)
         if self.filtered_bias:
             first = first._replace(current=first.current + (last.current - bias))
         return first, *others, last._replace(current=bias)
