@@ -140,6 +140,7 @@ class Forward : Delivery<T> {
       arrivals_.is_common = false;
       const auto may_fire = [&](int n) { return excess_[n] >= 0; };
       for_few_of_mine(population.neurons, may_fire, [&](int n) {
+        if (ready_[n] >= round.limit) return;  // refractory throughout
         first_spike = min(first_spike, walk(n, population, round));
         if (!round.fires) round.limit = first_spike;
       });
