@@ -65,6 +65,15 @@ def test_matlab(save, tmp_path):
         ("sonata/spikes.h5", None, 273, 4322, 566.942, 2989.119),
         ("weyand/2001JU030S_SPK.csv:1,2,3,4,5,6,7", None, 7, 1350, 53.0, None),
         ("synapticonn/all_unit.mat", "s", 16, 35112, 701.48, 998176.0),
+        (
+            "cellexplorer/mouse5.cell_metrics.cellinfo.mat:cell_metrics.spikes",
+            "s",
+            1,
+            70065,
+            None,
+            None,
+        ),
+        ("bmtk/stim_12_pulses.nwb:processing/trial_0/spike_train", None, 5, 60, None, None),
         ("pyspike/PySpike_testdata.txt", "ms", 40, 634, 59.955, 3999.7),
         ("nitime/grasshopper_spike_times1.txt", "us", 1, 929, 6.7, 9999.3),
     ],
@@ -73,7 +82,9 @@ def test_real_files(shared, source, unit, trains, spikes, first, last):
     recording = js.read_spikes(shared / "data" / source, unit)
     times = np.concatenate(recording)
     assert (len(recording), len(times)) == (trains, spikes)
-    assert (times.min(), times.max()) == pytest.approx((first, last or times.max()), abs=1e-3)
+    assert (times.min(), times.max()) == pytest.approx(
+        (first or times.min(), last or times.max()), abs=1e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -83,6 +94,11 @@ def test_real_files(shared, source, unit, trains, spikes, first, last):
 def test_real_pairs(shared, pair, counts):
     file = next((shared / "data" / "retina_lgn").glob(f"*_{pair}_*"))
     assert [len(js.read_spikes(f"{file}:{x}", "s")[0]) for x in ("retina", "lgn")] == counts
+
+
+def test_a_real_file_of_metrics_lists_its_choices(shared):
+    with pytest.raises(ValueError, match=r"one of cell_metrics\.spikes\.times"):
+        js.read_spikes(shared / "data/cellexplorer/*.mat", "s")
 
 
 def test_numpy(tmp_path):
@@ -160,6 +176,27 @@ def test_neo_and_pynapple_keep_their_units():
         assert js.read_spikes(source).labels == ["4", "7"]
         assert_trains(js.read_spikes(source), TRAINS[::2], 1e-9)
         assert_trains(js.Spikes.from_trains(source).to_trains(), TRAINS[::2], 1e-4)
+
+
+def test_neo_trains_say_when_they_were_observed():
+    neo = pytest.importorskip("neo")
+    trains = [neo.SpikeTrain(x, units="s", t_start=1, t_stop=3) for x in ([1.5], [], [3.0])]
+    recording = js.read_spikes(trains)
+    np.testing.assert_allclose(recording.observed, [[[1000, 3000]]] * 3)
+    assert recording.observed[2][0, 1] > 3000  # or its last spike would be unobserved
+    for train in js.to_neo(recording):
+        assert [train.t_start.item(), train.t_stop.item()] == pytest.approx([1000, 3000])
+
+
+@pytest.mark.filterwarnings("ignore:Some epochs", "ignore:divide by zero")
+def test_a_saved_pynapple_group_keeps_its_silent_units_and_its_intervals(tmp_path):
+    nap = pytest.importorskip("pynapple")
+    units = {3: nap.Ts(np.array([1.0, 2.0])), 5: nap.Ts(np.array([])), 9: nap.Ts(np.array([1.5]))}
+    nap.TsGroup(units, time_support=nap.IntervalSet([0, 1.4], [1.2, 3])).save(tmp_path / "a.npz")
+    recording = js.read_spikes(tmp_path / "a.npz")
+    assert recording.labels == ["3", "5", "9"]
+    assert_trains(recording, [[1000, 2000], [], [1500]], 0)
+    np.testing.assert_allclose(recording.observed, [[[0, 1200], [1400, 3000]]] * 3)
 
 
 def test_a_missing_extra_names_its_install_command(monkeypatch):

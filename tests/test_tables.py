@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import unicodedata
 
 import numpy as np
 import pytest
@@ -65,6 +66,8 @@ def read(tmp_path_factory):
         "time,amplitude,neuron\n" + ROWS.replace(",", ",-3.5,"),
         "# NEST version: 3.8\n# RecordingBackendASCII version: 2\nsender\ttime_ms\n"
         + SWAPPED.replace(",", "\t"),
+        ",time\n" + SWAPPED,
+        "```csv\n" + TABLE + "```\n",
         "1.5 1200\n2.25 7 30.5\n",
         "1.5,2.25\n1200,7\n,30.5\n",
         "0,1\n1.5,2.25\n1200,7\n,30.5\n".replace("0,1\n", "cell a,cell b\n"),
@@ -106,7 +109,7 @@ def test_one_train(read):
 def test_labels_are_kept(read, ids, tmp_path):
     js.write_spikes(tmp_path / "out.csv", js.Recording(TRAINS, ids))
     written = (tmp_path / "out.csv").read_text()
-    assert "\n=" not in written
+    assert '\n"=' not in written and "\n=" not in written
     for content in (written, written.split("\n", 1)[1]):
         assert read(content).labels == list(ids)
         assert_trains(read(content), TRAINS, 0)
@@ -125,11 +128,11 @@ def test_labels_are_kept(read, ids, tmp_path):
         ("neuron,time\na,oops\nb,1.5\n", "line 2: 'oops'"),
         ("neuron,time\nleft,1.5\nLeft,2.5\n", "may be one neuron"),
         ("neuron,time\nleft,1.5\nTotal,1.5\n", "summary"),
-        (",time\n" + SWAPPED, "names the neuron"),
+        (",time\n0,1.5\n1,2.5\n0,7.5\n", "may tell trains apart"),
         (TABLE + "inf,1\n", "infinite"),
         ("time (min),neuron\n" + ROWS, "not in s, ms or us"),
-        ("time,voltage\n" + ROWS, "names the neuron"),
-        ("x,y\n" + ROWS, "ambiguous"),
+        ("time,voltage\n" + ROWS, "samples of 'voltage'"),
+        ("x,y\n" + ROWS, "holds ids"),
         ("1.5 2.5\n3.5 4.5\n", "rows or columns"),
         ("time;neuron\n1,200;0\n", "decimals or thousands"),
     ],
@@ -137,6 +140,35 @@ def test_labels_are_kept(read, ids, tmp_path):
 def test_a_refusal_names_the_cause(read, content, cause):
     with pytest.raises(ValueError, match=cause):
         read(content)
+
+
+@pytest.mark.parametrize("name", ["Zoë", "µ1", "β2", "釜坎", "n°3"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "utf-32"])
+def test_a_short_text_is_not_taken_for_another_encoding(read, name, encoding):
+    (label,) = read(f"time,neuron\n1.5,{name}\n".encode(encoding)).labels
+    assert label == unicodedata.normalize("NFKC", name)
+
+
+@pytest.mark.parametrize("separator", [" ", ","])
+def test_very_long_lines(read, separator):
+    rng = np.random.default_rng(0)
+    trains = [np.sort(rng.uniform(0, 1e5, count)) for count in (5000, 3, 0, 2500)]
+    lines = [separator.join(map(repr, train.tolist())) for train in trains]
+    assert_trains(read("\n".join(lines)), trains, 0)
+    named = "\n".join(f"n{index}{separator}{line}" for index, line in enumerate(lines))
+    assert_trains(read(named), trains, 0)
+    ids = np.arange(5000) % 3
+    pairs = f"{lines[0]}\n{separator.join(map(str, ids))}\n"
+    assert_trains(read(pairs), [trains[0][ids == x] for x in range(3)], 0)
+    with pytest.raises(ValueError, match="line 1: 'oops'"):
+        read(f"{lines[0]}{separator}oops\n{lines[1]}\n")
+
+
+def test_a_line_may_be_longer_than_all_at_the_top(read):
+    trains = [[x + 0.5, x + 900.5][: 1 + x % 2] for x in range(400)] + [np.arange(3000) + 0.5]
+    assert_trains(read("".join(" ".join(map(str, x)) + "\n" for x in trains)), trains, 0)
+    with pytest.raises(ValueError, match="line 402 has more cells"):
+        read("time,neuron\n" + "1.5,0\n" * 400 + "2.5,0,7\n")
 
 
 def test_a_unit_is_never_guessed(read):
@@ -150,8 +182,8 @@ def test_a_layout_settles_an_ambiguity(read):
     assert_trains(read("x,y\n" + ROWS, layout="time,neuron"), TRAINS, 0)
 
 
-def test_pyarrow_is_not_imported_until_a_table_is_read():
-    program = "import sys, jaxspike; sys.exit('pyarrow' in sys.modules)"
+def test_pandas_is_not_imported_until_a_table_is_read():
+    program = "import sys, jaxspike; sys.exit('pandas' in sys.modules)"
     subprocess.run([sys.executable, "-c", program], check=True)
 
 

@@ -26,6 +26,12 @@ def write_heidelberg(path, labels=LABELS):
     return path
 
 
+def write_zipped_heidelberg(folder):
+    folder.mkdir()
+    write_heidelberg(folder / "shd_test.h5")
+    return shutil.make_archive(f"{folder}.h5", "zip", folder)
+
+
 def write_nmnist(folder):
     for index, (trial, label) in enumerate(zip(EVENTS, LABELS)):
         (folder / str(label)).mkdir(parents=True, exist_ok=True)
@@ -61,7 +67,8 @@ def as_tonic(_):
 
 
 @pytest.mark.parametrize(
-    "write", [write_heidelberg, write_nmnist, write_zip, write_table, as_tonic]
+    "write",
+    [write_heidelberg, write_zipped_heidelberg, write_nmnist, write_zip, write_table, as_tonic],
 )
 def test_every_format_gives_the_same_trials(write, tmp_path):
     trials = js.read_trials(write(tmp_path / "data"))
@@ -95,13 +102,67 @@ def test_names_become_numbers(tmp_path):
     assert (trials.channel_names, trials[1][1].tolist()) == (["n2", "n10"], [1, 0])
 
 
-def test_what_is_not_used_or_is_guessed_is_said(tmp_path):
+def test_what_is_not_used_is_said_and_no_sensor_is_guessed(tmp_path):
     (path := tmp_path / "a.csv").write_text("trial,neuron,time_ms,depth\n1,0,2.5,300\n")
-    with pytest.warns(UserWarning, match=r"\['depth'\] are not used"):
+    with pytest.warns(UserWarning, match="not used: 'depth'"):
         assert js.read_trials(path).labels is None
     np.save(tmp_path / "one.npy", np.array(EVENTS[0], FIELDS))
-    with pytest.warns(UserWarning, match=r"sensor_size=\(34, 34, 2\)"):
-        assert js.read_trials(tmp_path / "one.npy")[0][1].tolist() == [37, 0, 2311]
+    with pytest.raises(ValueError, match=r"give sensor_size.*\(34, 34, 2\)"):
+        js.read_trials(tmp_path / "one.npy")
+    trials = js.read_trials(tmp_path / "one.npy", sensor_size=(34, 34, 2))
+    assert trials[0][1].tolist() == [37, 0, 2311]
+
+
+def read_rows(tmp_path, *rows, **options):
+    (path := tmp_path / "a.csv").write_text("\n".join(rows))
+    return js.read_trials(path, **options)
+
+
+@pytest.mark.parametrize("heading", ["session", "day", "Tier"])
+def test_trials_whose_ids_start_again_stay_apart(tmp_path, heading):
+    rows = ["a,1,0,5", "a,1,1,6", "a,2,0,7", "b,1,1,8", "b,2,0,9"]
+    trials = read_rows(tmp_path, f"{heading},trial,neuron,time_ms", *rows)
+    assert trials.ids == ["a/1", "a/2", "b/1", "b/2"]
+    assert [times.tolist() for times, _ in trials] == [[5, 6], [7], [8], [9]]
+
+
+def test_neurons_whose_ids_start_again_stay_apart(tmp_path):
+    rows = ["1,1,1,5", "1,2,1,6", "1,1,1,7", "2,1,2,8"]
+    trials = read_rows(tmp_path, "trial,channel,unit,time_ms", *rows)
+    assert (trials.channel_names, trials[0][1].tolist()) == (["1/1", "1/2", "2/1"], [0, 2, 0])
+    with pytest.raises(ValueError, match="trial='wire,trial', neuron='wire,unit'"):
+        read_rows(tmp_path, "trial,wire,unit,time_ms", *rows)
+    trials = read_rows(tmp_path, "trial,wire,unit,time_ms", *rows, neuron="wire,unit")
+    assert trials[0][1].tolist() == [0, 2, 0]
+
+
+@pytest.mark.filterwarnings("ignore:not used")
+def test_an_exact_heading_goes_before_a_vague_one(tmp_path):
+    header = "sample,stimulus,spike_id,trial,label,channel,time_ms"
+    trials = read_rows(tmp_path, header, "30,x,1,1,5,2,1", "60,x,2,1,5,2,2", "30,y,3,2,3,0,1")
+    assert (trials.ids, trials.labels.tolist(), trials[0][1].tolist()) == (
+        ["1", "2"],
+        [5, 3],
+        [2, 2],
+    )
+
+
+def test_columns_can_be_named(tmp_path):
+    options = {"trial": "take", "label": "word", "neuron": "wire", "time": 4, "time_step": 0.5}
+    trials = read_rows(tmp_path, "take,word,wire,tick", "1,no,2,10", "2,yes,0,30", **options)
+    assert (trials.classes, trials.channels, trials.duration) == (["no", "yes"], 3, 15)
+
+
+def test_a_test_set_is_numbered_as_its_training_set(tmp_path):
+    header = "trial,label,neuron,time_ms"
+    train = read_rows(tmp_path, header, "1,cat,a,1", "2,dog,b,1", "3,été,c,1", "4,fox,c,1")
+    assert train.classes == ["cat", "dog", "fox", "été"]
+    test = read_rows(tmp_path, header, "1,fox,c,1", "2,dog,b,1", channels=train[:2].channels)
+    assert (test.labels.tolist(), test.classes) == ([2, 1], train.classes)
+    assert (test[0][1].tolist(), test.channels, test.channel_names) == ([2], 3, ["a", "b", "c"])
+    for row, cause in (("1,owl,a,1", "no class owl"), ("1,cat,z,1", "no channel z")):
+        with pytest.raises(ValueError, match=cause):
+            read_rows(tmp_path, header, row, channels=train.channels)
 
 
 def test_sounds_have_no_polarity():
@@ -121,7 +182,7 @@ def test_the_clock_of_a_camera_wraps_round(tmp_path):
     [
         ("neuron,time_ms\n1,2\n", "one column for the trial"),
         ("trial,neuron,time\n1,1,2\n", "unit of time"),
-        ("trial,depth,time_ms\n1,1,2\n", "names the channel"),
+        ("trial,wire,time_ms\n1,1,2\n", "names the neuron"),
         ("trial,neuron,time_ms\n1,1,2\n,1,3\n", "line 3 has no trial"),
         ("trial,neuron,time_ms\n1,1,2\n1,,3\n", "line 3 has no neuron"),
         ("trial,neuron,time_ms\n1,1,2\n1,1,\n", "line 3 has no time"),

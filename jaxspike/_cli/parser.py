@@ -12,7 +12,7 @@ from typing import NoReturn
 
 from .._common.units import MILLISECONDS
 from .._fitting.rules import RULES
-from .._io.layouts import LAYOUTS
+from .._io.context import LAYOUTS
 from .._version import __version__
 from ..experiments._reproduce import EXPERIMENTS
 from . import commands

@@ -1,5 +1,5 @@
 """Reads and writes files: recordings, sets of trials, models, checkpoints, reports and NIR graphs.
 
-`read.py` is where the reading of a recording starts. It picks a reader from `tables/` (text) or
-`containers/` (binary files), and both kinds share the rules in `event_list.py` and `layouts.py`.
+`read.py` is where the reading of a recording starts. Text, and the arrays that `containers/` finds
+in binary files, become a `Table`, whose spikes `tables/` finds.
 """

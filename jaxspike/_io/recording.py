@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, SupportsIndex, overload
+from typing import TYPE_CHECKING, Any, NoReturn, SupportsIndex, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +11,7 @@ from .._common.foreign import comes_from, import_extra, trains_and_labels
 from .._common.intervals import Intervals
 from .._common.times import milliseconds
 from .._model.spikes import Inputs, as_trains
-from .context import listed
-from .types import Spans, Train
+from .context import Spans, Values, listed
 
 if TYPE_CHECKING:
     from neo import SpikeTrain
@@ -20,11 +19,11 @@ if TYPE_CHECKING:
 _Several = slice | list[str] | list[int] | list[str | int]  # picks trains by labels or indices
 
 
-class Recording(list[Train]):
+class Recording(list[Values]):
     """A list of sorted float64 trains in ms, with a label for each.
 
     `recording["cell"]` is the train with that label. A slice, or a list of labels, gives a
-    `Recording` again.
+    `Recording` again. Its trains cannot be sorted, added or deleted in place.
 
     Args:
         trains: One list of times a neuron, in ms and in any order.
@@ -70,47 +69,81 @@ class Recording(list[Train]):
             ]
 
     @overload
-    def __getitem__(self, index: SupportsIndex | str) -> Train: ...
+    def __getitem__(self, index: SupportsIndex | str) -> Values: ...
 
     @overload
     def __getitem__(self, index: _Several) -> "Recording": ...
 
-    def __getitem__(self, index: SupportsIndex | str | _Several) -> Train | list[Train]:
-        if isinstance(index, str):
-            return super().__getitem__(self._index_of(index))
-        if isinstance(index, list):
-            return self._subset([self._index_of(x) if isinstance(x, str) else x for x in index])
-        # After `append` or `del` the labels no longer fit, and a slice is a plain list.
-        if isinstance(index, slice) and len(self.labels) == len(self):
+    def __getitem__(self, index: SupportsIndex | str | _Several) -> Values | list[Values]:
+        if isinstance(index, slice):
             return self._subset(range(len(self))[index])
-        return super().__getitem__(index)
+        if not isinstance(index, str | list):
+            return super().__getitem__(index)
+        try:
+            if isinstance(index, str):
+                return self[self.labels.index(index)]
+            index_of = {label: place for place, label in enumerate(self.labels)}
+            return self._subset([index_of[x] if isinstance(x, str) else x for x in index])
+        except (KeyError, ValueError) as error:
+            label = index if isinstance(index, str) else error.args[0]
+            raise KeyError(f"there is no train {label!r}, only {listed(self.labels)}") from None
 
-    def _index_of(self, label: str) -> int:
-        if label not in self.labels:
-            raise KeyError(f"there is no train {label!r}, only {listed(self.labels)}")
-        return self.labels.index(label)
+    def __setitem__(self, index: Any, train: Any) -> None:
+        """Replaces one train under its label. Another from here would leave its own behind."""
+        if isinstance(index, slice) or (train is not self[index] and id(train) in map(id, self)):
+            self._refuse()
+        super().__setitem__(index, train)
+
+    def _refuse(self, *args: object, **kwargs: object) -> NoReturn:
+        raise TypeError(
+            "this would part trains from their labels: pick or reorder trains as in "
+            "recording[labels], or change list(recording) and build a new Recording"
+        )
+
+    append = extend = insert = pop = remove = clear = reverse = sort = _refuse
+    __delitem__ = __iadd__ = __imul__ = _refuse  # type: ignore[assignment]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """By default a copy of a list is filled by `append`, which is refused."""
+        return _assemble, (list(self), list(self.labels), self.observed and list(self.observed))
 
     def _subset(self, indices: Sequence[SupportsIndex]) -> "Recording":
-        # `__init__` would refuse an empty subset, and would check the trains a second time.
-        subset = Recording.__new__(Recording)
-        subset.extend(self[index] for index in indices)
-        subset.labels = [self.labels[index] for index in indices]
-        subset.observed = self.observed and [self.observed[index] for index in indices]
-        return subset
+        observed = self.observed and [self.observed[index] for index in indices]
+        return _assemble([self[x] for x in indices], [self.labels[x] for x in indices], observed)
 
     def __repr__(self) -> str:
         labels = listed(self.labels, 6)
         return f"Recording({len(self)} trains [{labels}], {sum(map(len, self))} spikes)"
 
 
+def _assemble(trains: list[Values], labels: list[str], observed: list[Spans] | None) -> Recording:
+    """Skips `__init__`, which would refuse no trains, and would check trains a second time."""
+    recording = Recording.__new__(Recording)
+    list.extend(recording, trains)
+    recording.labels, recording.observed = labels, observed
+    return recording
+
+
 def as_recording(trains: Inputs, name: str) -> Recording:
     """Checks trains of any kind, and keeps their labels and observed time. Errors use `name`."""
     checked = as_trains(trains, name)
+    originals, labels = trains_and_labels(trains)
     observed = trains.observed if isinstance(trains, Recording) else None
     if comes_from(trains, "pynapple") and hasattr(trains, "time_support"):
-        observed = [trains.time_support] * len(checked)
-    _, labels = trains_and_labels(trains)
+        observed = [Intervals.checked(trains.time_support, name).spans] * len(checked)
+    elif isinstance(originals, list | tuple) and all(hasattr(x, "t_stop") for x in originals):
+        observed = [np.array([milliseconds([x.t_start, x.t_stop], name)]) for x in originals]
+    if observed is not None and not isinstance(trains, Recording):
+        observed = list(map(with_ends, observed, checked))
     return Recording(checked, labels, observed=observed)
+
+
+def with_ends(spans: Spans, train: Values) -> Spans:
+    """Lengthens the spans that end on a spike. Neo and pynapple count the end as observed."""
+    starts, stops = spans.T
+    return np.column_stack(
+        [starts, np.where(np.isin(stops, train), np.nextafter(stops, np.inf), stops)]
+    )
 
 
 def observed_time(recording: Recording) -> list[Intervals]:
@@ -129,7 +162,7 @@ def to_neo(trains: Inputs, t_stop: float | None = None) -> "list[SpikeTrain]":
 
     Returns:
         A `neo.SpikeTrain` in ms for each train, named by its label. All start at time zero, or at
-        the first spike if that is earlier.
+        the first spike if that is earlier. If the trains have `observed`, they span that time.
 
     Examples:
         >>> import jaxspike as js
@@ -139,8 +172,9 @@ def to_neo(trains: Inputs, t_stop: float | None = None) -> "list[SpikeTrain]":
     """
     neo, recording = import_extra("neo"), as_recording(trains, "trains")
     times = np.concatenate([[0.0], *recording])
-    start = times.min()
-    end = times.max() if t_stop is None else milliseconds(t_stop, "t_stop")
+    if recording.observed and np.isfinite(spans := np.concatenate(recording.observed)).all():
+        times = np.append(spans, times[1:]) if len(spans) else times
+    start, end = times.min(), times.max() if t_stop is None else milliseconds(t_stop, "t_stop")
     return [
         neo.SpikeTrain(train, units="ms", name=label, t_start=start, t_stop=end)
         for train, label in zip(recording, recording.labels)

@@ -1,20 +1,25 @@
-"""Finds the files that the `source` of `read_spikes` names, and merges them into one recording."""
+"""Finds and unpacks the files that a `source` names, and merges several into one recording."""
 
 import glob
+import gzip
 import os
 import re
-import warnings
+import tempfile
+import zipfile
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from .._common.intervals import Intervals
-from .context import ReadContext, listed
-from .grouping import in_natural_order
-from .raw import RawTrains
+from .context import RawTrains, ReadContext, listed, require_few_values
+from .ids import are_disjoint, in_natural_order
 from .recording import Recording
+
+ZIP = b"PK\x03\x04"  # the first bytes of such a file
 
 
 class SourceFile(NamedTuple):
@@ -49,22 +54,71 @@ def _matches(source: str) -> list[SourceFile]:
     raise FileNotFoundError(f"there is no file {source}")
 
 
-def merge_files(by_file: dict[SourceFile, RawTrains]) -> Recording:
-    """Joins the trains of several files, all in ms. Trains with one label are one neuron's."""
+def first_bytes(path: Path) -> bytes:
+    """Enough of a file to tell its format. A folder has none."""
+    if path.is_dir():
+        return b""
+    with path.open("rb") as file:
+        return file.read(16)
+
+
+def members_of(path: Path) -> dict[str, Path | zipfile.Path]:
+    """The files in a folder or a zip file by their paths, without those that a system hides."""
+    if path.is_dir():
+        root, names = path, [x.relative_to(path).as_posix() for x in path.rglob("*") if x.is_file()]
+    else:
+        root = zipfile.Path(path)
+        names = [name for name in root.root.namelist() if not name.endswith("/")]
+    return {name: root / name for name in names if not re.search(r"(^|/)(\.|__MACOSX)", name)}
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[Path]:
+    """Provides the path itself, or a copy of the one file that a gzip or zip file holds."""
+    start = first_bytes(path)
+    members = list(members_of(path).values()) if start.startswith(ZIP) else []
+    is_zipped = len(members) == 1 and members[0].suffix not in (".npy", ".bin")
+    if not (is_zipped or start.startswith(b"\x1f\x8b")):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "unpacked")
+        with (
+            members[0].open("rb") if is_zipped else gzip.open(path) as packed,
+            copy.open("wb") as file,
+        ):
+            while block := packed.read(2**20):
+                require_few_values(file.tell() / 8)
+                file.write(block)
+        yield copy
+
+
+def merge_files(by_file: dict[SourceFile, RawTrains], notes: list[str]) -> Recording:
+    """Joins the trains of several files, all in ms.
+
+    A label that recurs is one neuron's only if the files are parts of one recording. Otherwise each
+    label begins with the name of its file, as do those of trains that have no label.
+    """
+    names = dict(zip(by_file, _short_names(list(by_file))))
+    all_labels = [label for raw in by_file.values() for label in raw.labels or ()]
+    is_apart = len(set(all_labels)) < len(all_labels) and not _are_parts(by_file)
     trains, spans = defaultdict(list), defaultdict(list)
     for file, raw in by_file.items():
-        labels = raw.labels or _labels_from_file_name(file, len(raw.trains))
-        observed = raw.observed or [Intervals.always().spans] * len(raw.trains)
+        if not (len(raw.trains) or all_labels):  # with a file for each neuron, this one is silent
+            raw = RawTrains([np.empty(0)])
+        labels = list(map(str, raw.labels or range(len(raw.trains))))
+        if raw.labels is None and len(labels) == 1:
+            labels = [names[file]]
+        elif raw.labels is None or is_apart:
+            labels = [f"{names[file]}/{label}" for label in labels]
+        observed = raw.observed or [Intervals.always().spans] * len(labels)
         for label, train, train_spans in zip(labels, raw.trains, observed):
-            trains[str(label)].append(train)
-            spans[str(label)].append(train_spans)
-    if not trains:
+            trains[label].append(train)
+            spans[label].append(train_spans)
+    if not any(len(raw.trains) for raw in by_file.values()):
         raise ValueError(f"none of {listed(file.path for file in by_file)} holds spike times")
-    if shared := [label for label, parts in trains.items() if len(parts) > 1]:
-        warnings.warn(
-            f"the neurons {listed(shared, 10)} are in several files, and their spikes are merged",
-            stacklevel=4,
-        )
+    if any(len(parts) > 1 for parts in trains.values()):
+        notes.append("the files follow each other in time, so their trains are joined by label")
     labels = in_natural_order(trains)
     has_observed = any(raw.observed for raw in by_file.values())
     return Recording(
@@ -74,13 +128,28 @@ def merge_files(by_file: dict[SourceFile, RawTrains]) -> Recording:
     )
 
 
-def _labels_from_file_name(file: SourceFile, count: int) -> list[str]:
-    """Labels that keep the unlabelled trains of one file apart from those of the others."""
-    stem = file.path.stem + (f":{file.name}" if file.name else "")
-    return [stem] if count == 1 else [f"{stem}/{index}" for index in range(count)]
+def _are_parts(by_file: dict[SourceFile, RawTrains]) -> bool:
+    """Whether files follow each other on one clock. A sorter numbers each folder anew."""
+    if any(file.path.is_dir() for file in by_file):
+        return False
+    times = [np.concatenate([[], *raw.trains]) for raw in by_file.values()]
+    has_a_train = any(len(train) > 1 for raw in by_file.values() for train in raw.trains)
+    return has_a_train and are_disjoint(times)
 
 
-def warn_of_other_threads(path: Path, paths_read: list[Path], context: ReadContext) -> None:
+def _short_names(files: list[SourceFile]) -> list[str]:
+    """Names that tell files apart: their stems if those do, or else their paths."""
+    paths = [os.path.abspath(file.path) for file in files]
+    root = os.path.commonpath([os.path.dirname(path) for path in paths])
+    relative = [Path(path).relative_to(root) for path in paths]
+    for parts in ([x.stem for x in relative], [x.with_suffix("") for x in relative], relative):
+        names = [str(SourceFile(Path(part), file.name)) for part, file in zip(parts, files)]
+        if len(set(names)) == len(names):
+            break
+    return names
+
+
+def warn_of_threads(path: Path, paths_read: list[Path], context: ReadContext) -> None:
     """Warns, at the first file, if only some files of a NEST recording are being read.
 
     NEST writes LABEL-RECORDER-THREAD.dat, each with the neurons of one thread.

@@ -3,7 +3,9 @@
 A variable is a vector, a matrix or a cell array of vectors. `a.b` names a field of a struct.
 """
 
+import struct
 import warnings
+import zlib
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -14,13 +16,11 @@ import scipy.io
 import scipy.sparse
 from jaxtyping import Shaped
 
-from ..context import ReadContext
-from ..raw import RawTrains
-from .arrays import StoredArray, require_few_spikes
-from .hdf5_datasets import datasets_of, groups_of, values_of
-from .matlab_sizes import count_values
+from ..context import RawTrains, ReadContext, require_few_values
+from .hdf5 import items_of, values_of
 from .variables import Variable, read_variables
 
+_HEADER_BYTES, _COMPRESSED = 128, 15  # in a v5 file; the second is a type of element
 _SPARSE = "a sparse matrix, so a raster: save full(x) and give the width of a bin, or save times"
 _OBJECT = "text, or an object such as a table, which only MATLAB can open: save plain arrays"
 
@@ -39,34 +39,38 @@ def _variables_v5(path: Path, wanted: str | None) -> dict[str, Variable]:
 
     Only loading shows what a struct holds. So all are loaded, unless one of them is `wanted`.
     """
-
-    def load_later(name: str) -> StoredArray:
-        return _variables_v5(path, name)[name].values(name)
-
-    shapes = [(name, shape) for name, shape, _ in scipy.io.whosmat(path)]
-    names = [name for name, _ in shapes]
-    outermost = None if wanted is None else wanted.split(".")[0]
-    to_load = [name for name in names if name == outermost] or names
-    require_few_spikes(count_values(path, [name in to_load for name in names]))
-    with warnings.catch_warnings():
-        # SciPy is changing the type of sparse variables, and either type is refused.
-        warnings.filterwarnings("ignore", ".*spmatrix", DeprecationWarning)
+    names = {name: Variable(shape) for name, shape, _ in scipy.io.whosmat(path)}
+    to_load = [name for name in names if name == (wanted or "").split(".")[0]] or list(names)
+    _require_few_bytes(path, [name in to_load for name in names])
+    # SciPy is changing the type of sparse variables, and either type is refused.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         loaded = scipy.io.loadmat(path, variable_names=to_load)
-    variables = {
-        name: Variable(shape, partial(load_later, name))
-        for name, shape in shapes
-        if name not in to_load
-    }
-    for name in to_load:
-        variables.update(_flatten(name, loaded.get(name)))
-    return variables
+    variables = dict(item for name in to_load for item in _flatten(name, loaded.get(name)))
+    return {name: names[name] for name in names if name not in to_load} | variables
+
+
+def _require_few_bytes(path: Path, is_wanted: list[bool]) -> None:
+    """Unpacks the wanted variables without keeping them, as SciPy cannot see into a cell array."""
+    total = 0
+    with path.open("rb") as file:
+        tag = struct.Struct("<II" if file.read(_HEADER_BYTES).endswith(b"IM") else ">II")
+        for wanted in is_wanted:
+            kind, length = tag.unpack(file.read(tag.size))
+            if wanted and kind == _COMPRESSED:
+                packed, decompressor = file.read(length), zlib.decompressobj()
+                for start in range(0, length, 2**14):  # each is 17 MB at most, once unpacked
+                    total += len(decompressor.decompress(packed[start : start + 2**14]))
+                    require_few_values(total / 8)
+            else:
+                file.seek(length, 1)
+                require_few_values((total := total + wanted * length) / 8)
 
 
 def _flatten(name: str, value: object) -> Iterator[tuple[str, Variable]]:
     """Yields a loaded value under its name, or if it is a struct, each field as `name.field`."""
     # SciPy gives MATLAB's objects and function handles as subclasses of `ndarray`.
     if type(value) is not np.ndarray or value.dtype.kind not in "fiubcOV":
-        yield name, Variable.unusable(_SPARSE if scipy.sparse.issparse(value) else _OBJECT)
+        yield name, Variable(refusal=_SPARSE if scipy.sparse.issparse(value) else _OBJECT)
     elif value.dtype.names is None:
         yield name, Variable(value.shape, lambda: value, is_cells=value.dtype == object)
     else:
@@ -77,15 +81,17 @@ def _flatten(name: str, value: object) -> Iterator[tuple[str, Variable]]:
 
 def _variables_v73(file: h5py.File) -> dict[str, Variable]:
     """Lists the variables of a v7.3 file. A struct is a group there, and so is a sparse matrix."""
-    sparse = [path for path, group in groups_of(file).items() if "MATLAB_sparse" in group.attrs]
+    sparse = [
+        path for path, group in items_of(file, h5py.Group).items() if "MATLAB_sparse" in group.attrs
+    ]
 
     def is_variable(path: str) -> bool:
         parent, _, _ = path.rpartition("/")
         return not path.startswith("#") and parent not in sparse  # "#refs#" has the cells' contents
 
-    datasets = datasets_of(file)
+    datasets = items_of(file, h5py.Dataset)
     by_path = {path: _variable_v73(datasets[path]) for path in filter(is_variable, datasets)}
-    by_path |= {path: Variable.unusable(_SPARSE) for path in filter(is_variable, sparse)}
+    by_path |= {path: Variable(refusal=_SPARSE) for path in filter(is_variable, sparse)}
     return {path.replace("/", "."): variable for path, variable in by_path.items()}
 
 
@@ -104,14 +110,14 @@ def _variable_v73(dataset: h5py.Dataset) -> Variable:
 def _load_cells(dataset: h5py.Dataset) -> Shaped[np.ndarray, " cells"]:
     """Loads a cell array, which is stored as a reference to a dataset for each cell."""
     items = [dataset.file[reference] for reference in values_of(dataset).ravel()]
-    require_few_spikes(sum(getattr(item, "size", 0) for item in items))
+    require_few_values(sum(getattr(item, "size", 0) for item in items))
     cells = np.empty(len(items), object)
     for index, item in enumerate(items):
         cells[index] = _load_array(item)
     return cells
 
 
-def _load_array(item: h5py.HLObject) -> StoredArray:
+def _load_array(item: h5py.HLObject) -> np.ndarray:
     if not isinstance(item, h5py.Dataset) or item.attrs.get("MATLAB_class") == b"char":
         raise ValueError("a cell holds something other than a vector of times")
     if item.attrs.get("MATLAB_empty"):  # what is stored then is the shape

@@ -1,7 +1,6 @@
-"""Reads text tables, however they were saved.
+"""Finds the spikes in a `Table`, whether that came from text or from arrays.
 
-A file passes through `text` (the encoding and comments), `sniff` and `opening` (the separator and
-the header), and `table` (the cells), before `read` decides where its trains are.
-
-These modules import pyarrow, so the rest of the library imports them only when it reads a table.
+`layouts` decides whether it has one spike a row (`event_list`), one train in each row or column
+(`lines`), or counts in bins (`bins`). It goes by exact names (`headings`) and by the structure of
+the values, and refuses a table that still has two readings.
 """

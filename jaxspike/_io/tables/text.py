@@ -1,190 +1,144 @@
-"""Turns the bytes of a text file into plain UTF-8 lines without comments.
+"""Opens the bytes of a text file as a `Table`."""
 
-A file may be a gigabyte long, so each step first checks whether anything needs to change, and
-copies the bytes only if so.
-"""
-
-import codecs
+import io
+import json
 import re
 import unicodedata
-from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from mmap import ACCESS_READ, mmap
+import warnings
+from itertools import zip_longest
 from pathlib import Path
-from typing import NamedTuple, TypeVar
 
 import numpy as np
-import pyarrow as pa
-from jaxtyping import UInt8
+import pandas as pd
+from bs4.dammit import UnicodeDammit
 
-Bytes = bytes | mmap  # a large file is mapped into memory, not read
-Block = UInt8[np.ndarray, " _bytes"]  # some whole lines
+from ..context import ReadContext, Values
+from ..write import HEADINGS
+from .preamble import Preamble, find_preamble, split_line
+from .table import BLANKS, THOUSANDS, Table, is_word, numbers
 
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
-
-_MOST_BYTES_UNMAPPED = 2**20
 _MOST_BYTES = 2**30  # parsing takes several times the size of a file
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_NOT_A_COMMENT = re.compile(rb'#N/A|#[A-Z/0]+[!?]|#\d+"?[,;\t]')  # a spreadsheet's error, or an id
-_TRAILING_COMMENT = re.compile(rb'\s+#\s[^"\n]*(?=\n)')
-_BLANK_LINES = re.compile(rb"([ \t\r]*\n)+")
+_TOP_BYTES = 2**16  # in which a binary file, or an old Mac's line ends, show
+_MOST_COLUMNS = 2000  # pandas is slow for more, and would pad each line to the longest
+_WRITTEN = ",".join(HEADINGS) + r'[\w,]*\r?\n"'
+
+# `#N/A` and `#DIV/0!` are a spreadsheet's errors, and `#7,` begins with an id.
+_COMMENT = re.compile(rb'[ \t"]*(#(?!N/A|[A-Z/0]+[!?]|\d+"?[,;\t])|sep=|```)')
+_TRAILING_COMMENT = re.compile(rb'[ \t]#[ \t][^"]*$')
 
 
-class Gap(NamedTuple):
-    """Where comments were taken out of a text."""
-
-    next_line: int  # the index of the first line after the gap, among the lines that are kept
-    lines_dropped: int  # in this gap and all earlier ones
-
-
-class Text(NamedTuple):
-    """The lines of a file that are not comments."""
-
-    data: Bytes  # each line ends in "\n" or "\r\n"
-    encoding: str  # that of the file; `data` is always UTF-8
-    comment: str  # the last comment above all other lines, which may be the header
-    gaps: list[Gap]
-
-    def line_number(self, index: int) -> int:
-        """The number in the file, from 1, of the line that has this index in `data`."""
-        gaps_before = bisect_right(self.gaps, index, key=lambda gap: gap.next_line)
-        return index + 1 + (self.gaps[gaps_before - 1].lines_dropped if gaps_before else 0)
-
-
-def load_bytes(path: Path) -> Bytes:
-    """Reads a small file, maps a large one, and refuses one that is too large to parse."""
-    if (size := path.stat().st_size) > _MOST_BYTES:
+def open_table(source: Path | bytes, context: ReadContext) -> Table:
+    """Returns the table under any titles, without blank lines and blank columns at the right."""
+    if isinstance(source, Path) and source.stat().st_size > _MOST_BYTES:
         raise ValueError("it is over the limit of 1 GiB for text: store it in a binary format")
-    with path.open("rb") as file:
-        if size > _MOST_BYTES_UNMAPPED:
-            return mmap(file.fileno(), 0, access=ACCESS_READ)
-        return file.read()
+    data = source.read_bytes() if isinstance(source, Path) else source
+    data, comments = _without_comments(_as_utf8(data))
+    if is_verbatim := bool(re.match(_WRITTEN.encode(), data)):
+        start = data.index(b"\n") + 1
+        header = split_line(data[:start].decode(), ",")
+        preamble = Preamble(",", 1, start, header, rows=[header])
+    else:
+        preamble = find_preamble(data, comments, context)
+    context.note(f"it is a text table, whose separator is {preamble.separator or ' '!r}")
+    width, tails = max(map(len, [preamble.header, *preamble.rows])), {}
+    if width > _MOST_COLUMNS and not preamble.header:
+        data, preamble, tails = _cut_long_lines(data, preamble)
+    cells = _parse(data, preamble, _MOST_COLUMNS if tails else max(width, 1), is_verbatim)
+    cells.index = pd.RangeIndex(len(cells), name="line") + preamble.lines + 1
+
+    is_filled = cells.notna()
+    is_row, width = is_filled.any(axis=1), len(np.trim_zeros(is_filled.any().to_numpy(), "b"))
+    if 0 < len(preamble.header) < width:
+        raise ValueError(f"line {is_filled[str(width)].idxmax()} has more cells than the header")
+    columns = [x or number for number, x in enumerate(preamble.header or [""] * width, 1)]
+    if len(set(columns)) < len(columns):
+        raise ValueError(f"two of its columns have the same heading: {columns}")
+    blanks = is_row.index[~is_row]
+    stretch = blanks - np.arange(len(blanks))  # the same for lines that stand together
+    blanks = blanks[~stretch.isin(stretch[blanks.isin(list(comments))])]
+    cells = cells.iloc[:, : len(columns)].set_axis(columns, axis=1)[is_row]
+    ends = [tails[line] for line in cells.index] if tails else []
+    return Table(cells, tuple(blanks), tuple(ends), preamble.separator, is_verbatim)
 
 
-def as_text(data: Bytes) -> Text:
-    """Decodes a file, ends each line with a line feed, and takes the comments out."""
-    data, encoding = _as_utf8(data)
-    if data.find(b"\r") >= 0 and any(map(_has_bare_return, blocks_of(data))):
-        data = bytes(data).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if data[-1:] not in (b"", b"\n"):
-        data = b"".join([data, b"\n"])
-    return _without_comments(data, encoding)
+def _cut_long_lines(data: bytes, preamble: Preamble) -> tuple[bytes, Preamble, dict[int, Values]]:
+    """Returns the start of each line under the preamble, and by its number, the rest."""
+    heads, tails = [], {}
+    for number, line in enumerate(data[preamble.start :].splitlines(), preamble.lines + 1):
+        cells = line.decode().split(preamble.separator)
+        heads.append((preamble.separator or " ").join(cells[:_MOST_COLUMNS]) + "\n")
+        rest = pd.Series(cells[_MOST_COLUMNS:], dtype=object)
+        tails[number] = numbers(rest.set_axis(pd.Index([number], name="line").repeat(len(rest))))
+    return "".join(heads).encode(), preamble._replace(start=0), tails
 
 
-def lines_of(data: Bytes, start: int = 0) -> Iterator[tuple[str, int]]:
-    """Yields each line from the byte `start` on, with the offset of the byte after it."""
-    while end := data.find(b"\n", start) + 1:
-        yield data[start:end].decode().rstrip("\r\n"), end
-        start = end
-
-
-def blocks_of(data: Bytes, start: int = 0, size: int = 2**18) -> Iterator[Block]:
-    """Yields views of about `size` bytes of whole lines. By default they fit a CPU's cache."""
-    while start < len(data):
-        end = data.find(b"\n", start + size) + 1 or len(data)
-        yield np.frombuffer(data, np.uint8, end - start, start)
-        start = end
-
-
-def on_all_cores(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-    """Maps `work` over threads, which NumPy and Arrow let run at once. An error ends the rest."""
-    pool = ThreadPoolExecutor(min(pa.cpu_count(), 8))
-    try:
-        return list(pool.map(work, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _as_utf8(data: Bytes) -> tuple[Bytes, str]:
-    """Returns the text in UTF-8, and the encoding that it had. It refuses a binary file."""
-    encoding = _guess_encoding(data[:400])
-    if encoding == "utf-8" and all(on_all_cores(_is_plain_ascii, blocks_of(data, size=2**20))):
-        return data, encoding
-    data = bytes(data).removeprefix(codecs.BOM_UTF8)
-    if encoding != "utf-8" or not data.isascii():
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError as error:
-            if encoding != "utf-8":
-                raise ValueError(f"it is cut off, or is not {encoding} text") from error
-            text, encoding = data.decode("cp1252", errors="replace"), "cp1252"
-        # Wide digits and the typographic minus sign become those of ASCII.
-        text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u2212", "-")
+def _as_utf8(data: bytes) -> bytes:
+    """Lines of UTF-8, in which wide digits and the typographic minus are those of ASCII."""
+    if not data.isascii() or b"\0" in data:
+        encodings = [json.detect_encoding(data), "windows-1252"]
+        text = UnicodeDammit(data, user_encodings=encodings).unicode_markup or ""
+        if not re.match(_WRITTEN, text):
+            text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u2212", "-")
         data = text.encode()
     data = data.rstrip(b"\x1a")  # DOS ends a file with this
-    if any(map(_has_control_characters, blocks_of(data))):
+    if b"\0" in data or re.search(rb"[\0-\x08\x0e-\x1f]", data[:_TOP_BYTES]):
         raise ValueError("it is neither text nor a known format of spike file")
-    return data, encoding
+    return re.sub(rb"\r\n?", b"\n", data) if re.search(rb"\r[^\n]", data[:_TOP_BYTES]) else data
 
 
-def _guess_encoding(start: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if start.startswith(mark):
-            return encoding
-    if start.count(0) > len(start) / 3:  # in UTF-16, every other byte of a digit is zero
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return "utf-8"
+def _without_comments(data: bytes) -> tuple[bytes, dict[int, str]]:
+    """Blanks the comments, and also returns those that fill a line, by its number."""
+    last = max(data.rfind(b"#"), data.rfind(b"`"), data.rfind(b"sep=", 0, 8))
+    if last < 0:
+        return data, {}
+    end = data.find(b"\n", last) + 1 or len(data)  # most files have comments at the top only
+    lines, comments = data[:end].split(b"\n"), {}
+    for index, line in enumerate(lines):
+        if match := _COMMENT.match(line):
+            comments[index + 1], lines[index] = line[match.end() :].decode().strip("# \r"), b""
+        elif b"#" in line:
+            lines[index] = _TRAILING_COMMENT.sub(b"", line)
+    return b"".join([b"\n".join(lines), memoryview(data)[end:]]), comments
 
 
-def _is_plain_ascii(block: Block) -> bool:
-    return bool(block.max() < 128) and not _has_control_characters(block)
+def _parse(data: bytes, preamble: Preamble, width: int, is_verbatim: bool) -> pd.DataFrame:
+    """A row for each line under the preamble."""
+    names = [str(column + 1) for column in range(width)]
+    if not preamble.rows:
+        return pd.DataFrame(columns=names, dtype=float)
+    top = zip(names[:50], zip_longest(*preamble.rows, fillvalue=""))
+    types = {"1": object} if is_verbatim else {name: _type_of(cells) for name, cells in top}
+    # Among names, NA may be one too.
+    blanks = {x: BLANKS[:3] if types.get(x) == "category" else BLANKS for x in names}
+    commas = re.findall(rb"\d+,\d+", data[preamble.start : preamble.start + _TOP_BYTES])
+    has_decimal_commas = not all(re.fullmatch(THOUSANDS.encode(), x) for x in commas)
+    file = io.BytesIO(data)
+    file.seek(preamble.start)
+    try:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            return pd.read_csv(
+                file,
+                sep=preamble.separator or r"\s+",
+                names=names,
+                dtype={column: kind for column, kind in types.items() if kind},
+                na_values=[""] if is_verbatim else blanks,
+                keep_default_na=False,
+                decimal="," if has_decimal_commas and preamble.separator != "," else ".",
+                skipinitialspace=True,
+                skip_blank_lines=False,
+            )
+    except pd.errors.ParserError as error:
+        if not (found := re.search(r"fields in line \d+, saw (\d+)", str(error))):
+            raise ValueError("a quoted cell is never closed") from error
+        return _parse(data, preamble, max(int(found[1]), 2 * width), is_verbatim)
 
 
-def _has_bare_return(block: Block) -> bool:
-    """Whether a line ends in a carriage return alone, as on old Macs."""
-    return bool(((block[:-1] == ord("\r")) & (block[1:] != ord("\n"))).any())
-
-
-def _has_control_characters(block: Block) -> bool:
-    """Whether any byte is from 0 to 8 or from 14 to 31. Those in between are white space."""
-    return bool(block.min() < 9 or (block - np.uint8(14)).min() < 18)  # bytes under 14 wrap round
-
-
-def _without_comments(data: Bytes, encoding: str) -> Text:
-    """Takes out comments, and the blank lines beside a line that is a comment."""
-    pieces: list[bytes] = []  # what is kept of `data[:copied_to]`
-    copied_to = lines_kept = lines_dropped = 0
-    top_comment, gaps = "", []
-    for start, end in _lines_that_may_be_comments(data):
-        line = data[start:end]
-        unindented = line.lstrip(b' \t"')
-        if unindented.startswith((b"#", b"sep=")) and not _NOT_A_COMMENT.match(unindented):
-            piece = _without_last_blank_lines(data[copied_to:start])
-            if blank_lines := _BLANK_LINES.match(data, end):
-                end = blank_lines.end()
-            lines_kept += piece.count(b"\n")
-            lines_dropped += data[copied_to + len(piece) : end].count(b"\n")
-            gaps.append(Gap(lines_kept, lines_dropped))
-            if not lines_kept:
-                top_comment = unindented.decode().lstrip("# ").rstrip("\r\n")
-        elif (shortened := _TRAILING_COMMENT.sub(b"", line)) != line:
-            piece = data[copied_to:start] + shortened
-            lines_kept += piece.count(b"\n")
-        else:
-            continue
-        pieces.append(piece)
-        copied_to = end
-    if copied_to:
-        data = b"".join([*pieces, memoryview(data)[copied_to:]])
-    return Text(data, encoding, top_comment, gaps)
-
-
-def _without_last_blank_lines(lines: bytes) -> bytes:
-    return lines[: lines.find(b"\n", len(lines.rstrip())) + 1] if lines.strip() else b""
-
-
-def _lines_that_may_be_comments(data: Bytes) -> Iterator[tuple[int, int]]:
-    """Yields the start and the end of each line with a `#`, and of Excel's `sep=;` at the top."""
-    end = data.find(b"\n") + 1 if re.match(rb'"?sep=', data[:5]) else 0
-    if end:
-        yield 0, end
-    while (hash_sign := data.find(b"#", end)) >= 0:
-        start, end = data.rfind(b"\n", 0, hash_sign) + 1, data.find(b"\n", hash_sign) + 1
-        yield start, end
+def _type_of(cells: tuple[str, ...]) -> type | str | None:
+    """The type for a column that begins so. None leaves it to pandas, which would make 007 a 7."""
+    if any(map(is_word, cells)):
+        return "category"
+    if any("," in cell for cell in cells):
+        return None
+    are_plain_ids = all(re.fullmatch(r"|0|-?[1-9]\d{0,14}", cell) for cell in cells)
+    are_times = 2 * len(set(cells)) > len(cells) and not "".join(cells).isdecimal()
+    return None if len(cells) > 100 and (are_plain_ids or are_times) else object

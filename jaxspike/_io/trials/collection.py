@@ -14,6 +14,16 @@ Labels = Int[np.ndarray, " _trials"]
 _Several = slice | Sequence[int] | Shaped[np.ndarray, " _trials"]  # a slice, indices or a mask
 
 
+class Channels(int):
+    """A number of channels, with the names by which a set of trials numbers channels and classes.
+
+    So `read_trials(path, channels=train.channels)` can number a test set alike.
+    """
+
+    names: list[str] | None
+    classes: list[str] | None
+
+
 class Trials:
     r"""What `read_trials` gives. The spikes are kept without padding until a batch is made.
 
@@ -54,8 +64,9 @@ class Trials:
         channel_names: list[str] | None = None,
         capacity: int | None = None,
     ) -> None:
-        self._trials, self.channels = list(trials), channels
-        self.channel_names = channel_names
+        self._trials, self.channels = list(trials), Channels(channels)
+        self.channel_names = self.channels.names = channel_names
+        self.channels.classes = classes
         self.labels, self.classes, self.ids = labels, classes, ids
         self.capacity = capacity or capacity_for(max(len(times) for times, _ in self._trials))
 
@@ -67,7 +78,7 @@ class Trials:
     @cached_property
     def events(self) -> Events:
         """All trials as one batch. For a large data set, `batches` needs far less memory."""
-        return Events.from_trials(self._trials, self.channels, self.capacity)
+        return Events.from_trials(self._trials, int(self.channels), self.capacity)
 
     def batches(
         self,

@@ -4,16 +4,16 @@ Each event has a time `t` and an *address*: a column `x`, a row `y` and a polari
 of the sensor becomes one input channel.
 """
 
-import warnings
-import zipfile
-from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path, PurePath, PurePosixPath
+from collections.abc import Sequence
+from pathlib import Path, PurePosixPath
 from typing import Protocol, TypeGuard, runtime_checkable
 
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from .raw import RawTrial, RawTrials, in_natural_order
+from ..context import ReadContext
+from ..sources import members_of
+from .numbering import RawTrial, RawTrials, in_numbering_order
 
 SensorSize = tuple[int, int, int]  # width, height and polarities, as in tonic
 _EventArray = Shaped[np.ndarray, " _events"]  # structured, with the fields t and x at least
@@ -32,7 +32,7 @@ class DataSet(Protocol):
     def __getitem__(self, index: int, /) -> object: ...
 
 
-def read_tonic(source: DataSet, sensor_size: SensorSize | None) -> RawTrials:
+def read_tonic(source: DataSet, sensor_size: SensorSize | None, context: ReadContext) -> RawTrials:
     """Reads one structured array, or a sequence of them or of pairs of an array and a label."""
     items, labels = _split_off_labels(source)
     arrays = [item for item in items if _is_event_array(item)]
@@ -43,9 +43,9 @@ def read_tonic(source: DataSet, sensor_size: SensorSize | None) -> RawTrials:
         )
     fields = {field for events in arrays for field in events.dtype.names or ()}
     if unused := sorted(fields - {"t", "x", "y", "p"}):
-        warnings.warn(f"the fields {unused} of the events are not used", stacklevel=3)
+        context.warn(f"the fields {unused} of the events are not used")
     addresses = list(map(_addresses_of, arrays))
-    size = sensor_size or getattr(source, "sensor_size", None) or _smallest_sensor(addresses)
+    size = sensor_size or getattr(source, "sensor_size", None) or _size_of_a_row(addresses)
     trials = [
         (events["t"], _channels_of(address, size)) for events, address in zip(arrays, addresses)
     ]
@@ -54,18 +54,17 @@ def read_tonic(source: DataSet, sensor_size: SensorSize | None) -> RawTrials:
 
 def read_nmnist(path: Path, sensor_size: SensorSize | None) -> RawTrials:
     """Reads a folder or a zip file with a folder for each class, or one `.bin` file."""
-    size = sensor_size or _NMNIST_SIZE
-    if path.is_dir():
-        names = [file.relative_to(path).as_posix() for file in path.rglob("*.bin")]
-        return _read_bin_files(
-            names, lambda name: (path / name).read_bytes(), size, folder=path.resolve().name
-        )
-    if path.suffix == ".bin":
-        trial = _decode(path.read_bytes(), size)
-        return RawTrials([trial], unit="us", channels=int(np.prod(size)))
-    with zipfile.ZipFile(path) as archive:
-        members = {name for name in archive.namelist() if name.endswith(".bin")}
-        return _read_bin_files(members, archive.read, size, folder="")
+    files = {"0.bin": path} if path.suffix == ".bin" and path.is_file() else members_of(path)
+    ids = in_numbering_order(name for name in files if name.endswith(".bin"))
+    if not ids:
+        raise ValueError("it holds no .bin files, as in Train/DIGIT/N.bin")
+    folders = [PurePosixPath(path.resolve().name * path.is_dir(), name).parent for name in ids]
+    if len(splits := sorted({str(folder.parent) for folder in folders})) > 1:
+        raise ValueError(f"it holds several sets of trials, {splits[:5]}: read one of them")
+    size, classes = sensor_size or _NMNIST_SIZE, [folder.name for folder in folders]
+    trials = [_decode(files[name].read_bytes(), name, size) for name in ids]
+    labels = classes if len(set(classes)) > 1 or classes[0].isdigit() else None
+    return RawTrials(trials, labels, unit="us", channels=int(np.prod(size)), ids=ids)
 
 
 def _split_off_labels(source: DataSet) -> tuple[list[object], list[object] | None]:
@@ -82,38 +81,10 @@ def _split_off_labels(source: DataSet) -> tuple[list[object], list[object] | Non
     return items, None
 
 
-def _read_bin_files(
-    names: Iterable[str], read: Callable[[str], bytes], size: SensorSize, *, folder: str
-) -> RawTrials:
-    """Reads a trial from each file, whose name is a path within `folder`.
-
-    A trial's label is the name of the folder that holds it.
-    """
-    ids = in_natural_order(name for name in names if not _is_hidden(PurePosixPath(name)))
-    if not ids:
-        raise ValueError("it holds no .bin files, as in Train/DIGIT/N.bin")
-    paths = [PurePosixPath(folder, name) for name in ids]
-    if len(splits := sorted({str(path.parent.parent) for path in paths})) > 1:
-        raise ValueError(f"it holds several sets of trials, {splits[:5]}: read one of them")
-    trials = []
-    for name in ids:
-        try:
-            trials.append(_decode(read(name), size))
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}") from None
-    parents = [path.parent.name for path in paths]
-    labels = parents if len(set(parents)) > 1 or parents[0].isdigit() else None
-    return RawTrials(trials, labels, unit="us", channels=int(np.prod(size)), ids=ids)
-
-
-def _is_hidden(path: PurePath) -> bool:
-    return any(part.startswith((".", "__MACOSX")) for part in path.parts)
-
-
-def _decode(data: bytes, size: SensorSize) -> RawTrial:
+def _decode(data: bytes, name: str, size: SensorSize) -> RawTrial:
     """Decodes a .bin file. An event is 40 bits: x (8), y (8), polarity (1) and µs (23)."""
     if len(data) % 5:
-        raise ValueError(f"it is cut off: an event has 5 bytes, and it has {len(data)}")
+        raise ValueError(f"{name}: it is cut off: an event has 5 bytes, and it has {len(data)}")
     x, y, high, middle, low = np.frombuffer(data, np.uint8).reshape(-1, 5).T.astype(np.int64)
     polarity, clock = high // 128, (high % 128 * 256 + middle) * 256 + low
     is_event = y != _OVERFLOW_Y
@@ -137,19 +108,16 @@ def _addresses_of(events: _EventArray) -> Int[np.ndarray, "3 events"]:
     return addresses.astype(np.int64)
 
 
-def _smallest_sensor(addresses: Sequence[Int[np.ndarray, "3 _events"]]) -> SensorSize:
-    """Guesses the sensor's size from the addresses of all trials."""
+def _size_of_a_row(addresses: Sequence[Int[np.ndarray, "3 _events"]]) -> SensorSize:
+    """The size of a cochlea. A camera's channels depend on a size that events do not show."""
     x, y, polarity = np.concatenate([np.empty((3, 0), int), *addresses], 1)
     width, height, polarities = (int(row.max(initial=0)) + 1 for row in (x, y, polarity))
     if height == 1 and len(np.unique(polarity)) < 2:  # tonic gives sounds one made-up polarity
         return width, 1, 1
-    size = width, height, max(polarities, 2)
-    warnings.warn(
-        f"the channels are numbered for sensor_size={size}, the smallest that holds these events. "
-        "Give sensor_size, so that other trials are numbered alike",
-        stacklevel=4,
+    raise ValueError(
+        "give sensor_size=(width, height, polarities), so that all sets of trials number their "
+        f"channels alike. These events need {width, height, max(polarities, 2)} at least"
     )
-    return size
 
 
 def _channels_of(

@@ -1,140 +1,110 @@
-"""Reads text tables with one spike a row, and a column that says to which trial it belongs.
+"""Reads an event list that also says to which trial each spike belongs.
 
 A row without a time stands for a trial without spikes.
 """
 
-import warnings
-from typing import NamedTuple
+from pathlib import Path
 
 import numpy as np
-from jaxtyping import Bool, Int, Shaped
 
-from ..context import ReadContext
-from ..headings import is_time, neuron_column, unit_of_heading, words_of
-from ..raw import STEPS
-from ..tables.opening import open_table
-from ..tables.table import Table
-from ..tables.text import Bytes
-from .raw import RawTrials, as_indices, in_natural_order
+from ..context import ReadContext, Values
+from ..ids import Ids
+from ..tables.event_list import joined_ids, neuron_columns, option, read_times, report_unused
+from ..tables.headings import Kind, columns_of, kind_of
+from ..tables.separation import NEURON_GROUPS, changes, groupings, separates
+from ..tables.table import Column, Table
+from ..tables.text import open_table
+from .numbering import RawTrials, as_indices
 
-_TRIAL_WORDS = {"trial", "trials", "sweep", "sample", "example"}
-_LABEL_WORDS = {"label", "labels", "class", "target", "condition", "stimulus", "digit"}
-_FILLERS = {"id", "no", "nr", "num", "number", "index", "idx", "name"}
-
-
-class _Roles(NamedTuple):
-    """Which column holds what."""
-
-    trial: int
-    time: int
-    channel: int | None
-    label: int | None
+# From the surest name to the vaguest.
+_TRIAL_KINDS = (Kind.TRIAL, Kind.EXAMPLE)
+_LABEL_KINDS = (Kind.LABEL, Kind.TARGET, Kind.CONDITION)
 
 
-def read_trial_table(data: Bytes) -> RawTrials:
-    """Reads the bytes of a table whose header is like `trial,time_ms,neuron,label`."""
-    context = ReadContext()
-    table = open_table(data, _is_header, context)
-    roles = _find_roles(table.header)
-    if unused := _unused_columns(table, roles):
-        context.warn(f"the columns {unused} are not used")
-    for message in context.warnings:
-        warnings.warn(message, stacklevel=3)
-    time_heading = table.header[roles.time]
-    if (unit := unit_of_heading(time_heading)) == STEPS:
-        raise ValueError(f"the column {time_heading!r} is not in s, ms or us: convert it first")
-    if not table.is_row_filled.any():
-        raise ValueError("it holds no trials")
-
-    times = table.numbers(roles.time)
-    table.require(table.is_filled(roles.trial), "trial")
-    is_spike = ~np.isnan(times)
-    channels, channel_names = _read_channels(table, roles.channel, is_spike)
-    rows_by_trial = _rows_by_trial(table, roles.trial)
-    labels = None if roles.label is None else _read_labels(table, roles.label, rows_by_trial)
-    spikes_by_trial = (rows[is_spike[rows]] for rows in rows_by_trial.values())
-    trials = [(times[rows], channels[rows]) for rows in spikes_by_trial]
-    return RawTrials(trials, labels, unit, ids=list(rows_by_trial), channel_names=channel_names)
-
-
-def _is_header(row: list[str]) -> bool:
-    return _find_column(row, _TRIAL_WORDS) is not None and any(map(is_time, row))
-
-
-def _find_column(header: list[str], vocabulary: set[str]) -> int | None:
-    """The first column whose heading is only these words and fillers, as `Trial ID` is."""
-    for column, heading in enumerate(header):
-        words = set(words_of(heading)) - _FILLERS
-        if words and words <= vocabulary:
-            return column
-    return None
-
-
-def _find_roles(header: list[str]) -> _Roles:
-    trial, label = _find_column(header, _TRIAL_WORDS), _find_column(header, _LABEL_WORDS)
-    # Those two are blanked, since `label` would also pass for the heading of the neurons' ids.
-    rest = ["" if column in (trial, label) else heading for column, heading in enumerate(header)]
-    times = [column for column, heading in enumerate(rest) if is_time(heading)]
-    if trial is None or len(times) != 1:
+def read_trial_table(source: Path | bytes, context: ReadContext) -> RawTrials:
+    """Reads a table whose header is like `trial,time_ms,neuron,label`."""
+    table = open_table(source, context)
+    of_trial = (
+        list(map(table.column, context.trial or ())) or columns_of(table.cells, _TRIAL_KINDS)[:1]
+    )
+    if not of_trial:
         raise ValueError(
-            f"its headings are {header}, but it needs one column for the trial and one for the "
-            "time, as in trial,time_ms,neuron,label"
+            f"its headings are {list(table.cells)}, but it needs one column for the trial and one "
+            "for the time, as in trial,time_ms,neuron,label. For another name, give trial=NAME"
         )
-    return _Roles(trial=trial, time=times[0], channel=neuron_column(rest), label=label)
+    times, unit, others = read_times(table, context)
+    if not len(times):
+        raise ValueError("it holds no trials")
+    of_label = (
+        [table.column(context.label)] if context.label else columns_of(others, _LABEL_KINDS)[:1]
+    )
+    others = [x for x in others if x not in of_trial + of_label]
+    of_neuron = neuron_columns(table, others, context)
+    is_spike = ~np.isnan(times)
+    table.require(is_spike | table.cells[of_neuron].isna().all(axis=1).to_numpy(), "time")
+    spikes, times = table._replace(cells=table.cells[is_spike]), times[is_spike]
+    for column, groups in groupings(spikes, [x for x in others if x not in of_neuron]):
+        _assign(column, groups, spikes, times, of_trial, of_neuron, context)
+    unused = [x for x in others if x not in of_trial + of_neuron]
+    report_unused(table, unused, context, has_ids=bool(of_neuron))
+
+    trials, neurons = joined_ids(table, of_trial), joined_ids(spikes, of_neuron)
+    channels, names = as_indices(neurons.labels if of_neuron else [0])
+    by_spike = Ids(trials.codes[is_spike], trials.labels)
+    pairs = list(zip(by_spike.split(times), by_spike.split(channels[neurons.codes])))
+    labels = _labels(table.ids(of_label[0]), trials) if of_label else None
+    return RawTrials(pairs, labels, unit, ids=trials.labels, channel_names=names)
 
 
-def _unused_columns(table: Table, roles: _Roles) -> list[str]:
-    """Names the columns without a role. It refuses any that may be the missing channel."""
-    header = table.header
-    named = [heading for column, heading in enumerate(header) if heading and column not in roles]
-    if named and roles.channel is None:
-        raise ValueError(f"no column of {header} names the channel: call that column neuron")
-    unnamed = [
-        f"column {column + 1}"
-        for column, heading in enumerate(header)
-        if not (heading or table.is_blank(column))
-    ]
-    return named + unnamed
+def _assign(
+    column: Column,
+    groups: Ids,
+    spikes: Table,
+    times: Values,
+    of_trial: list[Column],
+    of_neuron: list[Column],
+    context: ReadContext,
+) -> None:
+    """Adds a column to those of the trial or of the neuron, if their ids start again across it."""
+    trials, neurons, kind = (
+        joined_ids(spikes, of_trial),
+        joined_ids(spikes, of_neuron),
+        kind_of(column),
+    )
+    splits_trials = len(groups.pairs(trials)[0]) > len(trials.labels)
+    # Each of its groups starts the trials again, and each trial runs through the neurons.
+    steps, is_boundary = np.diff(trials.codes), np.diff(groups.codes) != 0
+    is_outer = np.where(steps, steps < 0, np.diff(times) < 0)[is_boundary].all()
+    is_outer &= not of_neuron or changes(trials.codes) <= changes(neurons.codes) + is_boundary.sum()
+    verdict: bool | None
+    if kind in NEURON_GROUPS:
+        role, verdict = of_neuron, separates(column, groups, neurons, times)
+    elif kind in (Kind.TRIAL, Kind.SESSION, Kind.SUBJECT) or is_outer:
+        role, verdict = of_trial, splits_trials
+    else:
+        pairs, codes = trials.pairs(neurons)
+        on_one_clock = times + trials.codes * (np.ptp(times) + 1)
+        verdict = separates(column, groups, Ids(codes, [""] * len(pairs)), on_one_clock)
+        role, verdict = of_trial, verdict if verdict is False else None
+    if verdict is None and context.trial is None and context.neuron is None:
+        raise ValueError(
+            f"its column {column!r} may tell trials or neurons apart, or only describe spikes. "
+            f"Give trial={option([column, *of_trial])!r}, neuron={option([column, *of_neuron])!r} "
+            f"or trial={option(of_trial)!r}"
+        )
+    if verdict and (context.trial if role is of_trial else context.neuron) is None:
+        role.insert(-1, column)
 
 
-def _read_channels(
-    table: Table, column: int | None, is_spike: Bool[np.ndarray, " rows"]
-) -> tuple[Int[np.ndarray, " rows"], list[str] | None]:
-    """The channel of each row, which is 0 without a column; and the channels' names, if any."""
-    channels = np.zeros(table.height, np.int32)
-    if column is None:
-        return channels, None
-    has_channel = table.is_filled(column)
-    table.require(is_spike | ~has_channel, "time")
-    table.require(~is_spike | has_channel, "neuron")
-    rows = is_spike & table.is_row_filled
-    channels[rows], names = as_indices(_cells(table, column)[rows].astype(str))
-    return channels, names
-
-
-def _rows_by_trial(table: Table, column: int) -> dict[str, Int[np.ndarray, " _rows"]]:
-    """The rows of each trial by its id, with the trials in natural order."""
-    filled_rows = np.flatnonzero(table.is_row_filled)
-    cells = _cells(table, column)[filled_rows]
-    ids = in_natural_order(set(cells))
-    index_of = {name: index for index, name in enumerate(ids)}
-    trial_of_row = np.array([index_of[name] for name in cells])
-    ends = np.bincount(trial_of_row).cumsum()
-    return dict(zip(ids, np.split(filled_rows[np.argsort(trial_of_row, kind="stable")], ends[:-1])))
-
-
-def _read_labels(
-    table: Table, column: int, rows_by_trial: dict[str, Int[np.ndarray, " _rows"]]
-) -> list[str]:
+def _labels(classes: Ids, trials: Ids) -> list[str]:
     """The one label of each trial, which need not be repeated in each of its rows."""
-    cells, labels = _cells(table, column), []
-    for trial, rows in rows_by_trial.items():
-        distinct = sorted(set(cells[rows]) - {""})
+    labels = []
+    for trial, codes in zip(trials.labels, trials.split(classes.codes)):
+        distinct = [classes.labels[code] for code in np.unique(codes) if code >= 0]
         if len(distinct) != 1:
-            raise ValueError(f"trial {trial} must have one label, but has {distinct[:5]}")
+            raise ValueError(
+                f"trial {trial} must have one label, but has {distinct[:5]}. If trials are "
+                "numbered within each class, name both columns, as in trial='label,trial'"
+            )
         labels.append(distinct[0])
     return labels
-
-
-def _cells(table: Table, column: int) -> Shaped[np.ndarray, " rows"]:
-    return np.asarray(table.cells(column))
