@@ -90,8 +90,8 @@ def test_a_trained_layer_is_still_lif(optimizer, tmp_path):
         np.testing.assert_allclose(layer.ahp.amplitude, 1.25)
 
 
-def test_training_only_a_copy_warns():
-    with pytest.warns(UserWarning, match="'amplitude' has no effect"):
+def test_training_only_a_copy_is_refused():
+    with pytest.raises(ValueError, match="'amplitude' has no effect"):
         js.trainable({"amplitude": optax.sgd(1.0)}).init(recurrent_network())
 
 

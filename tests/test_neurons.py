@@ -162,7 +162,7 @@ def test_adaptation_stays_apart_from_the_reset_that_follows_the_layer(tmp_path):
     js.Model(network).save(tmp_path / "model.npz")
     loaded = js.Model.load(tmp_path / "model.npz").network
     assert eqx.tree_equal(loaded, network, rtol=1e-6)
-    with pytest.warns(UserWarning, match="'reset' has no effect"):
+    with pytest.raises(ValueError, match="'reset' has no effect"):
         js.trainable({"reset": optax.sgd(1.0)}).init(network)
     assert not js.Layer(layer.weights, psp=layer.psp, ahp=layer.ahp).ahp.reset._is_implied
 

@@ -5,7 +5,7 @@ part of it. `learn`, `kalman` and `check_gradient` read their names with `names_
 """
 
 import re
-import warnings
+import traceback
 from collections.abc import Iterable, Mapping
 
 import jax
@@ -15,20 +15,20 @@ from jax import Array
 from jax.tree_util import KeyPath
 from jaxtyping import Float, PyTree
 
-from .._model.network import Network, tied
+from .._model.layer import Layer
+from .._model.network import Network
+from .._model.readout import Readout
+from .._model.synapses import Synapses
 from ..kernels._base import Kernel
+from ..terms._base import Interaction
+from .line_search import hide_like, is_hidden, on_its_arrays, stored_for_whole
 
 _SMALLEST = 1e-3  # for delays, time constants, thresholds and the like
 _SMALLEST_SHARE = 0.01  # of its initial size, for a weight that keeps its sign
 # The paths of arrays that have no floor, beside a kernel's `_SIGNED`. All others are kept positive.
-_MAY_BE_NEGATIVE = re.compile(r"\.(weights|bias|mask)$|\.constants\b")
+_MAY_BE_NEGATIVE = re.compile(r"(^|\.)((weights|bias|mask)$|constants\b)")
 _UNTRAINED = ""  # the label of the arrays that no name matches
-
-
-class Trainable(optax.GradientTransformationExtraArgs):
-    """What `trainable` gives. From its `names`, the online rule knows what to differentiate by."""
-
-    names: tuple[str, ...]
+_Part = Synapses | Readout | Kernel | Interaction  # what networks are made of
 
 
 def trainable(
@@ -40,6 +40,13 @@ def trainable(
     none falls below 0.001, or below its initial value if that is less. The amplitudes of
     `kernels.Exponentials` may have either sign. Masks and `max_delay` are kept too, and a mask is
     never trained.
+
+    The parameters may be any pytree with networks in it, as in `{"snn": network, "head": matrix}`.
+    Its other arrays are named in the same way, and have no bounds. A huge or infinite gradient, as
+    from a grazing spike, is shortened to a length that an optimiser can square.
+
+    In an `optax.chain` it must come last if it has bounds to keep, since a later transformation
+    could step over them. Put such a transformation into `optimizers`.
 
     Args:
         optimizers: An optax optimiser for each name. A name is any part of an array's path, such
@@ -69,102 +76,159 @@ def trainable(
     if not isinstance(optimizers, Mapping):
         raise ValueError('optimizers must map names to optimisers: {"weights": optax.adam(1e-3)}')
 
-    def labels(network: Network) -> PyTree[str]:
-        names = [name or _UNTRAINED for name in names_in(network, optimizers)]
-        return jax.tree.unflatten(jax.tree.structure(network), names)
+    def labels(params: PyTree) -> PyTree[str]:
+        names = [name or _UNTRAINED for name in names_in(params, optimizers)]
+        return jax.tree.unflatten(jax.tree.structure(params), names)
 
-    by_label = {name: _on_its_arrays(optimizer) for name, optimizer in optimizers.items()}
+    by_label = {name: on_its_arrays(_in_range(each)) for name, each in optimizers.items()}
     partitioned = optax.partition({**by_label, _UNTRAINED: optax.set_to_zero()}, labels)
 
-    def init(network: PyTree) -> PyTree:
+    def init(params: PyTree) -> PyTree:
         # The bounds depend on the initial network. It is copied, so that a step may donate both
         # the network and this state.
-        return partitioned.init(network), jax.tree.map(jnp.copy, network)
+        inner_state = stored_for_whole(partitioned.init(params), params, is_current=False)
+        return inner_state, jax.tree.map(jnp.copy, params)
 
     def update(
-        gradient: PyTree, state: PyTree, network: PyTree = None, **extra: object
+        updates: PyTree, state: PyTree, params: PyTree = None, **extra: object
     ) -> tuple[PyTree, PyTree]:
-        if network is None:
+        if params is None:
             raise ValueError("call optimizer.update(gradient, state, network), with the network")
+        if _is_followed_in_chain():
+            _refuse_bounds(params, optimizers, keep_sign)
         inner_state, initial = state
-        step, inner_state = partitioned.update(
-            gradient, inner_state, network, whole=network, **extra
-        )
-        stepped = constrain(optax.apply_updates(network, step), initial, keep_sign)
-        return jax.tree.map(jnp.subtract, stepped, network), (inner_state, initial)
+        step, inner_state = partitioned.update(updates, inner_state, params, whole=params, **extra)
+        stepped = optax.apply_updates(params, step)
+        valid = constrain(stepped, initial, keep_sign)
+        # A line search knows the loss where its own step ends, not after bounds or other steps.
+        is_same = jax.tree.leaves(jax.tree.map(jnp.array_equal, valid, stepped))
+        is_current = len(optimizers) == 1 and jnp.stack(is_same).all()
+        inner_state = stored_for_whole(inner_state, params, is_current)
+        return jax.tree.map(jnp.subtract, valid, params), (inner_state, initial)
 
-    optimizer = Trainable(init, update)
-    optimizer.names = tuple(optimizers)
-    return optimizer
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _on_its_arrays(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
-    """Adapts the extra arguments of a line search, such as that of L-BFGS, to one name's arrays.
+def names_given_to(optimizer: optax.GradientTransformation, network: Network) -> list[str]:
+    """The names of the `trainable` that is in an optimiser and sees the whole network, if any."""
 
-    `optax.partition` hides all other arrays from an optimiser, but passes `grad` and `value_fn` on
-    as they are: for the `whole` network.
+    def hides_arrays(node: object) -> bool:
+        return isinstance(node, optax.PartitionState | optax.MaskedState)
+
+    nodes = jax.tree.leaves(jax.eval_shape(optimizer.init, network), is_leaf=hides_arrays)
+    partitions = [node.inner_states for node in nodes if isinstance(node, optax.PartitionState)]
+    return [name for each in partitions if _UNTRAINED in each for name in each if name]
+
+
+def _in_range(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
+    """The optimiser, given gradients whose squares have a finite sum.
+
+    In float32, optax clips a gradient of 1e20 to zeros, and an infinite one to NaN.
     """
 
     def update(
-        gradient: PyTree, state: PyTree, own: PyTree, *, whole: Network, **extra: object
+        gradient: PyTree, state: PyTree, params: PyTree, **extra: object
     ) -> tuple[PyTree, PyTree]:
-        if "grad" in extra:
-            extra["grad"] = _hide_like(own, extra["grad"])
-        if callable(loss := extra.get("value_fn")):
-            extra["value_fn"] = lambda arrays, **more: loss(_fill_from(whole, arrays), **more)
-        return optax.with_extra_args_support(optimizer).update(gradient, state, own, **extra)
+        # `apply_if_finite` must see an infinity to skip the step.
+        if not optax.tree.get_all_with_path(state, "ApplyIfFiniteState"):
+            gradient = _shortened(gradient)
+        return optax.with_extra_args_support(optimizer).update(gradient, state, params, **extra)
 
     return optax.GradientTransformationExtraArgs(optimizer.init, update)
 
 
-def _is_hidden(node: object) -> bool:
-    """Whether this is what `optax.partition` leaves of an array that is another optimiser's."""
-    return isinstance(node, optax.MaskedNode)
+def _shortened(gradient: PyTree) -> PyTree:
+    """Scales a huge gradient down. Entries too small to count in its direction stay as they are."""
+    sizes = jax.tree.map(lambda x: jnp.nan_to_num(jnp.abs(x)), gradient)
+    largest = jnp.array([x.max(initial=0) for x in jax.tree.leaves(sizes)]).max(initial=0)
+    # The limit leaves room for the squares of 1e8 entries.
+    limit = 1e-4 * float(jnp.finfo(jnp.promote_types(largest.dtype, "float32")).max) ** 0.5
+    # Square roots, because XLA may divide by a reciprocal, and that of `largest` may underflow.
+    root = limit**0.5 / jnp.sqrt(jnp.maximum(largest, limit))
+
+    def shortened(entries: Array, size: Array) -> Array:
+        bound = jnp.maximum(size * root**2, 1e-8 * limit).astype(entries.dtype)
+        return jnp.where(largest > limit, jnp.clip(entries, -bound, bound), entries)
+
+    return jax.tree.map(shortened, gradient, sizes)
 
 
-def _hide_like(part: PyTree, whole: PyTree) -> PyTree:
-    """`whole`, without the arrays that are hidden in `part`."""
-    return jax.tree.map(
-        lambda own, array: own if _is_hidden(own) else array, part, whole, is_leaf=_is_hidden
+def _is_followed_in_chain() -> bool:
+    """Whether the caller runs in an `optax.chain` or `named_chain` that has links still to come.
+
+    optax tells a link nothing of the others, and by the next update the network would be invalid.
+    So this looks at how many new states each chain on the stack has collected.
+    """
+    chains = (
+        frame.f_locals
+        for frame, _ in traceback.walk_stack(None)
+        if frame.f_globals.get("__name__") == optax.chain.__module__
     )
+    return any(len(x["new_state"]) + 1 < len(x["state"]) for x in chains if "new_state" in x)
 
 
-def _fill_from(whole: PyTree, part: PyTree) -> PyTree:
-    """`part`, with its hidden arrays taken from `whole`."""
-    return jax.tree.map(
-        lambda own, array: array if _is_hidden(own) else own, part, whole, is_leaf=_is_hidden
-    )
+def _refuse_bounds(params: PyTree, names: Iterable[str], keep_sign: bool) -> None:
+    """Raises if any of the named arrays has a bound."""
+    bounded = _positive_paths(params)
+    for path, name in zip(paths_in(params), names_in(params, names)):
+        if name and (path in bounded or (keep_sign and path.endswith("weights"))):
+            raise ValueError(
+                f"trainable must be the last in optax.chain, or it cannot keep {path} valid. Move "
+                f"what follows inside it: trainable({{{name!r}: optax.chain(optimizer, ...)}})"
+            )
 
 
-def constrain(network: PyTree, initial: Network, keep_sign: bool) -> Network:
-    """Makes a network valid again after a step, as `trainable` describes."""
-    signed = _signed_constants(initial)
+def constrain(params: PyTree, initial: PyTree, keep_sign: bool) -> PyTree:
+    """Makes the networks in a pytree valid again after a step, as `trainable` describes."""
+    positive, in_networks = _positive_paths(initial), _model_paths(initial)
 
     def bounded(path: KeyPath, array: Array, at_start: Array) -> Array:
-        name = jax.tree_util.keystr(path)
-        if not (_MAY_BE_NEGATIVE.search(name) or name in signed):
+        name = _as_text(path)
+        if name in positive:
             # A large value has a higher floor. An optimiser returns the difference from the old
             # value, in which a floor far below that value would round to zero.
             floor = jnp.minimum(at_start, jnp.maximum(_SMALLEST, 1e-5 * at_start))
             return jnp.maximum(array, floor)
-        return on_its_side(array, at_start) if keep_sign and name.endswith(".weights") else array
+        keeps_sign = keep_sign and name in in_networks and name.endswith("weights")
+        return on_its_side(array, at_start) if keeps_sign else array
 
-    valid = jax.tree.map_with_path(bounded, network, initial)
-    # `tied` applies masks and `max_delay`, and refreshes the constants that a LIF layer has copied
-    # into its kernels. An optimiser's step must not change an array's shape, so a copy whose shape
-    # would change stays stale. That is harmless, since the engine never reads the copies.
-    return jax.tree.map(lambda new, old: new if new.shape == old.shape else old, tied(valid), valid)
+    valid = jax.tree.map_with_path(bounded, params, initial)
+    return jax.tree.map(_tied, valid, is_leaf=lambda node: isinstance(node, _Part))
 
 
-def _signed_constants(network: Network) -> set[str]:
-    """The paths of the arrays that their kernels declare as `_SIGNED`."""
-    parts = jax.tree.leaves_with_path(network, is_leaf=lambda part: isinstance(part, Kernel))
-    return {
-        jax.tree_util.keystr((*to_kernel, field, *within_field))
+def _tied(part: PyTree) -> PyTree:
+    """Applies masks and `max_delay`, and refreshes the constants that a LIF layer has copied."""
+    if not isinstance(part, Synapses | Readout):
+        return part
+    # An outer `optax.partition` may hide some arrays. Ones stand in: as a mask they cut nothing.
+    whole = jax.tree.map(lambda x: jnp.ones((1, 1)) if is_hidden(x) else x, part, is_leaf=is_hidden)
+    tied = hide_like(part, whole._tied() if isinstance(whole, Layer) else whole._constrained())
+    # An optimiser's step must not change an array's shape, so a copy whose shape would change
+    # stays stale. That is harmless, since the engine never reads the copies.
+    return jax.tree.map(lambda new, old: new if new.shape == old.shape else old, tied, part)
+
+
+def _positive_paths(params: PyTree) -> set[str]:
+    """The paths of the arrays that have a floor."""
+    parts = jax.tree.leaves_with_path(params, is_leaf=lambda part: isinstance(part, Kernel))
+    signed = {
+        _as_text((*to_kernel, field, *within_field))
         for to_kernel, kernel in parts
         if isinstance(kernel, Kernel)
         for (field, *within_field), _ in jax.tree.leaves_with_path(kernel)
         if field.name in kernel._SIGNED
+    }
+    return {x for x in _model_paths(params) - signed if not _MAY_BE_NEGATIVE.search(x)}
+
+
+def _model_paths(params: PyTree) -> set[str]:
+    """The paths of the arrays that belong to a network or to a part of one."""
+    parts = jax.tree.leaves_with_path(params, is_leaf=lambda node: isinstance(node, _Part))
+    return {
+        _as_text((*to_part, *within))
+        for to_part, part in parts
+        if isinstance(part, _Part)
+        for within, _ in jax.tree.leaves_with_path(part)
     }
 
 
@@ -176,15 +240,15 @@ def on_its_side(
     return sign * jnp.maximum(sign * weights, _SMALLEST_SHARE * jnp.abs(initial))
 
 
-def paths_in(network: Network) -> list[str]:
+def paths_in(network: PyTree) -> list[str]:
     """The path of each array of the network, in the order of its leaves."""
     return [_as_text(path) for path, _ in jax.tree.leaves_with_path(network)]
 
 
-def names_in(network: Network, names: Iterable[str]) -> list[str | None]:
+def names_in(network: PyTree, names: Iterable[str]) -> list[str | None]:
     """For each array of the network, the first of the `names` that is a part of its path.
 
-    It refuses a name that matches nothing, and warns of one whose arrays have no effect.
+    It refuses a name that matches nothing, or only arrays that have no effect.
     """
     names = [names] if isinstance(names, str) else list(names)
     paths, implied = paths_in(network), _implied_paths(network)
@@ -195,21 +259,21 @@ def names_in(network: Network, names: Iterable[str]) -> list[str | None]:
             known = ", ".join(sorted(words - {"mask"}))
             raise ValueError(f"the network has no array {name!r}; it has {known}")
         if all(path.startswith(implied) for path in matched):
-            warnings.warn(
+            raise ValueError(
                 f"{name!r} has no effect: a LIF layer's reset and feedback follow its threshold "
-                "and psp. Name those, or build a Layer with kernels of its own",
-                stacklevel=2,
+                "and psp. Name those, or build a Layer with kernels of its own"
             )
     return [next((name for name in names if _matches(name, path)), None) for path in paths]
 
 
 def _matches(name: str, path: str) -> bool:
     """Whether `name` is a part of `path` in whole words. No name matches a mask."""
-    is_part = name and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", path)
-    return bool(is_part) and not path.endswith(".mask")
+    spellings = path, re.sub(r"\['(\w+)'\]", r".\1", path)  # a key may be written like a field
+    is_part = name and any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", x) for x in spellings)
+    return bool(is_part) and path.rpartition(".")[2] != "mask"
 
 
-def _implied_paths(network: Network) -> tuple[str, ...]:
+def _implied_paths(network: PyTree) -> tuple[str, ...]:
     """The paths of the kernels whose arrays are only copies of a LIF layer's constants."""
 
     def is_implied(node: object) -> bool:

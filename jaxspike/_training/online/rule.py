@@ -32,7 +32,7 @@ from ..._model.network import (
 )
 from ..._model.spikes import Spikes, as_events, as_spikes, as_trial_inputs
 from ..._model.status import network_status
-from ..trainable import Trainable
+from ..trainable import names_given_to
 from . import stamping
 from .advance import advance
 from .capped_step import capped_step
@@ -72,7 +72,7 @@ class OnlineRule:
             too. Their errors are summed. By default, all of the last layer.
         max_updates: Stop after this many updates.
         train: The arrays to train, named as for `trainable`, such as `("weights", "delays")`. The
-            optimiser then sees the whole `Network`. By default those that a `trainable` optimiser
+            optimiser then sees the whole `Network`. By default those that a `trainable` in it
             names, or else the weights, which it sees as a tuple of matrices for each layer.
 
     Examples:
@@ -168,10 +168,19 @@ class OnlineRule:
         )
 
     def _parameters(self, network: Network) -> Parameters:
-        names = self.train
-        if names is None and isinstance(self.optimizer, Trainable):
-            names = self.optimizer.names
-        return OnlyWeights() if names is None else NamedArrays.named(network, names)
+        if self.train is not None:
+            return NamedArrays.named(network, self.train)
+        try:
+            jax.eval_shape((self.optimizer or _PAPERS_STEP).init, weights_of(network))
+        except (ValueError, TypeError, AttributeError) as error:  # it is not for the weights alone
+            names = names_given_to(self.optimizer, network)
+            if not names:
+                raise ValueError(
+                    "this optimizer needs the whole network, so name the arrays to train, as in "
+                    'train=["weights", "delays"]'
+                ) from error
+            return NamedArrays.named(network, names)
+        return OnlyWeights()
 
     def _supervised(self, network: Network) -> tuple[tuple[int, int], ...]:
         sizes = [layer.size for layer in network.layers]
