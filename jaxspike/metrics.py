@@ -87,6 +87,8 @@ def victor_purpura(first: ArrayLike, second: ArrayLike, cost: float = 0.1) -> fl
 
         distance = N_first + N_second − max Σ_pairs (2 − q · |t_first − t_second|)
 
+    At a given rate of spikes, the work is linear in their number.
+
     Args:
         first: One train, in ms.
         second: One train, in ms.
@@ -106,10 +108,18 @@ def victor_purpura(first: ArrayLike, second: ArrayLike, cost: float = 0.1) -> fl
     cost = hertz(cost, "cost") / 1000 if has_unit(cost) else cost
     if not 0 <= cost < np.inf:
         raise ValueError(f"cost must be finite and non-negative, but got {cost}")
+    if cost == 0:
+        return float(abs(len(first) - len(second)))
+    # Only a pair within 2 / q saves anything, so a spike's partners are `second[start:end]`.
+    starts = second.searchsorted(first - 2 / cost).tolist()
+    ends = second.searchsorted(first + 2 / cost, "right").tolist()
     # Dynamic programming: `savings[n]` is the best sum over pairs, between the spikes of the first
-    # train so far and the earliest n spikes of the second.
-    savings = np.zeros(len(second) + 1)
-    for time in first:
-        if_paired = savings[:-1] + 2 - cost * np.abs(time - second)
-        savings[1:] = np.maximum.accumulate(np.maximum(savings[1:], if_paired))
-    return float(len(first) + len(second) - savings[-1])
+    # train so far and the earliest n spikes of the second. Beyond `reached` it grows no more, so
+    # those entries are filled in only when they are needed.
+    savings, reached = np.zeros(len(second) + 1), 0
+    for time, start, end in zip(first.tolist(), starts, ends):
+        savings[reached : end + 1], reached = savings[reached], end
+        band = savings[start : end + 1]
+        if_paired = band[:-1] + 2 - cost * np.abs(time - second[start:end])
+        band[1:] = np.maximum.accumulate(np.maximum(band[1:], if_paired))
+    return float(len(first) + len(second) - savings[reached])

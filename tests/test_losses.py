@@ -88,3 +88,14 @@ def test_the_origin_of_time_changes_nothing(name):
 def test_edge_cases_are_finite(name, output, desired):
     value, gradient = value_and_gradient(name, output, desired)
     assert np.isfinite(value) and np.isfinite(gradient).all()
+
+
+def test_an_unknown_time_or_rate_is_refused():
+    for use, cause in [
+        (lambda: js.losses.van_rossum(OUTPUT, DESIRED, np.nan), "now must be a time"),
+        (lambda: js.losses.rate_penalty(OUTPUT, [50.0, 60.0], high=9.0), "duration must be one"),
+        (lambda: js.losses.rate_penalty(OUTPUT, 60.0, low=np.inf), "low must be finite"),
+        (lambda: js.losses.first_spike_cross_entropy(OUTPUT, 0, np.nan), "latest must be a time"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            use()

@@ -46,3 +46,36 @@ def test_distances_of_simple_trains():
     same = js.Spikes.from_trains([[1.0, 2.0], []])
     value, gradient = jax.value_and_grad(js.losses.van_rossum)(same, same)
     assert value == 0 and not gradient.times.any()
+
+
+def edit_distance(first, second, cost):
+    """The table of Victor and Purpura, cell by cell."""
+    row = list(range(len(second) + 1))
+    for count, time in enumerate(first, 1):
+        above, row = row, [count]
+        for index, other in enumerate(second):
+            moved = above[index] + cost * abs(time - other)
+            row.append(min(above[index + 1] + 1, row[-1] + 1, moved))
+    return row[-1]
+
+
+@pytest.mark.parametrize("cost", [0.0, 1e-4, 0.02, 0.25, 5.0])
+def test_victor_purpura_equals_the_whole_table(cost):
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        # Whole times give ties, and the shift a stretch in which only one train fires.
+        first, second = (np.sort(rng.integers(300, size=rng.integers(30))) for _ in range(2))
+        second = second + rng.integers(-200, 200)
+        expected = edit_distance(first, second, cost)
+        assert victor_purpura(first, second, cost) == pytest.approx(expected, abs=1e-9)
+
+
+def test_victor_purpura_compares_a_spike_only_with_its_neighbours(monkeypatch):
+    def pairs_compared(duration):
+        trains, sizes = js.experiments.poisson(2, duration, 50.0), []
+        with monkeypatch.context() as patch:
+            patch.setattr(np, "abs", lambda gaps: sizes.append(np.size(gaps)) or np.absolute(gaps))
+            victor_purpura(*trains)
+        return sum(sizes)
+
+    assert pairs_compared(200_000.0) / pairs_compared(20_000.0) == pytest.approx(10, rel=0.2)

@@ -189,8 +189,8 @@ def test_what_is_no_time_is_refused(use, cause):
         use()
 
 
-def test_what_may_be_no_train_gets_a_warning():
-    with pytest.warns(UserWarning, match="binned raster"):
-        js.Spikes.from_trains(np.eye(10))
-    with pytest.warns(UserWarning, match="values are not used"):
-        js.Recording(nap.Tsd(np.array([0.1, 0.2]), np.array([4, 7])))
+def test_a_series_with_values_is_a_train_only_as_a_member_of_a_group():
+    series = nap.Tsd(np.array([0.1, 0.2]), np.array([4, 7]))
+    with pytest.raises(ValueError, match=r"to_tsgroup\(\).*nap.Ts"):
+        js.Recording(series)
+    assert_trains(js.Recording(nap.TsGroup({3: series})), [[100.0, 200.0]], 1e-9)

@@ -42,7 +42,8 @@ def trains_and_labels(source: Unchecked) -> tuple[Unchecked, Unchecked]:
 def _pynapple_trains_and_labels(source: Unchecked) -> tuple[list[Unchecked], list[object] | None]:
     kind = type(source).__name__
     if kind == "TsGroup":
-        return [source[label] for label in source.index], list(source.index)
+        # A member's index is its times, without any values such as the spikes' amplitudes.
+        return [source[label].index for label in source.index], list(source.index)
     if kind == "IntervalSet":
         raise ValueError(
             "a pynapple IntervalSet holds no spikes: pass a TsGroup or a Ts, as in "

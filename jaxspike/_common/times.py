@@ -5,7 +5,6 @@ pynapple series, or an array of quantities, Neo, pint, unyt, xarray, astropy or 
 """
 
 import datetime
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Literal, TypeVar
 
@@ -25,6 +24,8 @@ from .checks import (
 )
 from .foreign import comes_from
 from .units import MILLISECONDS, unit_named
+
+RASTER_ADVICE = "For each row of a binned raster, pass bin_ms * np.arange(len(row)).repeat(row)"
 
 _PLAIN_NUMBERS = {float, int, np.float64, np.float32, np.int64}
 _HERTZ = {"Hz": 1.0, "hertz": 1.0, "s^-1": 1.0, "kHz": 1e3, "kilohertz": 1e3}
@@ -68,6 +69,14 @@ def finite_time(value: _MaybeTraced, name: str) -> float | _MaybeTraced:
     return time if is_traced(time) else require_number(time, name)
 
 
+def time_limit(value: _MaybeTraced, name: str) -> float | _MaybeTraced:
+    """A time in ms from which spikes do not count, or `inf`. A traced value is not checked."""
+    time = milliseconds(value, name)
+    if not (is_traced(time) or (as_floats(time, name) > -np.inf).all()):
+        raise ValueError(f"{name} must be a time in ms or inf, but got {time}")
+    return time
+
+
 def spike_times(
     value: object, name: str
 ) -> tuple[Float[AnyArray, "*shape"], Bool[np.ndarray, "*shape"] | None]:
@@ -76,6 +85,8 @@ def spike_times(
     A masked value is no spike, so it becomes `inf`, like padding.
     """
     times = milliseconds(value, name)
+    if getattr(times, "dtype", None) == np.bool_:
+        raise ValueError(f"{name} holds booleans, not spike times. {RASTER_ADVICE}")
     if not isinstance(times, np.ma.MaskedArray):
         return as_floats(times, name), None
     return np.where(times.mask, np.inf, as_floats(times.data, name)), np.ma.getmaskarray(times)
@@ -133,10 +144,9 @@ def _from_pynapple(series: Unchecked, name: str) -> Float[np.ndarray, " spikes"]
     if not hasattr(type(series), "t"):
         raise ValueError(f"{name} is a pynapple {kind}, not spike times: pass a Ts for each train")
     if kind != "Ts":
-        warnings.warn(
-            f"{name} is a pynapple {kind}: its times count as one train, and its values are not "
-            "used. If they are neuron ids, pass to_tsgroup()",
-            stacklevel=2,
+        raise ValueError(
+            f"{name} is a pynapple {kind}, which holds values beside its times. If they are "
+            "neuron ids, pass to_tsgroup(). If the times are one train, pass nap.Ts(series.t)"
         )
     return 1000 * np.asarray(series.t, float)
 

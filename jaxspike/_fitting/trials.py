@@ -14,13 +14,14 @@ from .._common.foreign import holds_trains
 from .._common.intervals import Intervals
 from .._io.recording import Recording, as_recording, observed_time
 from .._io.trials.collection import Trials
-from .._model.events import Events
+from .._model.events import Events, Trial, as_trial
 from .._model.spikes import Inputs, Spikes, is_batch
 from .._running.stream import first_spike, last_spike
 
 TrainsOrTrials = Inputs | Trials | Sequence[Inputs]
 
 _SHORTEST_GAP = 1000.0  # ms
+_FEW_SILENT = 64  # so many channels may never fire, however few others there are
 
 
 class JoinedTrials(NamedTuple):
@@ -34,12 +35,13 @@ class JoinedTrials(NamedTuple):
 def as_trials(argument: TrainsOrTrials, name: str) -> list[Recording] | None:
     """A recording for each trial, or None if `argument` is a single recording."""
     if isinstance(argument, Trials):
-        channels = range(argument.channels)
-        events = (argument[index] for index in range(len(argument)))
-        return [
-            Recording([times[sources == channel] for channel in channels], argument.channel_names)
-            for times, sources in events
-        ]
+        events = [argument[index] for index in range(len(argument))]
+        return _by_channel(events, argument.channels, argument.channel_names)
+    if isinstance(argument, Events) and argument.times.ndim == 2:
+        rows = zip(np.asarray(argument.times), np.asarray(argument.sources))
+        pairs = ((times[times != np.inf], sources[times != np.inf]) for times, sources in rows)
+        events = [as_trial(pair, argument.channels, name) for pair in pairs]
+        return _by_channel(events, argument.channels)
     if isinstance(argument, Spikes | Events) and is_batch(argument):
         trials = [argument[index] for index in range(len(argument.times))]
     elif isinstance(argument, list | tuple) and any(map(_is_recording, argument)):
@@ -47,6 +49,19 @@ def as_trials(argument: TrainsOrTrials, name: str) -> list[Recording] | None:
     else:
         return None
     return [as_recording(trial, f"{name}[{index}]") for index, trial in enumerate(trials)]
+
+
+def _by_channel(
+    trials: list[Trial], channels: int, names: list[str] | None = None
+) -> list[Recording]:
+    """A recording for each trial. If most channels never fire, those get no train."""
+    used = np.unique(np.concatenate([sources for _, sources in trials]))
+    if not len(used):
+        raise ValueError("the trials hold no spikes")
+    # One large id makes a billion channels, so the work must not grow with their number.
+    kept = used if channels - len(used) > max(len(used), _FEW_SILENT) else range(channels)
+    labels = [channel if names is None else names[channel] for channel in kept]
+    return [Recording([times[sources == x] for x in kept], labels) for times, sources in trials]
 
 
 def _is_recording(item: object) -> bool:

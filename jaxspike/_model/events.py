@@ -25,6 +25,9 @@ Trial = tuple[Float[np.ndarray, " _spikes"], Int[np.ndarray, " _spikes"]]
 Selection = int | np.integer | slice | Sequence[int] | np.ndarray | Array
 
 _SMALLEST_CAPACITY = 64
+_MOST_CHANNELS = 2**31 - 1  # sources are stored as int32
+_MOST_TRAINS = 2**23  # an array for each of more channels would take gigabytes
+_RENUMBER = "number the sources that occur from 0, as np.unique(sources, return_inverse=True) does"
 
 
 class Events(eqx.Module):
@@ -59,7 +62,7 @@ class Events(eqx.Module):
     channels: int = eqx.field(static=True)
 
     def __init__(self, times: ArrayLike, sources: ArrayLike, channels: int) -> None:
-        self.channels = require_count(channels, "channels")
+        self.channels = _checked_channels(channels)
         in_ms, _ = spike_times(times, "times")
         indices = jnp.asarray(sources) if is_traced(sources) else np.asarray(sources)
         if in_ms.shape != indices.shape or in_ms.shape[-1:] in ((), (0,)):
@@ -74,6 +77,10 @@ class Events(eqx.Module):
             _require_sources(np.ma.asarray(sources)[is_spike], self.channels, "sources")
         elif not jnp.issubdtype(indices.dtype, jnp.integer):
             raise ValueError(f"sources must be integers, not {indices.dtype}")
+        elif isinstance(indices, np.ndarray):  # the padding is unknown, but no source may wrap
+            _require_sources(indices[indices != indices.astype(np.int32)], channels, "sources")
+        elif indices.dtype.itemsize > 4:  # one that would wrap stays invalid, for the run to report
+            indices = jnp.where(indices == indices.astype(np.int32), indices, _MOST_CHANNELS)
         self.times = jnp.asarray(in_ms)
         self.sources = jnp.asarray(indices.astype(np.int32))
 
@@ -95,7 +102,7 @@ class Events(eqx.Module):
         Returns:
             A batch whose `times` are `[trials, capacity]`, in ascending order within each trial.
         """
-        require_count(channels, "channels")
+        channels = _checked_channels(channels)
         checked = [as_trial(x, channels, f"trials[{index}]") for index, x in enumerate(trials)]
         if not checked:
             raise ValueError("trials is empty; a trial without spikes is written ([], [])")
@@ -125,6 +132,10 @@ class Events(eqx.Module):
         times, sources = np.asarray(self.times, np.float64), np.asarray(self.sources)
         if times.ndim != 1:
             raise ValueError("these events are a batch: pick one trial first, as in events[0]")
+        if self.channels > _MOST_TRAINS:
+            raise ValueError(
+                f"{self.channels:,} channels are too many for a train each: {_RENUMBER}"
+            )
         is_spike = times != np.inf
         times, sources = times[is_spike], sources[is_spike]
         _require_sources(sources, self.channels, "sources")
@@ -192,6 +203,14 @@ def as_trial(trial: Unchecked, channels: int | None, name: str) -> Trial:
     return times[order], np.asarray(sources[order], np.int32)
 
 
+def _checked_channels(channels: int) -> int:
+    if require_count(channels, "channels") > _MOST_CHANNELS:
+        raise ValueError(
+            f"channels must be at most {_MOST_CHANNELS}, but got {channels}: {_RENUMBER}"
+        )
+    return int(channels)
+
+
 def _require_sources(sources: np.ndarray, channels: int | None, name: str) -> None:
     """Raises unless every source is the index of a channel. Whole floats count too."""
     if np.ma.is_masked(sources):
@@ -199,8 +218,9 @@ def _require_sources(sources: np.ndarray, channels: int | None, name: str) -> No
     sources = np.asarray(sources)
     if sources.size and sources.dtype.kind not in "iuf":
         raise ValueError(f"{name} must be whole numbers, not {sources.dtype}")
-    last = np.iinfo(np.int32).max if channels is None else channels - 1
+    last = (_MOST_CHANNELS if channels is None else _checked_channels(channels)) - 1
     is_valid = (sources >= 0) & (sources <= np.int64(last)) & (sources == np.round(sources))
     if not is_valid.all():
-        needed = "from 0" if channels is None else f"from 0 to {last}"
-        raise ValueError(f"{name} must be channels {needed}, but got {sources[~is_valid][0]}")
+        raise ValueError(
+            f"{name} must be channels from 0 to {last}, but got {sources[~is_valid][0]}"
+        )

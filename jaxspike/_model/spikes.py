@@ -5,7 +5,6 @@ needs fixed shapes, so there they are `Spikes`, with a padded row for each chann
 Public functions accept all three, and convert them with the `as_...` functions here.
 """
 
-import warnings
 from collections.abc import Iterable
 from typing import NoReturn
 
@@ -18,13 +17,13 @@ from numpy.typing import ArrayLike
 
 from .._common.checks import is_float_array, is_traced, require_count
 from .._common.foreign import trains_and_labels
-from .._common.times import spike_times
+from .._common.times import RASTER_ADVICE, spike_times
 from .events import Events, Selection
 from .precision import require_times
 
 Trains = list[Float[np.ndarray, " _spikes"]]
 
-_FEWEST_BINS = 8  # shorter rows of zeros and ones are not taken for a raster
+_FEWEST_BINS = 8  # fewer equal values in order are simultaneous spikes, not a raster
 
 
 class Spikes(eqx.Module):
@@ -59,7 +58,10 @@ class Spikes(eqx.Module):
             raise ValueError(f"times must be [channels, capacity], but has shape {array.shape}")
         if isinstance(array, np.ndarray):  # traced times are checked when the network runs
             require_times(array, "times")
-            array = np.sort(array, axis=-1)
+            given, array = array, np.sort(array, axis=-1)
+            # Rows that ascend or are padded have the layout of spikes, whatever they repeat.
+            if array.max(initial=0) < np.inf and not np.array_equal(given, array):
+                _refuse_raster([given], [array], "times")
         self.times = jnp.asarray(array)
 
     @classmethod
@@ -67,7 +69,7 @@ class Spikes(eqx.Module):
         """Pads trains of different lengths to one array.
 
         Args:
-            trains: One list of times a channel, in ms and in any order.
+            trains: One list of times a channel, in ms and in any order. A binned raster is refused.
             capacity: The most spikes that a channel can hold. The default fits the longest train.
                 The instances of a `vmap` batch need the same capacity.
 
@@ -145,42 +147,56 @@ def as_trains(trains: Inputs, name: str) -> Trains:
         rows, _ = trains_and_labels(trains)
     if isinstance(rows, str) or not isinstance(rows, Iterable):
         raise ValueError(f"{name} must be spike trains; read_spikes reads them from a file")
-    checked = [_as_train(train, name, channel) for channel, train in enumerate(rows)]
-    if not checked:
+    given = [_as_train(train, name, channel) for channel, train in enumerate(rows)]
+    if not given:
         raise ValueError(f"{name} has no channels; a channel without spikes is written [[]]")
-    if is_raster(checked):
-        warnings.warn(
-            f"{name} holds only zeros and ones, which count as times in ms. If it is a binned "
-            "raster, pass np.flatnonzero(row) * bin_width for each row",
-            stacklevel=3,
-        )
-    return checked
+    ordered = [times if (times[1:] >= times[:-1]).all() else np.sort(times) for times in given]
+    if not isinstance(trains, Spikes | Events):
+        _refuse_raster(given, ordered, name)
+    return ordered
 
 
 def _as_train(train: object, name: str, channel: int) -> Float[np.ndarray, " spikes"]:
-    """Checks and sorts one channel of the argument `name`, and drops its masked values."""
+    """Checks one channel of the argument `name`, and drops its masked values."""
     in_ms, is_masked = spike_times(train, f"{name}[{channel}]")
     if in_ms.ndim != 1:
         raise ValueError(f"{name} must hold one list of times a channel, as in [[1.0, 2.5]]")
     times = np.asarray(in_ms if is_masked is None else in_ms[~is_masked], np.float64)
     if not np.isfinite(times).all():
         raise ValueError(f"{name}[{channel}] holds a NaN or infinite time")
-    return times if (times[1:] >= times[:-1]).all() else np.sort(times)
+    return times
 
 
-def is_raster(trains: Trains) -> bool:
-    """Whether sorted trains look like a binned raster: rows of one length, of zeros and ones."""
-    if len(set(map(len, trains))) > 1 or len(trains[0]) < _FEWEST_BINS:
-        return False
-    # The two ends rule out most real trains without a pass over all their spikes.
-    is_binary = all(row[0] >= 0 and row[-1] <= 1 and np.isin(row, (0, 1)).all() for row in trains)
-    return is_binary and any(row[0] < row[-1] for row in trains)
+def _refuse_raster(given: list[np.ndarray], ordered: list[np.ndarray], name: str) -> None:
+    """Raises if the rows, as `given` and sorted, hold a value for each bin and not spike times.
+
+    A neuron fires only once at a time, so a train hardly repeats a value. Bins repeat a few values
+    over and over, zero most of all, and in no order.
+    """
+    repeats = sum(np.count_nonzero(x[..., 1:] == x[..., :-1]) for x in ordered)
+    if not repeats:
+        return
+    size = sum(x.size for x in ordered)
+    zeros, ones = (sum(np.count_nonzero(x == value) for x in ordered) for value in (0, 1))
+    is_binary, is_repetitive = zeros + ones == size, repeats >= 0.75 * size
+    if all(map(np.array_equal, given, ordered)):
+        is_one_volley = not zeros or zeros == size == ordered[0].shape[-1]
+        is_raster = is_binary and is_repetitive and size >= _FEWEST_BINS and not is_one_volley
+    else:
+        are_counts = is_repetitive and all((x == np.abs(np.round(x))).all() for x in ordered)
+        is_raster = is_binary or are_counts or zeros >= max(size / 3, 2)
+    if is_raster:
+        raise ValueError(
+            f"{name} repeats zero or a few other values, as bins or padding do and spike times do "
+            f"not. {RASTER_ADVICE}. Leave any padding out. If these are times, pass Events"
+        )
 
 
 def as_spikes(spikes: Inputs, name: str) -> Spikes:
     """Converts spikes in any form to `Spikes`. Ones whose array was replaced are built anew."""
     if not isinstance(spikes, Spikes):
-        return Spikes.from_trains(as_trains(spikes, name))
+        trains = as_trains(spikes, name)
+        return Spikes(pad(trains, max(1, *map(len, trains))))
     return spikes if is_float_array(spikes.times) else Spikes(spikes.times)
 
 

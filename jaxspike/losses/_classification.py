@@ -2,12 +2,13 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from .._common.checks import is_traced
-from .._common.times import milliseconds, positive_time
+from .._common.checks import as_floats, is_traced
+from .._common.times import positive_time, time_limit
 from .._common.types import Scalar
 from .._model.spikes import Inputs, as_spikes
 
@@ -25,7 +26,8 @@ def first_spike_cross_entropy(
         output: One train a class, for one trial or a batch.
         label: The index of the right class; for a batch, one a trial.
         latest: The time that a silent or later neuron is given, in ms. Such a neuron has no
-            gradient; see `shortfall`.
+            gradient; see `shortfall`. With `math.inf`, the loss is infinite if the label's neuron
+            is silent while another fires.
         tau: The scale of time, in ms. The smaller it is, the less lead is asked for.
 
     Returns:
@@ -41,13 +43,19 @@ def first_spike_cross_entropy(
         0.127
         2.127
     """
-    latest, tau = milliseconds(latest, "latest"), positive_time(tau, "tau")
+    latest, tau = time_limit(latest, "latest"), positive_time(tau, "tau")
     first = as_spikes(output, "output").times.min(-1)
-    return _cross_entropy(-jnp.where(first >= latest, latest, first) / tau, label)
+    first = jnp.where(first >= latest, latest, first)
+    # No infinity may reach the division. If all neurons are silent, they are alike.
+    is_never = first == jnp.inf
+    logits = -jnp.where(is_never, 0, first) / tau
+    is_impossible = is_never & ~is_never.all(-1, keepdims=True)
+    return _cross_entropy(jnp.where(is_impossible, -jnp.inf, logits), label)
 
 
 def max_potential_cross_entropy(
-    potentials: Float[Array, "*trials classes times"], label: ArrayLike
+    potentials: Float[Array, "*trials classes times"] | Float[Array, "*trials classes"],
+    label: ArrayLike,
 ) -> Scalar:
     """A loss that asks the label's neuron to reach the highest potential.
 
@@ -56,7 +64,9 @@ def max_potential_cross_entropy(
         −log( exp(v[label]) / Σ exp(v[c]) )
 
     Args:
-        potentials: `[classes, times]`, as from `potential(..., spiking=False)`, or a batch of them.
+        potentials: The maxima `[classes]`, as from `run.readout.max()`, or samples
+            `[classes, times]`, as from `potential(..., spiking=False)`. For a batch, the axes of
+            `label` come first.
         label: The index of the right class; for a batch, one a trial.
 
     Returns:
@@ -68,15 +78,32 @@ def max_potential_cross_entropy(
         >>> potentials = jnp.array([[0.0, 2.0, 1.0], [0.0, 0.5, 1.0]])
         >>> round(float(js.losses.max_potential_cross_entropy(potentials, 0)), 3)
         0.313
+        >>> round(float(js.losses.max_potential_cross_entropy([2.0, 1.0], 0)), 3)
+        0.313
     """
-    return _cross_entropy(jnp.max(jnp.asarray(potentials), -1), label)
+    values = jnp.asarray(as_floats(potentials, "potentials"))
+    are_samples = values.ndim > np.ndim(label) + 1
+    return _cross_entropy(values.max(-1) if are_samples else values, label)
 
 
 def _cross_entropy(logits: Float[Array, "*trials classes"], label: ArrayLike) -> Scalar:
-    """The mean over any trials. A traced label that is out of range cannot raise, so gives NaN."""
-    labels, classes = jnp.asarray(label), logits.shape[-1]
-    is_valid = (labels >= 0) & (labels < classes)
-    if labels.shape != logits.shape[:-1] or not (is_traced(is_valid) or is_valid.all()):
-        raise ValueError(f"label must be one class a trial, from 0 to {classes - 1}")
-    log_probability = (jax.nn.log_softmax(logits) * jax.nn.one_hot(labels, classes)).sum(-1)
-    return -jnp.where(is_valid, log_probability, jnp.nan).mean()
+    """The mean over any trials. A bad label that is traced cannot raise, so it gives NaN."""
+    # NumPy checks labels that are known, even under `jit`, and before JAX cuts them to 32 bits.
+    labels = jnp.asarray(label) if is_traced(label) else np.asarray(label)
+    if not logits.ndim or not logits.size or labels.shape != logits.shape[:-1]:
+        raise ValueError(
+            f"label must be one class a trial, but has shape {labels.shape} for outputs of shape "
+            f"{logits.shape}, which is [..., classes]"
+        )
+    classes = logits.shape[-1]
+    is_label = labels[..., None] == np.arange(classes)
+    is_valid = is_label.any(-1)
+    if not (is_traced(is_valid) or is_valid.all()):
+        raise ValueError(
+            f"label must be one class a trial, a whole number from 0 to {classes - 1}, "
+            f"but got {labels[~is_valid].tolist()[0]!r}"
+        )
+    # The NaN is a factor, so that the gradient has it too and training cannot go on unawares.
+    logits = logits * jnp.where(is_valid, 1, jnp.nan)[..., None]
+    is_counted = is_label | ~is_valid[..., None]
+    return -jnp.where(is_counted, jax.nn.log_softmax(logits), 0).sum(-1).mean()

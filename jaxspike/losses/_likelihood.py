@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from .._common.checks import is_traced, parameter
+from .._common.checks import is_traced, parameter, require_broadcast
 from .._common.intervals import Intervals
 from .._common.times import hertz, positive_time
 from .._common.types import Scalar
@@ -93,6 +93,8 @@ def negative_log_likelihood(
     counted &= counted if observed is None else Intervals.checked(observed, "observed")
     softness = parameter(softness, "softness", "positive")
     rate = parameter(hertz(rate, "rate"), "rate", "positive")
+    require_broadcast(softness.ravel(), (layer.size,), "softness")
+    require_broadcast(rate.ravel(), (layer.size,), "rate")
     if hidden:
         spikes = simulate(Network(hidden, network.memory), spikes, duration, **options).output
 

@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import lax
 
-from .._common.checks import is_traced
-from .._common.times import hertz, time_parameter
+from .._common.checks import is_traced, require_number
+from .._common.times import finite_time, hertz, positive_time
 from .._common.types import Scalar, Time
 from .._model.spikes import Inputs, as_spikes
 
@@ -44,8 +44,10 @@ def rate_penalty(
         50.0
     """
     low, high = hertz(low, "low"), hertz(high, "high")
-    if not is_traced((low, high)) and not (0 <= low <= high and (low > 0 or high < math.inf)):
-        raise ValueError(f"give rates in Hz with 0 <= low <= high, but got {low} and {high}")
+    if not is_traced((low, high)):
+        if not (0 <= low <= high and (low > 0 or high < math.inf)):
+            raise ValueError(f"give rates in Hz with 0 <= low <= high, but got {low} and {high}")
+        require_number(low, "low")
     times = as_spikes(spikes, "spikes").times
     is_spike = times < jnp.inf
     times = jnp.where(is_spike, times, 0)
@@ -53,6 +55,6 @@ def rate_penalty(
     # fall by `1 / _SHIFT` for each ms by which a spike is put off.
     shifts = times - lax.stop_gradient(times)
     counts = (is_spike - shifts / _SHIFT).sum(-1)
-    seconds = time_parameter(duration, "duration") / 1000
+    seconds = positive_time(finite_time(duration, "duration"), "duration") / 1000
     rates = counts.reshape(-1, counts.shape[-1]).mean(0) / seconds
     return ((jnp.maximum(rates - high, 0) + jnp.maximum(low - rates, 0)) ** 2).mean()

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from .._common.times import milliseconds, positive_time
+from .._common.times import positive_time, time_limit
 from .._common.types import Scalar, Time
 from .._model.spikes import Inputs, Spikes, as_pair
 
@@ -54,9 +54,9 @@ def van_rossum(
     """
     # These accept lists of trains and times with units, and let traced values through.
     output, desired = as_pair(output, desired)
-    now, tau = milliseconds(now, "now"), positive_time(tau, "tau")
+    until, tau = time_limit(jnp.inf if now is None else now, "now"), positive_time(tau, "tau")
 
-    times, signs = _merged(output, desired, until=jnp.inf if now is None else now)
+    times, signs = _merged(output, desired, until)
     # The filtered difference at a spike is its row of the double sum, up to the diagonal. Twice
     # that counts the diagonal twice. So all pairs are summed without a matrix of them.
     difference = _filtered(times, signs, tau)
