@@ -153,6 +153,11 @@ def test_a_later_command_reuses_what_an_earlier_one_trained(tmp_path, monkeypatc
         assert main(["reproduce", name, *sizes, *options]) == 0
         return sorted(rates)
 
+    def without_results(name, *options):
+        for file in tmp_path.glob(f"{name}.*"):
+            file.unlink()
+        return reproduce(name, *options)
+
     def train(self, worker, indices):
         rates.append(self.training.rate)
         return untouched(self, worker, indices)
@@ -162,8 +167,9 @@ def test_a_later_command_reuses_what_an_earlier_one_trained(tmp_path, monkeypatc
     monkeypatch.setenv("XDG_CACHE_HOME", "/dev/null")
     assert reproduce("3") == [10.0] * 6
     assert reproduce("4").count(10.0) == 1  # the strong pair
-    assert reproduce("4", "--force") == []
+    assert without_results("4") == []
     for file in (tmp_path / "trained").glob("4-strong-2*"):
         file.write_bytes(b"damaged")
-    assert reproduce("4", "--force") == [2.0]
-    assert reproduce("3", "--force", "--seed", "1") == [10.0] * 6
+    assert without_results("4") == [2.0]
+    assert without_results("3", "--seed", "1") == [10.0] * 6
+    assert reproduce("3", "--force") == [10.0] * 6

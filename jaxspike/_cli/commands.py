@@ -18,7 +18,7 @@ from .._fitting.result import FILES
 from .._io.model import Model
 from .._io.recording import Recording
 from .._io.report import Report
-from .._io.write import write_spikes
+from .._io.write import write_spikes, write_together
 from .._model.network import DEFAULT_MEMORY, Network, fires_by_itself
 from .._model.spikes import Trains, between
 from .._running.predict import predict
@@ -27,7 +27,7 @@ from .._training.gradcheck import check_gradient
 from ..experiments._reproduce import EXPERIMENTS
 from ..experiments._reproduce import run as run_experiment
 from .inputs import read_recording, read_trial_set, read_with_notes
-from .outputs import checkpoint_folder, new_folder, require_writable
+from .outputs import checkpoint_folder, require_writable, writing
 
 _LISTED_TRAINS = 20
 _POISSON_RATE = 30.0  # Hz, of the trains that `gradcheck` draws
@@ -43,9 +43,8 @@ class Outcome(NamedTuple):
 
 def demo(options: Namespace) -> Outcome:
     """A learner recovers the weights of a witness neuron."""
-    folder = options.out or new_folder("demo")
-    require_writable(options, [folder / "demo.json", folder / "demo.png"])
-    return _save(experiments.demo(options.seed), folder)
+    with checkpoint_folder(options, "demo", ["demo.json", "demo.png"]) as checkpoints:
+        return _save(options, [experiments.demo(options.seed)], checkpoints.parent)
 
 
 def fit(options: Namespace) -> Outcome:
@@ -55,9 +54,7 @@ def fit(options: Namespace) -> Outcome:
     read = read_trial_set if options.trials else read_recording
     inputs = read(options, options.input)
     desired = read(options, options.desired) if options.desired else None
-    folder = options.out or new_folder("fit")
-    require_writable(options, [folder / name for name in FILES])
-    with checkpoint_folder(options, folder / "fit.checkpoints") as checkpoints:
+    with checkpoint_folder(options, "fit", FILES) as checkpoints:
         report = fit_recording(
             inputs,
             desired,
@@ -73,7 +70,7 @@ def fit(options: Namespace) -> Outcome:
         # With these, the saved numbers say which data were fitted.
         for name in ("input", "desired", "target", "observed", "unit"):
             report.numbers[name] = getattr(options, name)
-        return _save(report, folder)
+        return _save(options, [report], checkpoints.parent)
 
 
 def simulate(options: Namespace) -> Outcome:
@@ -84,7 +81,8 @@ def simulate(options: Namespace) -> Outcome:
         predicted = model.sample(inputs, options.duration, seed=options.seed)
     else:
         predicted = model.predict(inputs, options.duration, progress=True)
-    write_spikes(options.out, predicted)
+    with writing(options, [options.out]):
+        write_spikes(options.out, predicted)
     numbers = _describe(predicted) | {"files": [str(options.out)]}
     summary = f"wrote {numbers['spikes']} spikes of {len(predicted)} trains to {options.out}"
     return Outcome(numbers, summary)
@@ -173,10 +171,8 @@ def _has_fired_lately(network: Network, inputs: Trains, now: float) -> bool:
 def reproduce(options: Namespace) -> Outcome:
     """Run an experiment of the paper."""
     names = list(EXPERIMENTS) if options.name == "all" else [options.name]
-    folder = options.out or new_folder(options.name)
-    files = [folder / f"{name}.{suffix}" for name in names for suffix in ("json", "png")]
-    require_writable(options, files)
-    with checkpoint_folder(options, folder / f"{options.name}.checkpoints") as checkpoints:
+    files = [f"{name}.{suffix}" for name in names for suffix in ("json", "png")]
+    with checkpoint_folder(options, options.name, files) as checkpoints:
         reports = [
             run_experiment(
                 name,
@@ -185,17 +181,12 @@ def reproduce(options: Namespace) -> Outcome:
                 seed=options.seed,
                 full=options.full,
                 checkpoints=checkpoints,
-                finished=folder / "trained",
+                finished=checkpoints.parent / "trained",
+                reuse=not options.force,
             )
             for name in names
         ]
-        outcomes = [_save(report, folder) for report in reports]
-    if len(outcomes) == 1:
-        return outcomes[0]
-    return Outcome(
-        numbers={name: outcome.numbers for name, outcome in zip(names, outcomes)},
-        summary="\n".join(outcome.summary for outcome in outcomes),
-    )
+        return _save(options, reports, checkpoints.parent)
 
 
 def bench(options: Namespace) -> Outcome:
@@ -228,7 +219,15 @@ def _describe(recording: Recording) -> Json:
     }
 
 
-def _save(report: Report, folder: Path) -> Outcome:
-    """Writes a report's files, and adds their paths to what is printed."""
-    files = [str(path) for path in report.save(folder)]
-    return Outcome(report.numbers | {"files": files}, f"{report.summary}\nwrote {', '.join(files)}")
+def _save(options: Namespace, reports: list[Report], folder: Path) -> Outcome:
+    """Writes the files of all reports or of none, and adds their paths to what is printed."""
+    files: dict[Path, bytes] = {}
+    numbers, lines = {}, []
+    for report in reports:
+        own = {folder / name: data for name, data in report._files().items()}
+        files |= own
+        numbers[report.name] = report.numbers | {"files": list(map(str, own))}
+        lines += [report.summary, f"wrote {', '.join(map(str, own))}"]
+    with writing(options, list(files)):
+        write_together(files)
+    return Outcome(numbers if len(reports) > 1 else numbers[reports[0].name], "\n".join(lines))

@@ -37,7 +37,7 @@ def build_parser() -> ArgumentParser:
         run: Callable[[Namespace], commands.Outcome], *groups: Callable[[ArgumentParser], None]
     ) -> None:
         subparser = subparsers.add_parser(run.__name__, help=run.__doc__, description=run.__doc__)
-        subparser.set_defaults(command=run)
+        subparser.set_defaults(command=run, resume=False)
         subparser.add_argument("--json", action="store_true", help="print one JSON object")
         for add_group in groups:
             add_group(subparser)
@@ -144,7 +144,7 @@ def _add_out_folder(parser: ArgumentParser) -> None:
 
 
 def _add_force(parser: ArgumentParser) -> None:
-    parser.add_argument("--force", action="store_true", help="overwrite earlier results")
+    parser.add_argument("--force", action="store_true", help="redo and overwrite earlier results")
 
 
 def _add_resume(parser: ArgumentParser) -> None:

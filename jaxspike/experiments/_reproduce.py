@@ -96,8 +96,9 @@ def run(
     checkpoints: str | os.PathLike[str] | None,
     progress: bool = True,
     finished: Path | None = None,
+    reuse: bool = True,
 ) -> Report:
-    """Does the work of `reproduce`. The command line also gives it `finished`; see `Request`."""
+    """Does the work of `reproduce`. For `finished` and `reuse`, see `Request`."""
     if name not in EXPERIMENTS:
         raise ValueError(f"name must be one of {', '.join(EXPERIMENTS)}, but got {name!r}")
     experiment = EXPERIMENTS[name]
@@ -110,5 +111,6 @@ def run(
         checkpoints=None if checkpoints is None else Path(checkpoints),
         progress=progress,
         finished=finished,
+        reuse=reuse,
     )
     return experiment.run(request)

@@ -45,6 +45,7 @@ class Request:
         finished: A folder for trainings that are complete, so that a later run can use them again,
             as `4` does those of `3`. Their names hold the seed and the sizes, so runs with any
             settings can share it.
+        reuse: Whether to use what is in `finished`. Otherwise it is done again, and replaced.
     """
 
     name: str
@@ -54,6 +55,7 @@ class Request:
     checkpoints: Path | None
     progress: bool
     finished: Path | None
+    reuse: bool
 
     def draw(self, make_pair: PairMaker, count: int | None = None) -> list[Pair]:
         """Draws `count` pairs, or as many as were requested.
@@ -101,7 +103,7 @@ class Request:
 
         # A finished training is a checkpoint with no pair left to train.
         finished = self._finished_file(suffix, len(pairs))
-        if finished is not None and finished.exists():
+        if self.reuse and finished is not None and finished.exists():
             with suppress(ValueError):  # it is damaged, or from a release with other settings
                 return train_with(finished)
         folder = self.checkpoints
@@ -115,7 +117,7 @@ class Request:
         """Does long work other than `train`, unless an earlier run left its result."""
         saved = Checkpoint(self._finished_file("-figures", self.pairs), np.array(__version__))
         with suppress(ValueError):  # it is damaged, or from another release
-            if (earlier := saved.restore(np.empty(0))).size:
+            if self.reuse and (earlier := saved.restore(np.empty(0))).size:
                 return earlier
         result = compute()
         saved.store(result)
