@@ -171,6 +171,16 @@ def test_a_line_may_be_longer_than_all_at_the_top(read):
         read("time,neuron\n" + "1.5,0\n" * 400 + "2.5,0,7\n")
 
 
+@pytest.mark.parametrize(
+    ("last", "cause"),
+    [("2.5,1,7", "has more cells"), ("oops,1", ": 'oops'"), ("2.5,", "has no neuron")],
+)
+def test_a_fault_is_found_at_the_end_of_a_large_file(read, last, cause):
+    rows = "".join(f"{x}.25,{x % 7}\n" for x in range(10**6, 10**6 + 500_000))
+    with pytest.raises(ValueError, match=f"line 500002 ?{cause}"):
+        read(f"time,neuron\n{rows}{last}\n")
+
+
 def test_a_unit_is_never_guessed(read):
     with pytest.raises(ValueError, match="--unit"):
         read(TABLE, None)

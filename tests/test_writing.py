@@ -34,7 +34,7 @@ SPANS = st.lists(st.tuples(*[st.floats(allow_nan=False)] * 2).map(sorted), max_s
 @st.composite
 def recordings(draw):
     labels = draw(st.lists(LABELS, min_size=1, max_size=4, unique=True) | st.just([0, 1, 2]))
-    trains = [draw(st.lists(TIMES, max_size=4)) for _ in labels]
+    trains = [sorted(draw(st.lists(TIMES, max_size=4))) for _ in labels]
     observed = [draw(SPANS) for _ in labels] if draw(st.booleans()) else None
     return js.Recording(trains, labels, observed=observed)
 

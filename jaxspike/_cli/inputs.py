@@ -21,8 +21,8 @@ def read_recording(options: Namespace, source: str) -> Recording:
 
 
 def read_trial_set(options: Namespace, source: str) -> Trials:
-    """Reads a file for `--trials`, and refuses the options that would have no effect on it."""
-    unused = options.layout, options.time, options.neuron, options.time_step
-    if any(option is not None for option in unused):
-        raise ValueError("with --trials the headings say how a file is read: give only --unit")
-    return read_trials(source, options.unit)
+    """Reads a file for `--trials`, which has one spike a row."""
+    if options.layout is not None:
+        raise ValueError("with --trials a table has one spike a row: give no --layout")
+    columns = {"time": options.time, "neuron": options.neuron}
+    return read_trials(source, options.unit, time_step=options.time_step, **columns)

@@ -34,6 +34,8 @@ class Ids(NamedTuple):
         """Takes indices into `names`, which may be in any order and may repeat."""
         require_few_trains(len(names))
         labels = in_natural_order(set(names))
+        if labels == names:
+            return cls(codes.astype(np.int32), labels)
         code_of = {label: code for code, label in enumerate(labels)}
         return cls(np.array([*map(code_of.get, names), -1], np.int32)[codes], labels)
 

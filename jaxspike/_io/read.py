@@ -104,6 +104,8 @@ def _in_milliseconds(raw: RawTrains, context: ReadContext) -> RawTrains:
     scale = context.milliseconds_per_unit(raw.unit, raw.usual_unit)
     with np.errstate(over="ignore"):  # `Recording` refuses a time that has become infinite
         trains = [train if scale == 1 else train * scale for train in raw.trains]
+    # Out of order, times that repeat would be taken for a raster, which the reader has ruled out.
+    trains = [x if (x[1:] >= x[:-1]).all() else np.sort(x) for x in trains]
     return raw._replace(trains=trains, observed=raw.observed and [x * scale for x in raw.observed])
 
 

@@ -101,7 +101,7 @@ class Recording(list[Values]):
         )
 
     append = extend = insert = pop = remove = clear = reverse = sort = _refuse
-    __delitem__ = __iadd__ = __imul__ = _refuse  # type: ignore[assignment]
+    __delitem__ = __iadd__ = __imul__ = _refuse
 
     def __reduce__(self) -> tuple[object, ...]:
         """By default a copy of a list is filled by `append`, which is refused."""

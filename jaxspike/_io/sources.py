@@ -64,11 +64,12 @@ def first_bytes(path: Path) -> bytes:
 
 def members_of(path: Path) -> dict[str, Path | zipfile.Path]:
     """The files in a folder or a zip file by their paths, without those that a system hides."""
-    if path.is_dir():
-        root, names = path, [x.relative_to(path).as_posix() for x in path.rglob("*") if x.is_file()]
+    root = path if path.is_dir() else zipfile.Path(path)
+    if isinstance(root, Path):
+        names = [file.relative_to(root).as_posix() for file in root.rglob("*") if file.is_file()]
     else:
-        root = zipfile.Path(path)
-        names = [name for name in root.root.namelist() if not name.endswith("/")]
+        with zipfile.ZipFile(path) as archive:
+            names = [name for name in archive.namelist() if not name.endswith("/")]
     return {name: root / name for name in names if not re.search(r"(^|/)(\.|__MACOSX)", name)}
 
 
@@ -142,8 +143,12 @@ def _short_names(files: list[SourceFile]) -> list[str]:
     paths = [os.path.abspath(file.path) for file in files]
     root = os.path.commonpath([os.path.dirname(path) for path in paths])
     relative = [Path(path).relative_to(root) for path in paths]
-    for parts in ([x.stem for x in relative], [x.with_suffix("") for x in relative], relative):
-        names = [str(SourceFile(Path(part), file.name)) for part, file in zip(parts, files)]
+    for parts in (
+        [Path(x.stem) for x in relative],
+        [x.with_suffix("") for x in relative],
+        relative,
+    ):
+        names = [str(SourceFile(part, file.name)) for part, file in zip(parts, files)]
         if len(set(names)) == len(names):
             break
     return names

@@ -103,6 +103,8 @@ def as_cell(label: str) -> str:
 
 def from_cell(cell: str) -> str:
     """The label for which `as_cell` gives this cell, or else the cell as it is."""
+    if cell.isalnum():
+        return cell
     label = unquote(re.sub(_CELL_START + "'", r"\1", cell))
     return label if as_cell(label) == cell else cell
 
@@ -114,9 +116,10 @@ def _as_csv(recording: Recording) -> bytes:
     is_plain = are_numbers and labels == sorted(labels, key=int)
     print(*HEADINGS, *OBSERVED_HEADINGS * bool(recording.observed), sep=",", file=text)
     padding = ",," * bool(recording.observed)
-    for label, train, spans in zip(labels, recording, recording.observed or [()] * len(labels)):
+    for index, (label, train) in enumerate(zip(labels, recording)):
+        spans = recording.observed[index].tolist() if recording.observed else []
         cell = label if is_plain else '"' + as_cell(label).replace('"', '""') + '"'
-        text.writelines(f"{cell},,{float(start)!r},{float(stop)!r}\n" for start, stop in spans)
+        text.writelines(f"{cell},,{start!r},{stop!r}\n" for start, stop in spans)
         times = map(repr, train.tolist()) if len(train) or len(spans) else [""]
         text.writelines(f"{cell},{time}{padding}\n" for time in times)
     return text.getvalue().encode()

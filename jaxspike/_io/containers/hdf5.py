@@ -106,7 +106,7 @@ def _read_nwb(file: h5py.File, tables: dict[str, h5py.Group], context: ReadConte
             np.column_stack([starts, file["intervals/invalid_times/stop_time"]])
         ).gaps()
         observed = [time & valid for time in observed or [Intervals.always()] * len(trains)]
-    raw = RawTrains(trains, labels, "s", observed=observed and [time.spans for time in observed])
+    raw = RawTrains(trains, labels, "s", observed=[x.spans for x in observed] if observed else None)
     return raw if context.name == path else raw.selected(context.name)
 
 

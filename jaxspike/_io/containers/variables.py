@@ -64,7 +64,7 @@ def read_variables(variables: Variables, context: ReadContext) -> RawTrains:
     }
     if not within:
         choose_name(variables, name)
-    if name not in variables:
+    if name is None or name not in variables:
         if name is not None and ("*" in name or _are_trains(within)):
             return _read_each(within, context)
         if (time := _find_times_beside_ids(within, context)) is not None:

@@ -14,7 +14,7 @@ from ..write import OBSERVED_HEADINGS
 from .headings import NEURON_KINDS, Kind, columns_of, kind_of, time_columns, unit_of_heading
 from .lines import read_lines
 from .separation import groupings, separates
-from .table import Column, Table, counts_rows, is_number, numbers, sample
+from .table import Column, Table, counts_rows, has_repeats, is_number, numbers, sample
 
 # NEST can write each time as a whole number of steps, less an offset in ms.
 _NEST_STEP, _NEST_OFFSET = "time_step", "time_offset"
@@ -56,7 +56,9 @@ def read_event_list(table: Table, context: ReadContext) -> RawTrains:
             )
         if is_apart:
             prefixes.append(column)
-            ids = joined_ids(table, [*prefixes, *columns])
+            ids = (
+                groups.joined(ids) if len(prefixes) == 1 else joined_ids(table, prefixes + columns)
+            )
     columns = [*prefixes, *columns]
     report_unused(table, [x for x in others if x not in columns], context, has_ids=bool(columns))
     if not columns:
@@ -120,7 +122,9 @@ def joined_ids(table: Table, columns: list[Column]) -> Ids:
 
 def report_unused(table: Table, unused: list[Column], context: ReadContext, has_ids: bool) -> None:
     """Warns of columns that the user has not left out, and refuses any that may be missing ids."""
-    counters = [x for x in unused if kind_of(x) is Kind.ROW and table.cells[x].is_unique]
+    counters = [
+        x for x in unused if kind_of(x) is Kind.ROW and not has_repeats(table.cells[x].to_numpy())
+    ]
     if not (unused := [column for column in unused if column not in counters]):
         return
     may_hold_ids = any(kind_of(x) not in (Kind.NOTE, Kind.MEASURE) for x in unused)

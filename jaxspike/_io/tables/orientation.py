@@ -105,7 +105,8 @@ def _possible_orders(corner: _Corner) -> list[str]:
     for order, (times, ids) in orders.items() if is_whole(corner) else ():
         if 2 * len(np.unique(ids)) <= len(np.unique(times)) and ids.max() < times.max():
             return [order]  # the ids are the fewer and the smaller values
-    return [order for order, (_, ids) in orders.items() if is_whole(ids) and ids.min() >= -1]
+    possible = [order for order, (_, ids) in orders.items() if is_whole(ids)]
+    return [] if len(possible) == 1 and orders[possible[0]][1].min() < -1 else possible
 
 
 def _refuse_stray_blank_lines(table: Table) -> None:

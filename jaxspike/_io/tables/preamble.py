@@ -6,6 +6,8 @@ from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._common.units import unit_named
 from ..context import ReadContext, option_hint
 from .headings import Kind, is_neuron, is_time, kind_of
@@ -181,7 +183,7 @@ def _fitted(
 
 def _width(rows: list[_Row]) -> int:
     """The number of columns, without blank ones at the right."""
-    return max((x + 1 for row in rows for x, cell in enumerate(row) if cell), default=0)
+    return max((len(np.trim_zeros(list(map(bool, row)), "b")) for row in rows), default=0)
 
 
 def _is_row_of_units(header: _Row, row: _Row) -> bool:

@@ -16,11 +16,12 @@ Column = str | int  # its heading, or if it has none, its number from 1
 
 BLANKS = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "NULL", "NaT"]
 THOUSANDS = r"-?[1-9]\d{0,2},\d{3}"  # a number whose comma may mark thousands
-SAMPLE_ROWS = 1000
+SAMPLE_ROWS = 300
 
 _NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?|[+-]?[iI]nf"
 _WITH_UNIT = rf"({_NUMBER}) ?([muμn]?s|m?secs?|seconds?)"
 _TIME_OF_DAY = r"(\d+ days? |[\d-]{10}[ T])?\d+:\d\d[\d:.,]*"
+_NO_WORD = re.compile(f"{_NUMBER}|{_WITH_UNIT}|{_TIME_OF_DAY}|#[A-Z/0]+[!?]", re.IGNORECASE)
 
 
 class Table(NamedTuple):
@@ -49,8 +50,12 @@ class Table(NamedTuple):
         raise ValueError(f"{name!r} is not one of its columns, which are {listed(columns)}")
 
     def ids(self, column: Column) -> Ids:
-        codes, values = pd.factorize(self.cells[column])
-        if self.cells[column].dtype.kind == "f" and (values % 1 > 0).any():
+        cells = self.cells[column]
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            codes, values = cells.array.codes, cells.dtype.categories
+        else:
+            codes, values = pd.factorize(cells)
+        if cells.dtype.kind == "f" and (np.asarray(values) % 1 > 0).any():
             raise ValueError("its ids are neither whole numbers nor names")
         texts = map(str if self.is_verbatim else label_of, values.tolist())
         return Ids.from_codes(codes, list(map(from_cell, texts)))
@@ -68,7 +73,8 @@ class Table(NamedTuple):
 def sample(column: pd.Series) -> list[str]:
     """The first cells that are not blank, as they are written."""
     top = column.iloc[:SAMPLE_ROWS].dropna()
-    return [str(x).strip() for x in (top if len(top) else column.dropna().iloc[:SAMPLE_ROWS])]
+    top = top if len(top) else column.dropna().iloc[:SAMPLE_ROWS]
+    return [str(cell).strip() for cell in top.tolist()]
 
 
 def counts_rows(column: pd.Series) -> bool:
@@ -117,8 +123,7 @@ def is_number(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     """False for a number, with or without a unit, a time of day, and a spreadsheet's error."""
-    pattern = f"{_NUMBER}|{_WITH_UNIT}|{_TIME_OF_DAY}|#[A-Z/0]+[!?]"
-    return cell not in BLANKS and not re.fullmatch(pattern, cell, re.IGNORECASE)
+    return not _NO_WORD.fullmatch(cell) and cell not in BLANKS
 
 
 def is_whole(values: Float[np.ndarray, "..."]) -> bool:

@@ -15,7 +15,7 @@ from bs4.dammit import UnicodeDammit
 from ..context import ReadContext, Values
 from ..write import HEADINGS
 from .preamble import Preamble, find_preamble, split_line
-from .table import BLANKS, THOUSANDS, Table, is_word, numbers
+from .table import BLANKS, THOUSANDS, Table, is_number, is_word, numbers
 
 _MOST_BYTES = 2**30  # parsing takes several times the size of a file
 _TOP_BYTES = 2**16  # in which a binary file, or an old Mac's line ends, show
@@ -31,8 +31,8 @@ def open_table(source: Path | bytes, context: ReadContext) -> Table:
     """Returns the table under any titles, without blank lines and blank columns at the right."""
     if isinstance(source, Path) and source.stat().st_size > _MOST_BYTES:
         raise ValueError("it is over the limit of 1 GiB for text: store it in a binary format")
-    data = source.read_bytes() if isinstance(source, Path) else source
-    data, comments = _without_comments(_as_utf8(data))
+    original = source.read_bytes() if isinstance(source, Path) else source
+    data, comments = _without_comments(_as_utf8(original))
     if is_verbatim := bool(re.match(_WRITTEN.encode(), data)):
         start = data.index(b"\n") + 1
         header = split_line(data[:start].decode(), ",")
@@ -40,23 +40,31 @@ def open_table(source: Path | bytes, context: ReadContext) -> Table:
     else:
         preamble = find_preamble(data, comments, context)
     context.note(f"it is a text table, whose separator is {preamble.separator or ' '!r}")
-    width, tails = max(map(len, [preamble.header, *preamble.rows])), {}
+    width, tails = max(map(len, [preamble.header, *preamble.rows])), None
     if width > _MOST_COLUMNS and not preamble.header:
         data, preamble, tails = _cut_long_lines(data, preamble)
-    cells = _parse(data, preamble, _MOST_COLUMNS if tails else max(width, 1), is_verbatim)
+    # pandas is much faster if it is given a path, with no lines to skip but a full header.
+    first_cells = data[: data.find(b"\n")].decode().split(preamble.separator)
+    is_plain = data is original and preamble.lines <= (len(first_cells) == width)
+    path = source if is_plain and isinstance(source, Path) else None
+    cells = _parse(data, path, preamble, _MOST_COLUMNS if tails else max(width, 1), is_verbatim)
     cells.index = pd.RangeIndex(len(cells), name="line") + preamble.lines + 1
 
-    is_filled = cells.notna()
-    is_row, width = is_filled.any(axis=1), len(np.trim_zeros(is_filled.any().to_numpy(), "b"))
+    counts = cells.count().to_numpy()
+    width = len(np.trim_zeros(counts, "b"))
+    is_row = np.ones(len(cells), bool) if len(cells) in counts else cells.notna().to_numpy().any(1)
     if 0 < len(preamble.header) < width:
-        raise ValueError(f"line {is_filled[str(width)].idxmax()} has more cells than the header")
+        raise ValueError(
+            f"line {cells[str(width)].first_valid_index()} has more cells than the header"
+        )
     columns = [x or number for number, x in enumerate(preamble.header or [""] * width, 1)]
     if len(set(columns)) < len(columns):
         raise ValueError(f"two of its columns have the same heading: {columns}")
-    blanks = is_row.index[~is_row]
+    blanks = cells.index[~is_row]
     stretch = blanks - np.arange(len(blanks))  # the same for lines that stand together
     blanks = blanks[~stretch.isin(stretch[blanks.isin(list(comments))])]
-    cells = cells.iloc[:, : len(columns)].set_axis(columns, axis=1)[is_row]
+    cells = cells.iloc[:, : len(columns)].set_axis(columns, axis=1)
+    cells = cells if is_row.all() else cells[is_row]
     ends = [tails[line] for line in cells.index] if tails else []
     return Table(cells, tuple(blanks), tuple(ends), preamble.separator, is_verbatim)
 
@@ -74,7 +82,7 @@ def _cut_long_lines(data: bytes, preamble: Preamble) -> tuple[bytes, Preamble, d
 
 def _as_utf8(data: bytes) -> bytes:
     """Lines of UTF-8, in which wide digits and the typographic minus are those of ASCII."""
-    if not data.isascii() or b"\0" in data:
+    if not data.isascii() or b"\0" in data[:_TOP_BYTES]:
         encodings = [json.detect_encoding(data), "windows-1252"]
         text = UnicodeDammit(data, user_encodings=encodings).unicode_markup or ""
         if not re.match(_WRITTEN, text):
@@ -101,36 +109,40 @@ def _without_comments(data: bytes) -> tuple[bytes, dict[int, str]]:
     return b"".join([b"\n".join(lines), memoryview(data)[end:]]), comments
 
 
-def _parse(data: bytes, preamble: Preamble, width: int, is_verbatim: bool) -> pd.DataFrame:
-    """A row for each line under the preamble."""
+def _parse(
+    data: bytes, path: Path | None, preamble: Preamble, width: int, is_verbatim: bool
+) -> pd.DataFrame:
+    """A row for each line under the preamble. `path` is a file that holds `data`, if any does."""
     names = [str(column + 1) for column in range(width)]
     if not preamble.rows:
         return pd.DataFrame(columns=names, dtype=float)
-    top = zip(names[:50], zip_longest(*preamble.rows, fillvalue=""))
-    types = {"1": object} if is_verbatim else {name: _type_of(cells) for name, cells in top}
+    top = dict(zip(names[:20], zip_longest(*preamble.rows, fillvalue="")))
+    types = {"1": object} if is_verbatim else {name: _type_of(cells) for name, cells in top.items()}
     # Among names, NA may be one too.
-    blanks = {x: BLANKS[:3] if types.get(x) == "category" else BLANKS for x in names}
-    commas = re.findall(rb"\d+,\d+", data[preamble.start : preamble.start + _TOP_BYTES])
-    has_decimal_commas = not all(re.fullmatch(THOUSANDS.encode(), x) for x in commas)
-    file = io.BytesIO(data)
-    file.seek(preamble.start)
+    blanks = dict.fromkeys(names, BLANKS) | {
+        x: BLANKS[:3] for x in top if any(map(is_word, top[x]))
+    }
+    commas = (x for row in preamble.rows for x in row if "," in x and is_number(x))
+    has_decimal_commas = not all(re.fullmatch(THOUSANDS, cell) for cell in commas)
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             return pd.read_csv(
-                file,
+                path or io.BytesIO(data[preamble.start :]),
+                header=0 if path and preamble.lines else None,
+                compression=None,
                 sep=preamble.separator or r"\s+",
                 names=names,
                 dtype={column: kind for column, kind in types.items() if kind},
                 na_values=[""] if is_verbatim else blanks,
                 keep_default_na=False,
                 decimal="," if has_decimal_commas and preamble.separator != "," else ".",
-                skipinitialspace=True,
+                skipinitialspace=bool(preamble.separator) and b" " in data,
                 skip_blank_lines=False,
             )
     except pd.errors.ParserError as error:
         if not (found := re.search(r"fields in line \d+, saw (\d+)", str(error))):
             raise ValueError("a quoted cell is never closed") from error
-        return _parse(data, preamble, max(int(found[1]), 2 * width), is_verbatim)
+        return _parse(data, None, preamble, max(int(found[1]), 2 * width), is_verbatim)
 
 
 def _type_of(cells: tuple[str, ...]) -> type | str | None:
@@ -139,6 +151,12 @@ def _type_of(cells: tuple[str, ...]) -> type | str | None:
         return "category"
     if any("," in cell for cell in cells):
         return None
-    are_plain_ids = all(re.fullmatch(r"|0|-?[1-9]\d{0,14}", cell) for cell in cells)
-    are_times = 2 * len(set(cells)) > len(cells) and not "".join(cells).isdecimal()
-    return None if len(cells) > 100 and (are_plain_ids or are_times) else object
+    are_small = all(re.fullmatch(r"|0|-?[1-9]\d{0,3}", cell) for cell in cells)
+    if len(cells) > 100 and are_small:  # times would rise, and have too many values for categories
+        return (
+            None if len(set(cells)) > 50 and sorted(cells, key=len) == list(cells) else "category"
+        )
+    are_times = 2 * len(set(cells)) > len(cells) > 100 and not any(
+        re.match(r"0\d|\d{16}", x) for x in cells
+    )
+    return None if are_times else object

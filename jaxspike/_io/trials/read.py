@@ -72,7 +72,7 @@ def read_trials(
     context = ReadContext.checked(unit, time_step, time, neuron)
     if channels is not None:
         require_count(channels, "channels")
-    context = dataclasses.replace(context, trial=as_names(trial), label=label and str(label))
+    context = dataclasses.replace(context, trial=as_names(trial), label=str(label or "") or None)
     if isinstance(source, str | os.PathLike):
         if not os.path.exists(source):
             raise FileNotFoundError(f"there is no file or folder {source}")

@@ -42,7 +42,8 @@ def read_trial_table(source: Path | bytes, context: ReadContext) -> RawTrials:
     of_neuron = neuron_columns(table, others, context)
     is_spike = ~np.isnan(times)
     table.require(is_spike | table.cells[of_neuron].isna().all(axis=1).to_numpy(), "time")
-    spikes, times = table._replace(cells=table.cells[is_spike]), times[is_spike]
+    spikes = table if is_spike.all() else table._replace(cells=table.cells[is_spike])
+    times = times[is_spike]
     for column, groups in groupings(spikes, [x for x in others if x not in of_neuron]):
         _assign(column, groups, spikes, times, of_trial, of_neuron, context)
     unused = [x for x in others if x not in of_trial + of_neuron]
@@ -71,7 +72,7 @@ def _assign(
         joined_ids(spikes, of_neuron),
         kind_of(column),
     )
-    splits_trials = len(groups.pairs(trials)[0]) > len(trials.labels)
+    splits_trials = len(groups.pairs(trials)[0]) > np.count_nonzero(np.bincount(trials.codes))
     # Each of its groups starts the trials again, and each trial runs through the neurons.
     steps, is_boundary = np.diff(trials.codes), np.diff(groups.codes) != 0
     is_outer = np.where(steps, steps < 0, np.diff(times) < 0)[is_boundary].all()
@@ -98,13 +99,13 @@ def _assign(
 
 def _labels(classes: Ids, trials: Ids) -> list[str]:
     """The one label of each trial, which need not be repeated in each of its rows."""
-    labels = []
-    for trial, codes in zip(trials.labels, trials.split(classes.codes)):
-        distinct = [classes.labels[code] for code in np.unique(codes) if code >= 0]
-        if len(distinct) != 1:
-            raise ValueError(
-                f"trial {trial} must have one label, but has {distinct[:5]}. If trials are "
-                "numbered within each class, name both columns, as in trial='label,trial'"
-            )
-        labels.append(distinct[0])
-    return labels
+    pairs, _ = trials.pairs(Ids(classes.codes + 1, ["", *classes.labels]))
+    of_trial, of_class = np.divmod(pairs, len(classes.labels) + 1)
+    counts = np.bincount(of_trial[of_class > 0], minlength=len(trials.labels))
+    if (counts != 1).any():
+        trial = (counts != 1).argmax()
+        raise ValueError(
+            f"trial {trials.labels[trial]} must have one label, but has {counts[trial]}. If trials "
+            "are numbered within each class, name both columns, as in trial='label,trial'"
+        )
+    return [classes.labels[code - 1] for code in of_class[of_class > 0]]
