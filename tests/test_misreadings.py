@@ -126,6 +126,8 @@ def test_a_table_is_read_right(text, expected, warning):
         ("0 300 900\n1 450\n2 120 130 140\n", "may be ids"),
         ("a,b\n1.5,2.5\n3.5,9999\n4.5,9999\n", "over and over"),
         ("a,b\n1.5,0\n3.5,0\n4.5,2.5\n", "over and over"),
+        ("a,b\n1.5,2.5\n9999,9999\n", "over and over"),
+        ("id,channel,time\n0,3,1.5\n1,3,2.5\n0,4,0.5\n", "--neuron channel,id .* --neuron channel"),
         ("a,depth\n1.5,80.5\n3.5,20.5\n", "not in order"),
         ("time_ms\noops\n2.5\n", "line 2: 'oops'"),
         ("1.5 2.5\n0.5 7.5 8.5\n\n", "line 3 is blank"),
@@ -278,6 +280,14 @@ def test_each_reading_of_whole_numbers_has_an_option():
     assert_reads_as(write("id,time\n1,1.5\n2,2.5\n"), {"0": [1.5, 2.5]}, neuron="")
     assert_reads_as("spikes.csv", {"1": [1.5], "2": [2.5]}, neuron="id")
     assert_reads_as(write("1.5 2.5\n\n"), {"0": [1.5, 2.5], "1": []}, layout="rows")
+
+
+def test_the_times_of_bins_may_stand_anywhere():
+    expected = {"0": [10, 10, 30], "1": [0, 0, 0, 10, 20, 30]}
+    assert_reads_as(write("0,3,0\n2,1,10\n0,1,20\n1,1,30\n"), expected, time_step=10)
+    rows = write("0,2,0,1\n3,1,1,1\n0,10,20,30\n")
+    assert_reads_as(rows, expected, time_step=10, layout="rows")
+    assert_reads_as(write("t,n\n0,2\n10,1\n20,1\n"), {"n": [0, 0, 10, 20]}, time_step=10)
 
 
 @pytest.mark.parametrize("is_transposed", [False, True])

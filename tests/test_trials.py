@@ -118,7 +118,7 @@ def read_rows(tmp_path, *rows, **options):
     return js.read_trials(path, **options)
 
 
-@pytest.mark.parametrize("heading", ["session", "day", "Tier"])
+@pytest.mark.parametrize("heading", ["session", "day", "Tier", "sample"])
 def test_trials_whose_ids_start_again_stay_apart(tmp_path, heading):
     rows = ["a,1,0,5", "a,1,1,6", "a,2,0,7", "b,1,1,8", "b,2,0,9"]
     trials = read_rows(tmp_path, f"{heading},trial,neuron,time_ms", *rows)

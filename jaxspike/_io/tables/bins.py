@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._common.units import MILLISECONDS
 from ..context import STEPS, RawTrains, ReadContext, Values, option_hint, require_few_values
-from .table import SAMPLE_ROWS, is_whole
+from .headings import is_neuron, unit_of_heading
+from .table import SAMPLE_ROWS, Column, is_whole
 
 
 def are_counts(lines: Sequence[Values]) -> bool:
@@ -29,12 +30,29 @@ def are_bin_times(times: Values) -> bool:
     return len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps.mean(), rtol=0.05, atol=0)
 
 
-def first_bin(times: Values, unit: str | None, step: float | None) -> float | None:
-    """The time of the first bin in steps, if the bins are one `step` wide or are numbered."""
-    width = (times[-1] - times[0]) / (len(times) - 1)
-    scales = [MILLISECONDS[unit]] if unit in MILLISECONDS else [step or 0, *MILLISECONDS.values()]
-    fits = step and any(np.isclose(width * scale, step, rtol=1e-2) for scale in scales)
-    return times[0] / width if fits else None
+def read_timed_counts(
+    lines: Sequence[Values], names: Sequence[Column], context: ReadContext
+) -> RawTrains | None:
+    """Reads lines of counts beside one of the bins' times. Returns None for any other lines."""
+    clock = next((index for index, line in enumerate(lines) if are_bin_times(line)), None)
+    if clock is None or len(lines) < 2 or len(set(map(len, lines))) > 1:
+        return None
+    times, counts = lines[clock], [*lines[:clock], *lines[clock + 1 :]]
+    if not all(is_whole(x) and x.min() >= 0 for x in counts) or all(map(_rises, counts)):
+        return None
+    width, unit = (times[-1] - times[0]) / (len(times) - 1), unit_of_heading(names[clock])
+    step = context.time_step or np.nan
+    scales = [MILLISECONDS[unit]] if unit in MILLISECONDS else [step, *MILLISECONDS.values()]
+    labels = [x for x in (*names[:clock], *names[clock + 1 :]) if isinstance(x, str)]
+    is_pairs = len(counts) == 1 and all(map(is_neuron, labels))  # as times and ids would be
+    if not np.isclose(width * np.array(scales), step, rtol=1e-2).any():
+        if is_pairs or not are_counts(counts) or min(map(np.min, counts)) > 0:
+            return None
+        if context.time_step is not None:
+            raise ValueError(f"its bins are {width:g} apart, which is not that time_step")
+    if is_pairs and not (labels or context.layout):
+        raise ValueError("it has counts in bins, or ids: give --layout columns, or time,neuron")
+    return read_counts(counts, context, times[0] / width)._replace(labels=labels or None)
 
 
 def read_counts(lines: Sequence[Values], context: ReadContext, start: float = 0.0) -> RawTrains:

@@ -4,6 +4,7 @@ Every column is either used or named in a message. `read_trials` picks its colum
 """
 
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 
@@ -79,7 +80,8 @@ def read_times(table: Table, context: ReadContext) -> tuple[Values, str | None, 
     elif len(columns) != 1:
         problem = "several columns" if columns else "no column"
         raise ValueError(
-            f"{problem} of {header} could be the time: give {option_hint('time', 'NAME')}"
+            f"{problem} of {header} could be the time: give {option_hint('time', 'NAME')}, or "
+            "--layout if each row or column is a train"
         )
     times = numbers(table.cells[columns[0]])
     table.require(~np.isinf(times), "time, or an infinite one")
@@ -100,16 +102,22 @@ def neuron_columns(table: Table, candidates: list[Column], context: ReadContext)
             raise ValueError(f"{option(columns)} cannot be the neuron and something else")
         return columns
     ranked = columns_of(candidates, NEURON_KINDS)
-    for column in ranked:
-        is_vague = kind_of(column) in (Kind.ID, Kind.INDEX) and column != "ids"
-        if not (is_vague and len(table.cells) > 1 and counts_rows(table.cells[column])):
-            return [column]
-    if ranked:
+    if not ranked or kind_of(ranked[0]) not in (Kind.ID, Kind.INDEX) or ranked[0] == "ids":
+        return ranked[:1]
+    # Such a vague heading may stand over the numbers of the spikes instead.
+    cells, top = table.cells[ranked[0]], sample(table.cells[ranked[0]])
+    is_index = len(top) > 1 and counts_rows(cells)
+    if is_index and len(ranked) > 1:
+        return ranked[1:2]
+    counts_anew = all(map(str.isdecimal, top)) and all(
+        y == top[0] or int(y) == int(x) + 1 for x, y in pairwise(top)
+    )
+    if is_index or (counts_anew and len(set(top)) > 1 and len(ranked) > 1):
         raise ValueError(
-            f"{ranked[0]!r} only counts the rows. If each row is another neuron's, give "
-            f"{option_hint('neuron', option(ranked[:1]))}; if all are one neuron's, --neuron ''"
+            f"{ranked[0]!r} only counts the rows. If it holds ids, give "
+            f"{option_hint('neuron', option(ranked[::-1]))}; if not, --neuron {option(ranked[1:2])}"
         )
-    return []
+    return ranked[:1]
 
 
 def joined_ids(table: Table, columns: list[Column]) -> Ids:

@@ -9,12 +9,20 @@ import numpy as np
 import pandas as pd
 
 from ..context import EVENT_LAYOUTS, TRAIN_LAYOUTS, RawTrains, ReadContext, Values, option_hint
-from .bins import are_bin_times, are_counts, first_bin, read_counts
+from .bins import are_bin_times, are_counts, read_timed_counts
 from .event_list import joined_ids, read_event_list, refuse_odd_labels, report_unused
-from .headings import Kind, is_neuron, kind_of, time_columns, unit_of_heading
+from .headings import (
+    NEURON_KINDS,
+    Kind,
+    columns_of,
+    is_neuron,
+    kind_of,
+    time_columns,
+    unit_of_heading,
+)
 from .lines import read_lines, refuse_ids
 from .orientation import ambiguity, detect_layout, is_two_rows
-from .table import Column, Table, counts_rows, is_whole, is_word, numbers, sample
+from .table import Column, Table, counts_rows, is_word, numbers, sample
 
 
 def read_table(table: Table, context: ReadContext) -> RawTrains:
@@ -25,8 +33,10 @@ def read_table(table: Table, context: ReadContext) -> RawTrains:
     may_be_index = headings and len(columns) > 1 and kind_of(columns[0]) in index_kinds
     if may_be_index and counts_rows(table.cells[columns[0]]):
         columns = columns[1:]
-    if layout in (None, "columns") and (raw := _read_timed_counts(table, columns, context)):
-        return raw
+    if layout in (None, "columns") and _may_have_bin_times(table, columns, context):
+        lines = list(numbers(table.cells[columns]).T)
+        if raw := read_timed_counts(lines, columns, context):
+            return raw
     has_words, has_time = not all(map(str.isdecimal, headings)), len(time_columns(headings)) == 1
     if layout in EVENT_LAYOUTS and not has_time:
         return _read_pairs(table, columns, layout, context)
@@ -48,30 +58,13 @@ def read_table(table: Table, context: ReadContext) -> RawTrains:
     return _read_lines(table, [x for x in columns if x not in text] or columns, layout, context)
 
 
-def _read_timed_counts(
-    table: Table, columns: list[Column], context: ReadContext
-) -> RawTrains | None:
-    """Reads columns of counts beside one of the bins' times. Returns None for any other table."""
-    named = [table.column(context.time)] if context.time else time_columns(columns)
-    clock = (named or columns)[0]
-    others = [column for column in columns if column != clock]
-    if context.neuron or table.tails or not others or any(map(is_neuron, others[:50])):
-        return None
-    top = table.cells.iloc[:100]
-    if any(is_word(x) for column in (clock, *others[:50]) for x in sample(top[column])):
-        return None
-    if not all(are_bin_times(numbers(cells[clock])) for cells in (top, table.cells)):
-        return None
-    times, counts = numbers(table.cells[clock]), list(numbers(table.cells[others]).T)
-    start = first_bin(times, unit_of_heading(clock), context.time_step)
-    # Times beside ids, or a regular train beside others, may have the same shape.
-    is_sure = are_counts(counts) and (others != [2] or start is not None)
-    if not (is_sure or (named and start is not None and is_whole(np.array(counts)))):
-        return None
-    if start is None and context.time_step is not None:
-        raise ValueError(f"its bins are {times[1] - times[0]:g} apart, which is not that time_step")
-    labels = [x for x in others if isinstance(x, str)] or None
-    return read_counts(counts, context, start or 0.0)._replace(labels=labels)
+def _may_have_bin_times(table: Table, columns: list[Column], context: ReadContext) -> bool:
+    """Whether the top of a table is numbers without ids, of which some rise in equal steps."""
+    outer, top = {*columns[:20], columns[-1]}, table.cells.iloc[:100]
+    has_ids = context.neuron or columns_of(outer, set(NEURON_KINDS) - {Kind.INDEX})
+    if has_ids or table.tails or any(is_word(x) for column in outer for x in sample(top[column])):
+        return False
+    return any(are_bin_times(numbers(top[column])) for column in outer)
 
 
 def _read_pairs(
@@ -153,6 +146,8 @@ def _read_lines(
 def _checked(
     lines: Sequence[Values], along: str, context: ReadContext, labels: list[str] | None
 ) -> RawTrains:
+    if along == "rows" and (raw := read_timed_counts(lines, labels or range(len(lines)), context)):
+        return raw
     if context.neuron is None and not are_counts(lines):
         refuse_ids(lines, along, is_labelled=bool(labels))
     return read_lines(lines, context, labels)

@@ -72,7 +72,7 @@ def refuse_ids(lines: Sequence[Values], along: str, *, is_labelled: bool) -> Non
     as_times = f"If they are times, give {option_hint('neuron', repr(''))} and --layout {along}"
     is_full = all((line < np.inf).all() for line in lines)  # as an event list is
     for end, where in ((0, "begin"), (-1, "end")):
-        ends = np.array([train[end] for train in trains if len(train)])
+        ends = np.array([x[end] for x in (trains if end else map(filled, lines)) if len(x)])
         if is_labelled or len(ends) < max(len(trains), 2 - end) or not is_whole(ends):
             continue
         is_out_of_order = not all(ascends(train[:2]) for train in trains)
@@ -101,11 +101,13 @@ def _refuse_repeated_ends(trains: Sequence[Values], names: Sequence[object]) -> 
     if len(set(map(len, trains)) - {0}) != 1:
         return
     run = 2 if len(trains) > 1 else 3  # pooled neurons may end in a tie
+    ends = np.array([train[-2:] for train in trains if len(train) > 1]).reshape(-1, 2)
+    have_one_end = len(set(ends[:, 1])) == 1 < len(set(ends[:, 0]))
     for name, train in zip(names, trains):
         is_end_repeated = len(train) >= run and (train[-run:] == train[-1]).all()
-        if is_end_repeated or (len(train) > 1 and train[0] == train[1] <= 0):
+        if have_one_end or is_end_repeated or (len(train) > 1 and train[0] == train[1] <= 0):
             raise ValueError(
-                f"train {name} begins or ends with one time over and over. If that is padding, "
+                f"at an end of train {name}, one time comes over and over. If that is padding, "
                 "store NaN or blank cells instead; if those are spikes, store one spike a row"
             )
 

@@ -11,7 +11,7 @@ from ..context import ReadContext, Values
 from ..ids import Ids
 from ..tables.event_list import joined_ids, neuron_columns, option, read_times, report_unused
 from ..tables.headings import Kind, columns_of, kind_of
-from ..tables.separation import NEURON_GROUPS, changes, groupings, separates
+from ..tables.separation import NEURON_GROUPS, groupings, separates
 from ..tables.table import Column, Table
 from ..tables.text import open_table
 from .numbering import RawTrials, as_indices
@@ -75,13 +75,16 @@ def _assign(
     splits_trials = len(groups.pairs(trials)[0]) > np.count_nonzero(np.bincount(trials.codes))
     # Each of its groups starts the trials again, and each trial runs through the neurons.
     steps, is_boundary = np.diff(trials.codes), np.diff(groups.codes) != 0
-    is_outer = np.where(steps, steps < 0, np.diff(times) < 0)[is_boundary].all()
-    is_outer &= not of_neuron or changes(trials.codes) <= changes(neurons.codes) + is_boundary.sum()
+    is_outer = (
+        is_boundary.any() and np.where(steps, steps < 0, np.diff(times) < 0)[is_boundary].all()
+    )
+    is_by_neuron = (np.diff(neurons.codes)[~is_boundary] >= 0).all()
+    is_outer &= not (is_by_neuron and len(neurons.labels) > 1 and (steps[~is_boundary] < 0).any())
     verdict: bool | None
     if kind in NEURON_GROUPS:
         role, verdict = of_neuron, separates(column, groups, neurons, times)
     elif kind in (Kind.TRIAL, Kind.SESSION, Kind.SUBJECT) or is_outer:
-        role, verdict = of_trial, splits_trials
+        role, verdict = of_trial, bool(splits_trials)
     else:
         pairs, codes = trials.pairs(neurons)
         on_one_clock = times + trials.codes * (np.ptp(times) + 1)
