@@ -128,6 +128,7 @@ def test_a_table_is_read_right(text, expected, warning):
         ("a,b\n1.5,0\n3.5,0\n4.5,2.5\n", "over and over"),
         ("a,b\n1.5,2.5\n9999,9999\n", "over and over"),
         ("id,channel,time\n0,3,1.5\n1,3,2.5\n0,4,0.5\n", "--neuron channel,id .* --neuron channel"),
+        ("Experiment 12\n3 2.5\n3 4.5\n", "if 'Experiment' is a title"),
         ("a,depth\n1.5,80.5\n3.5,20.5\n", "not in order"),
         ("time_ms\noops\n2.5\n", "line 2: 'oops'"),
         ("1.5 2.5\n0.5 7.5 8.5\n\n", "line 3 is blank"),

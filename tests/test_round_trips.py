@@ -1,9 +1,5 @@
-"""A random recording, written in any layout, comes back equal or is refused: never different.
+"""A random recording, written in any layout, comes back equal or is refused: never different."""
 
-A warning counts as a refusal, except where it only names what was left out.
-"""
-
-import re
 import warnings
 
 import h5py
@@ -19,7 +15,6 @@ pytestmark = pytest.mark.slow
 
 pd = pytest.importorskip("pandas")
 
-HARMLESS = re.compile(r": (not used|the (0|-1)s after the last spike)")
 many_examples = settings(max_examples=150)
 
 
@@ -53,15 +48,13 @@ def folder(tmp_path_factory):
 
 
 def assert_equal_or_refused(source, trains, *, must_be_read=False, **options):
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(action="ignore"):
         try:
             recording = js.read_spikes(source, "ms", **options)
         except ValueError as error:
             assert type(error.__cause__) is ValueError
             assert not must_be_read or "decimals or thousands" in str(error)
             return event("refused")
-    if not must_be_read and not all(HARMLESS.search(str(x.message)) for x in caught):
-        return event("warned of")
     assert [x.tolist() for x in recording] == [x.tolist() for x in trains]
 
 
@@ -110,13 +103,13 @@ def test_ids_that_begin_again_are_never_merged(folder, trains, order, heading):
     times, ids = spike_list(trains, order)
     frame = pd.DataFrame({heading: ids // 2, "unit": ids % 2, "time": times})
     frame.to_csv(folder / "spikes.csv", index=False)
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(action="ignore"):
         try:
             recording = js.read_spikes(folder / "spikes.csv", "ms")
         except ValueError as error:
             assert heading == "trial" and "trial" in str(error)
         else:
-            assert len(recording) == len(trains) or heading in str(caught[0].message)
+            assert len(recording) == len(trains)
     assert_equal_or_refused(
         folder / "spikes.csv", trains, must_be_read=True, neuron=[heading, "unit"]
     )

@@ -83,6 +83,11 @@ def _read_pairs(
     table.require(np.isfinite(times), "time")
     if context.neuron is None:
         refuse_odd_labels(ids.labels, neuron)
+        words = list(filter(is_word, top := sample(table.cells[neuron])))
+        if len(top) > 2 and words == top[:1]:
+            raise ValueError(
+                f"if {top[0]!r} is a title, put # before it; if not, give --neuron {neuron}"
+            )
     if context.layout is None and any("." in x and not is_word(x) for x in ids.labels):
         raise ambiguity([layout, *TRAIN_LAYOUTS])  # its ids are whole only at the top
     context.note(f"one spike a row, in the order {layout}")

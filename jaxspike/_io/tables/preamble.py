@@ -35,41 +35,50 @@ def find_preamble(data: bytes, comments: dict[int, str], context: ReadContext) -
     lines = [line[0].decode().rstrip("\r\n") for _, line in top]
     separator = _sniff([line[:_LONGEST] for line in lines])
     rows = [split_line(line[:_LONGEST], separator) for line in lines]
-    first, header = _first_data(rows, separator), []
-    if (named := _named_header(rows, first)) is not None:
-        first, header = named + 1, split_line(lines[named], separator)
-    elif first == len(rows) > 3:
-        raise ValueError("no line of it holds a spike time")
-    elif _is_numbered_header(rows[first:], context):
-        first, header = first + 1, split_line(lines[first], separator)
-    elif first and not any(map(is_number, rows[first - 1])):
-        first -= first > 1 and _is_row_of_units(rows[first - 2], rows[first - 1])
-        header = split_line(lines[first - 1], separator)
+    first, has_header = _end_of_preamble(rows, separator, context)
+    header = split_line(lines[first - 1], separator) if has_header else []
+    for (number, _), row in zip(top, rows[: first - has_header]):
+        if len(row) == len(header) and all(map(is_number, row)):
+            raise ValueError(f"line {number + 1} has numbers above the header: put # before it")
     above = [text for number, text in comments.items() if not top or number <= top[0][0]]
     if not header and above and any(map(is_time, candidate := split_line(above[-1], separator))):
         header = candidate if not rows or len(candidate) == _width(rows[first:]) else []
-    for (number, _), row in zip(top, rows[: max(first - 1, 0)]):
-        if len(row) == len(header) and all(map(is_number, row)):
-            raise ValueError(f"line {number + 1} has numbers above the header: put # before it")
     if first < len(rows) and _is_row_of_units(header, rows[first]):
         header = [f"{x} ({y})" if unit_named(y) else x for x, y in zip(header, rows[first])]
         first += 1
+    titles, lines, rows = rows[:first], lines[first:], rows[first:]
 
     if len(header) == 1 and is_time(header[0]) and separator == ",":
         if is_neuron(header[0].split(";")[-1]):
             raise ValueError("its header is divided by semicolons, but its rows by commas")
-        if all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in lines[first:]):  # decimal commas
+        if all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in lines):  # decimal commas
             separator, rows = ";", [[line] for line in lines]
-    has_quotes = separator != "," or "".join(lines[first : first + 1]).startswith('"')
-    header = _fitted(header, rows[first:], separator, may_have_row_names=has_quotes)
-    if first > bool(header):
-        context.note(f"not used, as a title: {lines[0][:40]!r}")
-        if not header and first < len(rows) and _are_alike(rows[first - 1][0], rows[first][0]):
-            raise ValueError(
-                f"{rows[first - 1][0]!r} is a title or silent: put # before, or NaN after"
-            )
-    number, start = (top[first][0], top[first][1].start()) if first < len(top) else (0, len(data))
-    return Preamble(separator, *((number, start) if first else (0, 0)), header, rows[first:])
+    has_quotes = all(line.startswith('"') for line in lines)
+    header = _fitted(header, rows, separator, may_have_row_names=has_quotes or separator != ",")
+    if len(titles) > bool(header):
+        context.note(f"not used, as a title: {' '.join(titles[0])[:40]!r}")
+    if titles and rows and not header and _are_alike(name := titles[-1][0], rows[0][0]):
+        raise ValueError(f"if {name!r} is a title, put # before it; if a neuron, NaN after it")
+    if not (titles and rows):
+        return Preamble(separator, 0, 0, header, rows)
+    return Preamble(separator, top[first][0], top[first][1].start(), header, rows)
+
+
+def _end_of_preamble(
+    rows: list[_Row], separator: str | None, context: ReadContext
+) -> tuple[int, bool]:
+    """The index of the row after the titles and the header, and whether there is a header."""
+    first = _first_data(rows, separator)
+    if (named := _named_header(rows, first)) is not None:
+        return named + 1, True
+    if first == len(rows) > 3:
+        raise ValueError("no line of it holds a spike time")
+    if _is_numbered_header(rows[first:], context):
+        return first + 1, True
+    if not first or any(map(is_number, rows[first - 1])):
+        return first, False
+    has_units = first > 1 and _is_row_of_units(rows[first - 2], rows[first - 1])
+    return first - has_units, True
 
 
 def split_line(line: str, separator: str | None) -> _Row:
@@ -107,7 +116,8 @@ def _first_data(rows: list[_Row], separator: str | None) -> int:
         has_fraction = any(is_number(cell) and not cell.isdigit() for cell in values)
         is_wordy = sum(map(is_word, row)) > sum(map(is_word, last))
         is_prose = row[0].count(" ") > 1 + last[0].count(" ")
-        is_title = (is_wordy or kind_of(row[0]) is Kind.SESSION) and row is not last
+        is_named = kind_of(row[0]) in (Kind.SESSION, Kind.TRIAL, Kind.SUBJECT) and row[0] != last[0]
+        is_title = is_named or (is_wordy and (len(row) != len(last) or len(row) > 2 * len(values)))
         if has_fraction or (values and not (is_prose or (separator is None and is_title))):
             return index
     return len(rows)
@@ -139,18 +149,15 @@ def _is_numbered_header(rows: list[_Row], context: ReadContext) -> bool:
     first, *below = rows
     start = int(not first[0])  # pandas gives its index a blank heading
     numbers, cells = first[start:], [x for row in below for x in row[start:50] if x]
-    is_from_zero, is_from_one = (
-        numbers == list(map(str, range(x, len(numbers) + x))) for x in (0, 1)
-    )
     have_points = [not cell.lstrip("-").isdecimal() for cell in cells]
-    if not all(map(str.isdecimal, numbers)) or set(cells) <= {"0", "1"}:
+    if not (numbers and all(map(str.isdecimal, numbers))) or set(cells) <= {"0", "1"}:
         return False
+    is_counting = bool((np.diff(np.array(numbers, float)) == 1).all()) and numbers[0] in ("0", "1")
+    is_from_zero = is_counting and numbers[0] == "0"
     if start:
         return is_from_zero or [row[0] for row in below[:2]] in (["0", "1"], ["1", "2"])
     if len(first) > 2:
-        return (is_from_zero or is_from_one) and (
-            any(have_points) or (is_from_zero and len(first) > 3)
-        )
+        return (is_counting and any(have_points)) or (is_from_zero and len(first) > 3)
     if is_from_zero and len(first) == 2 and all(have_points):
         return True
     is_late = is_number(cells[0]) and float(numbers[0]) > float(cells[0].replace(",", "."))
@@ -172,7 +179,8 @@ def _fitted(
     header = header[: max(width, _width([header]))]
     # R gives its row names no heading. Between commas, only their quotes tell them from decimals.
     is_counting = [row[0] for row in rows] == [str(x + 1) for x in range(len(rows))]
-    if len(header) == width - 1 > 1 - has_time and is_counting and may_have_row_names:
+    is_one_short = len(header) == width - 1 and (has_time or len(header) > 1)
+    if is_one_short and is_counting and may_have_row_names:
         return ["", *header]
     if separator is None and len(header) > width > 0:  # prose
         return [" ".join(header)] if width == 1 and has_time else []

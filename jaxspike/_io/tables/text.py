@@ -49,24 +49,28 @@ def open_table(source: Path | bytes, context: ReadContext) -> Table:
     path = source if is_plain and isinstance(source, Path) else None
     cells = _parse(data, path, preamble, _MOST_COLUMNS if tails else max(width, 1), is_verbatim)
     cells.index = pd.RangeIndex(len(cells), name="line") + preamble.lines + 1
-
-    counts = cells.count().to_numpy()
-    width = len(np.trim_zeros(counts, "b"))
-    is_row = np.ones(len(cells), bool) if len(cells) in counts else cells.notna().to_numpy().any(1)
-    if 0 < len(preamble.header) < width:
-        raise ValueError(
-            f"line {cells[str(width)].first_valid_index()} has more cells than the header"
-        )
-    columns = [x or number for number, x in enumerate(preamble.header or [""] * width, 1)]
-    if len(set(columns)) < len(columns):
-        raise ValueError(f"two of its columns have the same heading: {columns}")
-    blanks = cells.index[~is_row]
+    cells, blanks = _without_blanks(cells, preamble.header)
     stretch = blanks - np.arange(len(blanks))  # the same for lines that stand together
     blanks = blanks[~stretch.isin(stretch[blanks.isin(list(comments))])]
-    cells = cells.iloc[:, : len(columns)].set_axis(columns, axis=1)
-    cells = cells if is_row.all() else cells[is_row]
     ends = [tails[line] for line in cells.index] if tails else []
     return Table(cells, tuple(blanks), tuple(ends), preamble.separator, is_verbatim)
+
+
+def _without_blanks(cells: pd.DataFrame, header: list[str]) -> tuple[pd.DataFrame, pd.Index]:
+    """The filled rows and columns under their headings, and the numbers of the blank lines."""
+    counts = cells.count().to_numpy()
+    width = len(np.trim_zeros(counts, "b"))
+    if 0 < len(header) < width:
+        line = cells[str(width)].first_valid_index()
+        raise ValueError(f"line {line} has more cells than the header")
+    columns = [heading or number for number, heading in enumerate(header or [""] * width, 1)]
+    if len(set(columns)) < len(columns):
+        raise ValueError(f"two of its columns have the same heading: {columns}")
+    cells = cells.iloc[:, : len(columns)].set_axis(columns, axis=1)
+    if len(cells) in counts:  # one full column settles it
+        return cells, cells.index[:0]
+    is_row = cells.notna().to_numpy().any(1)
+    return cells[is_row], cells.index[~is_row]
 
 
 def _cut_long_lines(data: bytes, preamble: Preamble) -> tuple[bytes, Preamble, dict[int, Values]]:
@@ -118,10 +122,7 @@ def _parse(
         return pd.DataFrame(columns=names, dtype=float)
     top = dict(zip(names[:20], zip_longest(*preamble.rows, fillvalue="")))
     types = {"1": object} if is_verbatim else {name: _type_of(cells) for name, cells in top.items()}
-    # Among names, NA may be one too.
-    blanks = dict.fromkeys(names, BLANKS) | {
-        x: BLANKS[:3] for x in top if any(map(is_word, top[x]))
-    }
+    of_names = {x: BLANKS[:3] for x in top if any(map(is_word, top[x]))}  # NA may be a name too
     commas = (x for row in preamble.rows for x in row if "," in x and is_number(x))
     has_decimal_commas = not all(re.fullmatch(THOUSANDS, cell) for cell in commas)
     try:
@@ -133,7 +134,7 @@ def _parse(
                 sep=preamble.separator or r"\s+",
                 names=names,
                 dtype={column: kind for column, kind in types.items() if kind},
-                na_values=[""] if is_verbatim else blanks,
+                na_values=[""] if is_verbatim else dict.fromkeys(names, BLANKS) | of_names,
                 keep_default_na=False,
                 decimal="," if has_decimal_commas and preamble.separator != "," else ".",
                 skipinitialspace=bool(preamble.separator) and b" " in data,
@@ -151,12 +152,10 @@ def _type_of(cells: tuple[str, ...]) -> type | str | None:
         return "category"
     if any("," in cell for cell in cells):
         return None
-    are_small = all(re.fullmatch(r"|0|-?[1-9]\d{0,3}", cell) for cell in cells)
-    if len(cells) > 100 and are_small:  # times would rise, and have too many values for categories
-        return (
-            None if len(set(cells)) > 50 and sorted(cells, key=len) == list(cells) else "category"
-        )
-    are_times = 2 * len(set(cells)) > len(cells) > 100 and not any(
-        re.match(r"0\d|\d{16}", x) for x in cells
-    )
-    return None if are_times else object
+    if len(cells) <= 100 or any(re.match(r"0\d|\d{16}", cell) for cell in cells):
+        return object
+    are_small = all(re.fullmatch(r"-?\d{0,4}", cell) for cell in cells)
+    may_rise = len(set(cells)) > 50 and sorted(cells, key=len) == list(cells)  # as times do
+    if are_small and not may_rise:
+        return "category"
+    return None if are_small or 2 * len(set(cells)) > len(cells) else object
