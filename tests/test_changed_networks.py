@@ -89,12 +89,6 @@ def test_kalman_checks_values(name):
         js.kalman(network, [[0.0]], [[3.0]])
 
 
-def test_an_infinite_memory_needs_its_kernels():
-    network = js.Network([js.Layer.lif([[1.0, 1.0]])], np.inf)
-    with pytest.raises(ValueError, match="memory must be finite"):
-        js.predict(changed(lambda x: x.layers[0].psp, js.kernels.MacGregor(), network), INPUTS)
-
-
 def test_a_lif_layer_says_when_it_comes_untied():
     network = js.Network([js.Layer.lif(np.ones((2, 2)))])
     with pytest.warns(UserWarning, match=r"give it the shape \(2, 1\)"):

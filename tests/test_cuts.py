@@ -1,18 +1,16 @@
 """Nothing that matters is cut off silently: by the memory, a kernel's reach or a full buffer."""
 
-import math
-import pickle
 import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
-from helpers import SYNAPSES, assert_trains, neuron
+from helpers import assert_trains, neuron
 
 import jaxspike as js
 from jaxspike import kernels
-from jaxspike._model.forgetting import is_forgetful
 
 STEADY = [np.arange(0.0, 1000.0, 100.0)]
 SLOW_MEMBRANE = js.Layer.lif([[250.0]], 1e4, 5.0)
@@ -21,77 +19,105 @@ LONG_DELAY = js.Layer([[9.0]], delays=600.0)
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 
 
-def plateau(first, second):
-    """A term that never decays for two spikes of the same age."""
-    return jnp.tanh(first) * jnp.exp(-jnp.abs(first - second))
+def late_pair(first, second):
+    """A term that peaks 900 ms after a spike, if another followed that one by 5 ms."""
+    return jnp.exp(-(((first - 900) / 100) ** 2) - (first - second - 5) ** 2)
 
 
 @pytest.mark.parametrize(
-    ("layer", "memory", "inputs", "expected"),
-    [(SLOW_MEMBRANE, math.inf, STEADY, 802.638), (LONG_DELAY, 1000.0, [[0.0]], 601.478)],
+    ("layer", "inputs", "expected"),
+    [(SLOW_MEMBRANE, STEADY, 802.638), (LONG_DELAY, [[0.0]], 601.478)],
 )
-def test_the_default_memory_warns_and_a_longer_one_is_right(layer, memory, inputs, expected):
-    with pytest.warns(UserWarning, match="default memory of 500 ms"):
-        js.simulate(js.Network([layer]), inputs, 1000.0)
-    run = js.simulate(js.Network([layer], memory), inputs, 1000.0)
-    assert_trains(run.output.to_trains(), [[expected]], 1e-3)
-
-
-def test_a_cut_that_is_chosen_or_never_made_is_no_fault():
-    assert js.simulate(js.Network([LONG_DELAY], 500.0), [[0.0]], 1000.0).status == js.Status.OK
-    assert js.simulate(js.Network([LONG_DELAY]), [[600.0]], 1000.0).status == js.Status.OK
-
-
-def test_the_cut_is_seen_in_traced_networks():
-    def runs(*, throw):
-        def run(delay):
-            return js.simulate(neuron(delays=delay), [[0.0]], 1000.0, max_spikes=2, throw=throw)
-
-        return jax.jit(jax.vmap(run))(jnp.array([1.0, 600.0]))
-
-    assert runs(throw=False).status.tolist() == [js.Status.OK, js.Status.SHORT_MEMORY]
-    with pytest.warns(UserWarning, match="default memory"):
-        times = np.asarray(runs(throw=True).output.times)
-    np.testing.assert_allclose(times[:, 0, 0], [2.478, np.inf], atol=1e-3)
+def test_by_default_nothing_is_forgotten(layer, inputs, expected):
+    network = js.Network([layer])
+    assert_trains(js.simulate(network, inputs, 1000.0).output.to_trains(), [[expected]], 1e-3)
+    assert_trains(js.predict(network, inputs), [[expected]], 1e-3)
+    assert js.potential(network, inputs, [expected], spiking=False) == pytest.approx(1, abs=1e-3)
 
 
 @pytest.mark.parametrize(
-    "use",
+    ("layer", "inputs"),
     [
-        lambda x: js.predict(x, STEADY),
-        lambda x: js.potential(x, STEADY, [900.0], spiking=False),
-        lambda x: js.OnlineRule().init(x),
-        lambda x: js.learn(x, STEADY, [[700.0]]),
-        lambda x: js.kalman(x, STEADY, [[700.0]]),
+        (js.Layer([[9.0]], delays=5000.0), [[0.0, 3000.0]]),
+        (js.Layer([[2.8]], psp=kernels.Alpha([[700.0]]), refractory=9000.0), [[3900.0]]),
+        (js.Layer([[0.6, 0.6]], psp=kernels.Pulse([[4000.0, 1.0]], 9000.0)), [[0.0], [4500.0]]),
+        (js.Layer([[9.0]], ahp=kernels.Exponentials([-900, -1], [1, 2000])), [[0.0, 1900, 4200]]),
+        (js.Layer([[9.0]], recurrent=js.Synapses([[9.0]], 2500.0)), [[0.0]]),
+        (js.Layer([[0.0]], terms=[js.terms.Term([[[2.0]]], late_pair)]), [[3600.0, 3605.0]]),
+        (js.Layer.lif([[4.4]], adaptation=kernels.ExponentialAHP(0.2, 3000.0)), [[0, 1e3, 4500]]),
     ],
+    ids=["delay", "PSP", "pulse", "AHP", "feedback", "term", "adaptation"],
 )
-def test_every_use_warns_and_a_saved_model_still_does(use, tmp_path):
-    js.Model(js.Network([LONG_DELAY])).save(tmp_path / "model.npz")
-    with pytest.raises(UserWarning, match="default memory"):
-        use(js.Model.load(tmp_path / "model.npz").network)
+def test_any_slow_part_lasts_across_segments(layer, inputs, float64):
+    layer = jax.tree.map(lambda x: x.astype(float), layer)
+
+    def fired(*memory):
+        return js.simulate(js.Network([layer], *memory), inputs, 8100.0).output.to_trains()
+
+    (whole,) = fired(1e4)
+    assert whole.size and not np.array_equal(whole, *fired(500.0))
+    assert_trains(fired(), [whole], 1e-6)
+    assert_trains(js.predict(js.Network([layer]), inputs, 8100.0), [whole], 1e-6)
+
+
+def test_a_term_reaches_as_far_as_its_function():
+    layer = js.Layer([[0.0]], terms=[js.terms.Term([[[2.0]]], late_pair)])
+    run = js.simulate(js.Network([layer]), [[0.0, 5.0]], 1000.0)
+    assert run.output.times[0, 0] == pytest.approx(900.5 - 100 * np.log(2) ** 0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_chosen_memory_and_the_default_share_a_jit_in_any_order(order):
+    simulate = jax.jit(lambda x: js.simulate(x, [[0.0]], 1000.0, throw=False))
+    networks = js.Network([LONG_DELAY]), js.Network([LONG_DELAY], 500.0)
+    whole, cut = [simulate(network) for network in networks[::order]][::order]
+    assert whole.status == cut.status == js.Status.OK
+    assert (whole.output.counts, cut.output.counts) == (1, 0)
+
+
+def test_traced_networks_forget_nothing():
+    def first_spike(delay):
+        return js.simulate(neuron(delays=delay), [[0.0]], 1000.0, max_spikes=2).output.times[0, 0]
+
+    times, slopes = jax.jit(jax.vmap(jax.value_and_grad(first_spike)))(jnp.array([1.0, 600.0]))
+    np.testing.assert_allclose([times, slopes], [[2.478, 601.478], [1, 1]], atol=1e-3)
+
+
+@pytest.mark.parametrize("train", [js.learn, js.kalman])
+def test_training_reaches_through_long_delays(train):
+    def chain(weight):
+        return js.Network([js.Layer([[weight]], 700.0), LONG_DELAY])
+
+    inputs = [np.arange(0.0, 60_000.0, 170.0)]
+    result = train(chain(7.5), inputs, js.predict(chain(8.0), inputs), train=["layers[0].weights"])
+    assert result.network.layers[0].weights == pytest.approx(8.0, abs=0.02)
+    assert result.network.memory == np.inf
+
+
+def test_the_online_rule_follows_a_delay_that_grows_and_shrinks():
+    """The first update adds 900 ms to the delay, and the second takes them off again."""
+
+    def update(gradient, count, network):
+        step = jnp.where(count == 0, 900.0, jnp.where(count == 1, -900.0, 0.0))
+        return jax.tree.map(lambda x: jnp.full_like(x, step), gradient), count + 1
+
+    rule = js.OnlineRule(
+        optax.GradientTransformation(lambda _: jnp.int32(0), update), train="delays"
+    )
+    state = jax.jit(rule.init)(neuron())
+    state = rule.step(state, js.Spikes([[20.0]]), js.Spikes([[10.0, 30.0]]), 100.0)
+    silence = js.Spikes([[np.inf]])
+    state = rule.step(state, silence, silence, 821.0)
+    assert state.spike_counts[0] == 0
+    state = rule.step(state, silence, silence, 2.0)
+    assert (state.spike_counts[0], state.status) == (1, js.Status.OK)
 
 
 @pytest.mark.parametrize("memory", [{}, {"memory": 500.0}], ids=["default", "chosen"])
-def test_a_copy_knows_whether_its_memory_was_chosen(memory):
-    copied = pickle.loads(pickle.dumps(js.Network([LONG_DELAY], **memory)))
-    status = js.simulate(copied, [[0.0]], 1000.0, throw=False).status
-    assert status == (js.Status.OK if memory else js.Status.SHORT_MEMORY)
-
-
-def test_which_responses_matter():
-    def forgets(weights=((1.0,),), **parts):
-        return jax.jit(is_forgetful)(js.Network([js.Layer(weights, **parts)]))
-
-    alpha, beta, tau, sign = SYNAPSES.T
-    assert not forgets([100 * sign], delays=0.9, psp=kernels.MacGregor(alpha, beta, tau))
-    assert not forgets([[0.0, 1.0]], psp=kernels.Alpha([1000.0, 10.0]))
-    assert not forgets(psp=kernels.DoubleExponential(50.0, 10.0))
-    assert not forgets(terms=[js.terms.Shunting([[[1.0]]])])
-    assert forgets(psp=kernels.DoubleExponential(100.0, 10.0))
-    assert forgets([[1e9]], psp=kernels.DoubleExponential(30.0, 10.0))
-    assert forgets(ahp=kernels.ExponentialAHP(0.1, 300.0))
-    assert forgets(recurrent=js.Synapses([[1.0]], 495.0))
-    assert forgets(terms=[js.terms.Term([[[1.0]]], plateau)])
+def test_a_saved_model_keeps_its_memory(memory, tmp_path):
+    js.Model(js.Network([LONG_DELAY], **memory)).save(tmp_path / "model.npz")
+    fired = js.Model.load(tmp_path / "model.npz").predict([[0.0]], 1000.0)
+    assert_trains(fired, [[] if memory else [601.478]], 1e-3)
 
 
 def test_a_huge_weight_reaches_further(either_precision):

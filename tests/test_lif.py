@@ -196,17 +196,6 @@ def test_a_late_spike_that_rounds_onto_an_arrival_keeps_its_time(device):
     np.testing.assert_allclose(run.output.times[:, 0] - start, crossings, rtol=0, atol=2 / 128)
 
 
-def test_an_infinite_memory():
-    network = js.Network([js.Layer.lif([[250.0]], 1e4, 5.0)], math.inf)
-    inputs = [np.arange(0.0, 1000.0, 100.0)]
-    first_spike = js.simulate(network, inputs, 1000.0).output.times[0, 0]
-    assert first_spike == pytest.approx(802.638, abs=0.01)
-    with pytest.raises(ValueError, match="memory must be finite"):
-        js.learn(network, inputs, [[5.0]])
-    with pytest.raises(ValueError, match="sums of exponentials"):
-        js.Network([js.Layer([[1.0]])], math.inf)
-
-
 @pytest.mark.slow
 def test_the_status_is_per_trial():
     network, batch = recurrent_network(), ragged_batch(0, counts=(60, 0, 1, 1))

@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from .._common.types import Scalar
 from .._model.layer import Layer
+from .._model.memory import PAPERS_MEMORY
 from .._model.network import Network
 from .._model.spikes import Spikes, between
 from .._running.simulate import simulate
@@ -92,7 +93,7 @@ def wide_learning(hidden: int) -> Callable[[], LearningResult]:
     inputs = poisson(10, _RECORDING_DURATION, _RATE)
     desired = poisson(1, _RECORDING_DURATION, _RATE, seed=1)
     first, last = witness((10, hidden, 1)).layers
-    network = Network([first, Layer(last.weights * 10 / hidden, last.delays)])
+    network = Network([first, Layer(last.weights * 10 / hidden, last.delays)], PAPERS_MEMORY)
     network = scale_to_rate(network, between(inputs, 0.0, 5000.0), 5000.0, _RATE)
     # The step is so small that the rates stay as they are.
     return lambda: learn(network, inputs, desired, optimizer=capped_step(1e-4), progress=False)

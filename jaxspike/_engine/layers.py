@@ -1,7 +1,6 @@
 """The engine's entry: runs one layer, or samples its potential, in the form its kernels allow."""
 
 import math
-from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +12,6 @@ from jaxtyping import Float
 from .._common.types import Flag, Time
 from .._model.events import Events
 from .._model.layer import Layer
-from .._model.network import Network
 from .._model.spikes import Spikes, as_events
 from .._xla.batches import over_whole_batch
 from .._xla.platforms import per_platform
@@ -30,7 +28,6 @@ from .window import samples
 from .window.assemble import TUNED_CHUNK
 from .window.layers import Fired
 
-_SPARE = 8  # time constants that a finite memory adds, because many faint responses add up
 _FEW_TIMES = 256  # samples, up to which it is quicker to set each against every spike
 
 
@@ -126,25 +123,3 @@ def layer_potential(
     if layer._constant_bias is not None:
         sampled += layer._constant_bias
     return jnp.where(has_sources, sampled.T, jnp.nan)
-
-
-def with_finite_memory(network: Network) -> Network:
-    """Replaces an infinite memory with one after which every response is lost in rounding."""
-    if network.memory < math.inf:
-        return network
-    return Network(network.layers, max(map(_lifetime, network.layers)), readout=network.readout)
-
-
-def _lifetime(layer: Layer) -> float:
-    """How long the slowest and largest response of a LIF layer stays above rounding error."""
-
-    def largest(arrays: Iterable[Array]) -> float:
-        return max(float(jnp.abs(x).max()) for x in arrays)
-
-    layer = layer._tied()
-    synapses, ahps = layer._synapses, layer.ahp._exponentials()
-    psp_taus = (tau for x in synapses for tau in x.psp._time_constants() or ())
-    tau = largest([*(x.tau for x in ahps), *psp_taus])
-    height = largest([*(x.amplitude for x in ahps), *(x.weights for x in synapses)])
-    faint = float(jnp.finfo(layer.weights.dtype).eps * layer.threshold.min())
-    return largest(x.delays for x in synapses) + tau * (_SPARE + math.log(max(height / faint, 1)))

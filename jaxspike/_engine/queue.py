@@ -73,7 +73,7 @@ class Queue(NamedTuple):
             return self.count_before(time)
         return lax.while_loop(lambda slot: get(self.times, slot) < time, lambda x: x + 1, slot)
 
-    def history(self, capacity: int, now: Time, memory: float) -> "Tail":
+    def history(self, capacity: int, now: Time, memory: Time) -> "Tail":
         """The last `capacity` spikes, as a history that is timed from `now`."""
         start = self.count_before(jnp.inf) - capacity
         lost = (start > 0) & (get(self.times, start - 1) >= now - memory - SLACK)

@@ -1,31 +1,38 @@
 """Keeps the state of a long run in a file, so that the run can go on after it was stopped.
 
-The file holds the leaves of a pytree in order, and not its structure. So the order, the shapes and
-the dtypes of the leaves of anything that is stored are a part of the format.
+The file holds the leaves of a pytree by their paths, and not its structure. So the names, the
+shapes and the dtypes of the leaves of anything that is stored are a part of the format.
 
 Version 2 of the format added the settings. Version 3 changed the state of the online rule.
+Version 4 names the leaves, which the others held in order.
 """
 
 import hashlib
+import math
 import os
 import time
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import jax
 import numpy as np
+from jax.tree_util import KeyPath
 from jaxtyping import PyTree
 
 from .._common.types import Json
-from .archive import pack, unpack
+from .archive import NamedArrays, pack, unpack
 from .errors import blaming
 from .write import write_atomically
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # A setting is a plain value, which must stay equal, or a fingerprint: an array of a function's
 # results that stands for the function, and may differ a little between machines.
 Settings = Mapping[str, object]
+
+# Given a pytree with the structure that an earlier version stored, it returns that file's content.
+Reader = Callable[[PyTree], PyTree]
 
 _FINGERPRINT_TOLERANCE = 1e-3  # relative
 
@@ -50,19 +57,19 @@ class Checkpoint:
         self.settings = {} if path is None else settings()
 
     def restore(
-        self, fresh: PyTree, upgrade: Callable[[list[PyTree]], PyTree] | None = None
+        self, fresh: PyTree, upgrade: Callable[[int, Reader], PyTree] | None = None
     ) -> PyTree:
         """Returns the stored state in the structure of `fresh`, or `fresh` if there is no file.
 
-        For a state whose structure was another before version 3, `upgrade` builds the present one
-        from the leaves of such a file.
+        For a state whose structure was another before version 4, `upgrade(version, read)` builds
+        the present one from such a file.
         """
         if self.path is None or not os.path.exists(self.path):
             return fresh
         with blaming(self.path):
             header, arrays = unpack(self.path, "checkpoint", FORMAT_VERSION)
             if header["version"] > 1:
-                self._require_settings(header["settings"])
+                self._require_settings(header["settings"], header["version"])
             if header["identity"] != self.identity:
                 raise ValueError("it is from a run with other data or settings")
             if header["version"] == 1 and self.settings:
@@ -71,23 +78,25 @@ class Checkpoint:
                     f"{', '.join(self.settings)}: they are taken to be the same as now",
                     stacklevel=3,
                 )
-            # Indexing by `()` turns an array without axes back into a scalar.
-            leaves = [arrays[str(index)][()] for index in range(len(arrays))]
-            if upgrade is not None and header["version"] < 3:
-                return upgrade(leaves)
-            return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
+            if header["version"] > 3:
+                return _by_name(fresh, arrays)
+            read = partial(_by_position, arrays=arrays)
+            return read(fresh) if upgrade is None else upgrade(header["version"], read)
 
     def store(self, state: PyTree, every: float = 0.0) -> None:
         """Writes the state, at most once in `every` seconds, and only in JAX's first process."""
         if self.path is None or jax.process_index() or time.monotonic() < self.stored_at + every:
             return
-        arrays = {str(index): leaf for index, leaf in enumerate(jax.tree.leaves(state))}
+        arrays = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
         settings = {name: np.asarray(value).tolist() for name, value in self.settings.items()}
         header = {"identity": self.identity, "settings": settings}
         write_atomically(self.path, pack("checkpoint", FORMAT_VERSION, header, arrays))
         self.stored_at = time.monotonic()
 
-    def _require_settings(self, stored: Json) -> None:
+    def _require_settings(self, stored: Json, version: int) -> None:
+        if version < 4:  # a network that is given no memory had one of 500 ms
+            defaults = (x for x in stored if stored[x] == 500 and x.endswith("memory"))
+            stored = stored | {x: math.inf for x in defaults if self.settings.get(x) == math.inf}
         changed = [
             name for name, value in self.settings.items() if not _agree(value, stored.get(name))
         ]
@@ -96,6 +105,22 @@ class Checkpoint:
                 f"it is from a run with other data or settings ({', '.join(changed)}): "
                 "delete it, or name another file"
             )
+
+
+def _name(path: KeyPath) -> str:
+    return f"state{jax.tree_util.keystr(path)}"
+
+
+def _by_name(layout: PyTree, arrays: NamedArrays) -> PyTree:
+    # Indexing by `()` turns an array without axes back into a scalar.
+    return jax.tree.map_with_path(lambda path, _: arrays[_name(path)][()], layout)
+
+
+def _by_position(layout: PyTree, arrays: NamedArrays) -> PyTree:
+    """Reads a file before version 4."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(layout)]
+    leaves = [arrays[str(index)] for index in range(len(arrays))]
+    return _by_name(layout, dict(zip(map(_name, paths), leaves, strict=True)))
 
 
 def _hash_of(tree: PyTree) -> str:

@@ -26,7 +26,7 @@ from .. import kernels
 from .._common.types import Json
 from .._model.checked_network import checked_network
 from .._model.layer import Layer, followers, tie
-from .._model.network import DEFAULT_MEMORY, Network, has_default_memory, tied
+from .._model.network import Network, tied
 from .._model.readout import Readout
 from .._model.synapses import Synapses
 from ..terms import Shunting
@@ -78,8 +78,6 @@ def _describe(part: object, path: str, arrays: NamedArrays) -> _Description:
             description[name] = _describe(getattr(part, name), f"{path}.{name}", arrays)
     if isinstance(part, Layer):  # which kernels follow the constants of a LIF layer
         description["tied"] = [key for key, kernel in followers(part).items() if kernel._is_implied]
-    if isinstance(part, Network) and has_default_memory(part):
-        description["memory_is_default"] = True
     return description
 
 
@@ -97,7 +95,5 @@ def _build(description: object, arrays: NamedArrays) -> object:
     fields = {
         name: _build(item, arrays) for name, item in description.items() if name not in _NOT_FIELDS
     }
-    if description.get("memory_is_default") and fields["memory"] == DEFAULT_MEMORY:
-        fields["memory"] = DEFAULT_MEMORY  # `has_default_memory` looks for this very object
     part = _CLASSES[description["type"]](**fields)
     return tie(part, *description["tied"]) if "tied" in description else part

@@ -25,7 +25,7 @@ from .readout import Readout
 # The weights by layer, and within a layer in the order of `Layer._projections`.
 Weights = tuple[tuple[Float[Array, "..."], ...], ...]
 
-DEFAULT_MEMORY = 500.0  # ms
+DEFAULT_MEMORY = 500.0  # ms; that of `losses.impact_error`
 
 
 class Network(eqx.Module):
@@ -36,10 +36,8 @@ class Network(eqx.Module):
 
     Args:
         layers: From the first hidden layer to the output layer.
-        memory: How long after its emission a spike still counts, in ms (the paper's Υ).
-            It may be `math.inf` if every PSP is `DoubleExponential` or `Alpha`, and every AHP
-            `ExponentialAHP`, `Reset` or `AdaptiveAHP`. If you give none, and 500 ms cuts off
-            responses that matter, a run warns.
+        memory: How long after its emission a spike still counts, in ms. By default no spike is
+            forgotten. The paper's Υ is 500.
         readout: Neurons that never fire, driven by the last layer.
 
     Examples:
@@ -49,7 +47,7 @@ class Network(eqx.Module):
         >>> hidden, output = js.Layer(np.ones((3, 2))), js.Layer.lif(np.ones((1, 3)))
         >>> network = js.Network([hidden, output])
         >>> network
-        Network(memory=500 ms)
+        Network(memory=inf ms)
           2 -> 3: MacGregor, ExponentialAHP
           3 -> 1: DoubleExponential, Reset
         >>> doubled = eqx.tree_at(lambda x: x.layers[1].weights, network, 2 * output.weights)
@@ -64,7 +62,7 @@ class Network(eqx.Module):
     def __init__(
         self,
         layers: Iterable[Layer],
-        memory: float = DEFAULT_MEMORY,
+        memory: float = math.inf,
         *,
         readout: Readout | None = None,
     ):
@@ -83,7 +81,7 @@ class Network(eqx.Module):
             raise ValueError("readout must be a Readout, as in Readout(weights)")
 
     def _require_connections(self) -> None:
-        """Raises unless each part fits the one before it, and the kernels allow the memory."""
+        """Raises unless each part fits the one before it."""
         for index, (before, layer) in enumerate(pairwise(self.layers), 1):
             if layer.weights.shape[-1] != before.size:
                 raise ValueError(
@@ -95,20 +93,6 @@ class Network(eqx.Module):
                 f"readout.weights expects {self.readout.weights.shape[-1]} inputs, "
                 f"but the last layer has {self.layers[-1].size} neurons"
             )
-        if self.memory == math.inf and not all(layer._is_exponential for layer in self.layers):
-            raise ValueError(
-                "memory must be finite, unless all kernels are these sums of exponentials: "
-                "DoubleExponential or Alpha as a PSP, and Reset, ExponentialAHP or AdaptiveAHP as "
-                "an AHP, with no terms"
-            )
-
-    def __getstate__(self) -> dict[str, object]:
-        """Pickles the default memory as None, since a float would lose its identity."""
-        return vars(self) | {"memory": None if has_default_memory(self) else self.memory}
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """Restores the default memory. An older pickle may have no readout."""
-        vars(self).update({"readout": None} | state | {"memory": state["memory"] or DEFAULT_MEMORY})
 
     def __repr__(self) -> str:
         if not all(np.ndim(layer.weights) == 2 for layer in self.layers):
@@ -126,25 +110,6 @@ def _describe(layer: Layer) -> str:
     parts += [name for name in ("recurrent", "bias", "mask") if getattr(layer, name) is not None]
     post, pre = layer.weights.shape
     return f"  {pre} -> {post}: {', '.join(parts)}"
-
-
-def has_default_memory(network: Network) -> bool:
-    """Whether the user left `memory` at its default, in which case a harmful cut gives a warning.
-
-    The test is whether the float is the very object `DEFAULT_MEMORY`. A flag would give networks
-    that act alike different tree structures, so that they could not be stacked or compared.
-    """
-    return network.memory is DEFAULT_MEMORY
-
-
-def explicit_memory(memory: float) -> float:
-    """The same number as a new object, so that `has_default_memory` takes it as a user's choice."""
-    return memory + 0.0
-
-
-def require_finite_memory(network: Network) -> None:
-    if network.memory == math.inf:
-        raise ValueError("this rule keeps every spike that still counts, so memory must be finite")
 
 
 def fires_by_itself(network: Network) -> bool:

@@ -5,16 +5,15 @@ failure, and Python turns that code into an error. Under `jit`, `_running/guard.
 """
 
 import enum
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from .._common.checks import AnyArray, Domain, within
+from .._common.checks import Domain, within
 from .._common.types import Flag, Index
 from .layer import Layer
 from .network import Network, tied
@@ -27,7 +26,7 @@ class Status(enum.IntEnum):
     array, so that one instance of a batch can fail without stopping the others.
 
     A `MAX_...` code names the argument whose buffer was full, and a `BAD_...` code the value that
-    was invalid. `SHORT_MEMORY` is only a warning: the run went on to its end.
+    was invalid.
 
     Examples:
         >>> import jaxspike as js
@@ -53,7 +52,6 @@ class Status(enum.IntEnum):
     BAD_THRESHOLD = 10
     BAD_REFRACTORY = 11
     BAD_UPDATE = 12
-    SHORT_MEMORY = 13
     MAX_PENDING = 14
     FINITE_MEMORY = 15
     BAD_BIAS = 16
@@ -79,13 +77,10 @@ _MESSAGES = {
     Status.BAD_THRESHOLD: "threshold must be finite and positive",
     Status.BAD_REFRACTORY: "refractory must be finite and non-negative",
     Status.BAD_UPDATE: "the loss or the optimizer gave a NaN or infinite update",
-    Status.SHORT_MEMORY: "the default memory of 500 ms cuts off responses that still matter, after "
-    "a long delay, a slow kernel or a huge weight. Give Network a longer memory (math.inf suits "
-    "LIF layers), or memory=500.0 if the cut is meant",
     Status.MAX_PENDING: "too many spikes are under way at the end of the run: increase max_pending "
     "in State.at_rest",
     Status.FINITE_MEMORY: "a State forgets nothing, but this network's memory cuts off responses "
-    "that matter: give Network memory=math.inf",
+    "that matter: leave out Network's memory, or give memory=math.inf",
     Status.BAD_BIAS: "bias must be finite",
 }
 
@@ -165,16 +160,8 @@ def require_valid_values(network: Network) -> None:
     raise_on_failure(_compiled_network_status(network))
 
 
-def is_failure(status: Int[AnyArray, "*batch"]) -> Bool[AnyArray, "*batch"] | np.bool_:
-    """Which codes are errors. A run with too short a memory goes on to its end, and only warns."""
-    return (status != Status.OK) & (status != Status.SHORT_MEMORY)
-
-
 def raise_on_failure(status: Int[ArrayLike, "..."]) -> None:
     """Raises the error of a code that is not traced, or of the highest failure in a batch."""
-    codes = np.asarray(status)
-    code = Status(int(codes.max(initial=0, where=is_failure(codes))))
+    code = Status(int(np.asarray(status).max(initial=0)))
     if code != Status.OK:
         raise (RuntimeError if code in FULL_BUFFERS else ValueError)(code.message)
-    if codes.any():
-        warnings.warn(Status.SHORT_MEMORY.message, stacklevel=4)

@@ -18,6 +18,7 @@ from jaxtyping import Float
 
 from .._engine.state.responses import Responses
 from .._model.layer import Layer
+from .._model.memory import kept_for
 from .._model.network import Network
 from .._model.spikes import Trains
 from ..kernels import Alpha
@@ -45,7 +46,7 @@ def require_as_fitted(network: Network) -> None:
     """Raises unless the network is of the kind that `fit` builds, which is all `sample` can run."""
     layer = network.layers[0]
     is_plain = len(network.layers) == len(layer._projections) == 1
-    if not (is_plain and isinstance(layer.psp, Alpha) and np.isfinite(network.memory)):
+    if not (is_plain and isinstance(layer.psp, Alpha)):
         raise ValueError("noisy must be as fit builds it: one feedforward layer of Alpha PSPs")
 
 
@@ -55,7 +56,7 @@ def sample(network: Network, inputs: Trains, start: float, end: float, seed: int
     It decides for each step of 0.1 ms whether it holds a spike, and puts that anywhere in the step.
     """
     layer = network.layers[0]._tied()
-    ahps = _log_hazard_after_a_spike(layer, network.memory)
+    ahps = _log_hazard_after_a_spike(layer, float(kept_for(network)))
     at_rest = _log_hazard_at_rest(layer)
     refractory_steps = np.broadcast_to(np.ceil(layer.refractory / _STEP), layer.size).astype(int)
     steps = max(int((end - start) / _STEP), 0)

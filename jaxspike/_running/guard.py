@@ -20,7 +20,7 @@ from jaxtyping import Int
 
 from .._common.checks import AnyArray, is_traced
 from .._common.types import Index
-from .._model.status import Status, is_failure, raise_on_failure
+from .._model.status import Status, raise_on_failure
 from .._xla.batches import largest_in_batch
 from .._xla.meeting import is_before_meeting, put_off_errors
 from .._xla.primitives import lower_plainly
@@ -45,13 +45,11 @@ def guard(
     if not is_traced(status):
         _raise(status, full_layer, max_spikes=max_spikes)
         return results
-    # One code stands for the whole batch, and any error comes before a mere warning.
-    failure = largest_in_batch(jnp.where(is_failure(status), status, Status.OK))
-    worst = jnp.where(failure != Status.OK, failure, largest_in_batch(status))
+    worst = largest_in_batch(status)
     raised = _raise_p.bind(
         worst, largest_in_batch(full_layer), max_spikes=max_spikes, is_put_off=is_before_meeting()
     )
-    has_failed = is_failure(status) & (raised != Status.OK)
+    has_failed = (status != Status.OK) & (raised != Status.OK)
     return jax.tree.map(
         lambda x: x * jnp.where(has_failed, jnp.nan, 1) if eqx.is_inexact_array(x) else x, results
     )
@@ -73,7 +71,7 @@ def _raise(
     max_spikes: tuple[int, ...],
     is_put_off: bool = False,
 ) -> Int[AnyArray, ""]:
-    """Raises or warns on the host, and otherwise returns the status.
+    """Raises on the host, and otherwise returns the status.
 
     On one of several CPU devices, an error would leave the others waiting. With `is_put_off` it is
     kept instead, and raised on all of them when they have finished; see `_xla/meeting.py`.

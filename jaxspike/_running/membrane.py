@@ -11,7 +11,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -21,7 +20,6 @@ from .._engine.layers import layer_potential
 from .._engine.queue import Queue
 from .._model.checked_network import checked_network
 from .._model.events import Events
-from .._model.forgetting import warn_if_forgetful
 from .._model.network import Network, float_type
 from .._model.precision import as_sample_times
 from .._model.spikes import Inputs, Spikes, as_events, as_trial_inputs
@@ -95,10 +93,6 @@ def potential(
         first_layers = Network(network.layers[:depth], network.memory)
         start = None if state is None else state._of_first_layers(depth)
         spikes += simulate(first_layers, inputs, times.max(), state=start, **options).layers
-    if not spiking and state is None and not is_traced((times, inputs)):
-        # `simulate` has checked the memory only for the layers that it ran.
-        this_layer = Network([network.layers[index]], network.memory)
-        warn_if_forgetful(this_layer, elapsed=times.max() - np.min(inputs.times))
     own = spikes[index + 1].times if spiking else None
     return potential_of_layer(network, index, state, spikes[index], own, times)
 

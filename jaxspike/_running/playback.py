@@ -15,6 +15,7 @@ from .._common.types import Index, Time
 from .._engine.layers import no_history, play_layer
 from .._engine.queue import Queue, merge
 from .._engine.trials import Rule
+from .._model.memory import kept_for
 from .._model.network import Network, cast_network, float_type
 from .._model.status import Check, Status, first_failure, network_status, passed_on
 
@@ -33,8 +34,8 @@ def at_rest(network: Network, max_inputs: int, max_recent: int, max_spikes: int)
 
     Args:
         network: The network.
-        max_inputs: The most spikes that all input channels together may have within one memory.
-        max_recent: The most spikes that a neuron may fire within one memory.
+        max_inputs: The most spikes that all input channels together may have while they act.
+        max_recent: The most spikes that a neuron may fire while they act.
         max_spikes: The most spikes that a neuron may fire within one segment.
     """
     dtype = float_type(network)
@@ -61,7 +62,7 @@ def play(
         duration: The length of the segment, in ms.
         elapsed: For how many ms any bias has been on when the segment starts.
     """
-    network, memory = cast_network(network, float_type(network)), network.memory
+    network, kept = cast_network(network, float_type(network)), kept_for(network)
     until = jnp.where(state.status == Status.OK, duration, -jnp.inf)
     history_of_each_group = jax.vmap(Queue.history, in_axes=(0, None, None, None))
     recent_inputs, recent_own, spikes = [], [], []
@@ -69,10 +70,10 @@ def play(
     for index, layer in enumerate(network.layers):
         earlier_inputs, earlier_own = state.inputs[index], state.own[index]
         incoming = earlier_inputs.followed_by(inputs)
-        rule = Rule(memory, max_spikes=state.spikes[index].shape[1])
+        rule = Rule(network.memory, max_spikes=state.spikes[index].shape[1])
         fired = play_layer(layer, rule, earlier_own, incoming, until, elapsed)
-        kept_inputs = incoming.history(earlier_inputs.capacity, duration, memory)
-        kept_own = history_of_each_group(fired.logs, earlier_own.capacity, duration, memory)
+        kept_inputs = incoming.history(earlier_inputs.capacity, duration, kept)
+        kept_own = history_of_each_group(fired.logs, earlier_own.capacity, duration, kept)
         checks += [
             (fired.overflowed, Status.MAX_SPIKES),
             (kept_inputs.lost, Status.MAX_INPUTS if index == 0 else Status.MAX_RECENT),

@@ -4,7 +4,6 @@ This is the loop on the host. `stream` cuts the recording into segments, `playba
 them, and their spikes are put back on the recording's own time in float64.
 """
 
-import math
 from collections.abc import Callable, Iterable
 from itertools import chain
 
@@ -14,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._common.times import finite_time
-from .._engine.layers import with_finite_memory
 from .._model.checked_network import checked_network
-from .._model.forgetting import warn_if_forgetful
 from .._model.layer import Layer
+from .._model.memory import kept_for
 from .._model.network import Network, fires_by_itself, float_type, has_bias
 from .._model.spikes import Inputs, Trains, as_trains
 from .._model.status import require_valid_values
@@ -53,7 +51,7 @@ def predict(
     Args:
         network: The network.
         inputs: One train an input channel, in ms.
-        duration: The time at which to stop, in ms. By default, once the last input is forgotten.
+        duration: The time at which to stop, in ms. By default, once the last input has faded.
             A network that fires without input needs one.
         layer: The index of the layer whose spikes to return; by default the last.
         progress: Whether to show a progress bar.
@@ -75,13 +73,12 @@ def predict(
     require_valid_values(network)
     if duration is None and fires_by_itself(network):
         raise ValueError("give a duration: a bias reaches its threshold, so the firing never ends")
-    network = with_finite_memory(network)
-    forgotten = last_spike(trains) + len(network.layers) * network.memory
+    memory = float(kept_for(network))
+    forgotten = last_spike(trains) + len(network.layers) * memory
     end = forgotten if duration is None else finite_time(duration, "duration")
     start = min(first_spike(trains), 0) if has_bias(network) else first_spike(trains)
-    warn_if_forgetful(network, elapsed=math.inf if duration is None else end - start)
 
-    player = _Player(network, max_inputs=guess_max_inputs(trains, network.memory))
+    player = _Player(network, memory, max_inputs=guess_max_inputs(trains, memory))
     pieces_by_neuron: list[Trains] = [[np.empty(0)] for _ in range(network.layers[layer].size)]
     label = "simulating" if progress else None
     for segment in _segments_to_run(network, trains, start, end, player.is_at_rest, label):
@@ -96,8 +93,8 @@ def predict(
 class _Player:
     """Carries a network's `Playback` from segment to segment, and grows its buffers as needed."""
 
-    def __init__(self, network: Network, max_inputs: int) -> None:
-        self.network = network
+    def __init__(self, network: Network, memory: float, max_inputs: int) -> None:
+        self.network, self.memory = network, memory
         self.capacities = {"max_inputs": max_inputs, "max_recent": 64, "max_spikes": 512}
         self.state = self._blank()
 
@@ -106,7 +103,7 @@ class _Player:
 
     def is_at_rest(self) -> bool:
         """Whether no earlier spike has any effect left."""
-        return all_forgotten(self.state.inputs + self.state.own, self.network)
+        return all_forgotten(self.state.inputs + self.state.own, self.network, self.memory)
 
     def play(self, segment: Segment) -> None:
         """Runs the segment. Its spikes are then in `state.spikes`."""

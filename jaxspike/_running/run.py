@@ -20,9 +20,8 @@ from .._engine.state.circuit import assemble
 from .._engine.state.past import Handover, Past, hand_over
 from .._engine.trials import Rule
 from .._model.events import Events
-from .._model.forgetting import is_forgetful
 from .._model.layer import Layer
-from .._model.network import Network, cast_network, float_type, has_bias
+from .._model.network import Network, cast_network, float_type
 from .._model.precision import latest_time
 from .._model.readout import Readout
 from .._model.spikes import Spikes, as_events
@@ -71,7 +70,6 @@ class Modes(NamedTuple):
 
     simplified: bool
     forward_mode: bool
-    checks_memory: bool  # whether a memory that cuts off too much gives `Status.SHORT_MEMORY`
     checks_times: bool  # whether the run may be so long that its spike times lose precision
 
 
@@ -137,9 +135,6 @@ def run_once(
         readout = _readout_after(network.readout, state._readout, events, jnp.maximum(end, 0))
         state = _state_after(handovers, readout, status)
         status = state._status
-    elif modes.checks_memory:
-        is_cut = _loses_responses(network, input_times, end)
-        status = first_failure(passed_on(status), (is_cut, Status.SHORT_MEMORY))
     return Attempt(Run(tuple(layers), status, state=state), full_layer)
 
 
@@ -157,12 +152,6 @@ def _start(layer: Layer, input_times: Float[Array, " events"]) -> Time:
     if layer._constant_bias is None:
         return jnp.full((), -jnp.inf, input_times.dtype)
     return jnp.minimum(lax.stop_gradient(input_times).min(), 0)
-
-
-def _loses_responses(network: Network, input_times: Float[Array, " events"], end: Time) -> Flag:
-    """Whether the run outlasts the network's memory, and that cuts off responses that matter."""
-    start = jnp.minimum(input_times.min(), 0) if has_bias(network) else input_times.min()
-    return (start + network.memory < end) & is_forgetful(network)
 
 
 def _status_from_state(

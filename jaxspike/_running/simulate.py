@@ -16,7 +16,7 @@ from .._common.checks import is_traced, power_of_two, require_count
 from .._common.times import finite_time
 from .._model.checked_network import checked_network
 from .._model.events import Events
-from .._model.network import Network, has_default_memory
+from .._model.network import Network
 from .._model.precision import latest_time
 from .._model.spikes import Inputs, Spikes, as_trial_inputs
 from .._model.status import Status
@@ -98,7 +98,7 @@ def simulate(
     if state is not None:
         require_state_of(network, state)
     is_short = isinstance(duration, float) and duration <= latest_time(jnp.float32)
-    modes = Modes(simplified, forward_mode, has_default_memory(network), checks_times=not is_short)
+    modes = Modes(simplified, forward_mode, checks_times=not is_short)
     trial = _Trial(network, inputs, duration, state, modes)
     default = trial.default_capacity()
     capacities = _by_layer(default if max_spikes is None else max_spikes, len(network.layers))

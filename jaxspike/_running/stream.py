@@ -133,13 +133,15 @@ def start_of(trains: Trains) -> float:
     return 0.0 if 0 <= first <= max(0.05 * last_spike(trains), 1000) else first
 
 
-def all_forgotten(queues: Iterable[Queue], network: Network, lag: float = 0.0) -> bool:
+def all_forgotten(
+    queues: Iterable[Queue], network: Network, memory: float, lag: float = 0.0
+) -> bool:
     """Whether no spike of these queues, timed from now, still acts or keeps a neuron refractory.
 
-    A `lag`, in ms, makes each spike count for that much longer.
+    A spike acts for `memory` ms, and a `lag` makes it count for that much longer.
     """
     refractory_periods = (float(np.max(layer.refractory)) for layer in network.layers)
-    oldest = -max(network.memory, *refractory_periods) - lag - SLACK
+    oldest = -max(memory, *refractory_periods) - lag - SLACK
     all_times = (np.asarray(queue.times) for queue in queues)
     return all(((times < oldest) | (times == np.inf)).all() for times in all_times)
 

@@ -21,7 +21,7 @@ from jaxtyping import Float, Int
 
 from .._common.types import Flag, Index, Scalar, Time
 from .._engine.layers import layer_potential
-from .._model.network import Network, explicit_memory, with_bias_as_threshold
+from .._model.network import Network, with_bias_as_threshold
 from .._model.spikes import Spikes
 from .._model.status import Status, first_failure
 from .._running.simulate import simulate
@@ -166,4 +166,4 @@ def _flatten_trained(
 
 def hidden_layers(network: Network) -> Network:
     """The network without its output layer. Only these layers fire by themselves in the filter."""
-    return Network(network.layers[:-1], explicit_memory(network.memory))
+    return Network(network.layers[:-1], network.memory)

@@ -22,6 +22,7 @@ from .._model.network import Network, cast_network, float_type
 from .._model.spikes import Spikes
 from .online.parameters import NamedArrays
 from .online.settings import Settings
+from .online.state import memory_for
 from .online.update import optimizer_step
 
 # By name: plain settings as they are, and an array of results for each piece of code.
@@ -35,7 +36,7 @@ _SPIKE_COUNTS = [[1, 0], [0, 1], [3, 5], [8, 6], [8, 8]]  # output and desired, 
 def of_network(network: Network) -> Fingerprints:
     """The network's memory, and the response of each kernel and term at a dozen ages."""
     network = cast_network(network, float_type(network))
-    ages = np.geomspace(0.1, min(network.memory, 1e4), 12).reshape(-1, 1, 1)
+    ages = np.geomspace(0.1, min(float(memory_for(network)), 1e4), 12).reshape(-1, 1, 1)
     responses = []
     for layer in (layer._tied() for layer in network.layers):
         kernels = layer.ahp, layer.psp, *([layer.recurrent.psp] if layer.recurrent else [])
@@ -91,8 +92,8 @@ def _of_optimizer(
 
 def _of_loss(rule: Settings, network: Network) -> Float[np.ndarray, "cases 3"]:
     """Its gradient and value for trains of several lengths, with spikes of all ages."""
-    loss, channels = rule.loss_for(network.memory), len(rule.supervised)
-    now = jnp.asarray(network.memory, float_type(network))
+    now = memory_for(network)
+    loss, channels = rule.loss_for(now), len(rule.supervised)
 
     def made_up_times(count: Index, offset: float) -> Float[Array, "channels capacity"]:
         powers = np.arange(_CAPACITY) + offset + np.arange(channels)[:, None] / (3 * channels)

@@ -22,7 +22,7 @@ from .._common.types import Scalar
 from .._model.checked_network import checked_network
 from .._model.network import Network, cast_network
 from .._model.spikes import Inputs, Spikes, as_trains
-from .._model.status import Status, is_failure
+from .._model.status import Status
 from .._running.run import Run
 from .._running.simulate import simulate
 from ..losses import impact_error
@@ -145,7 +145,7 @@ def _finite_difference(
 def _discontinuity(unperturbed: Run, above: Run, below: Run) -> str:
     """Why the difference between two perturbed runs is no slope; empty if it is one."""
     for run in above, below:
-        if is_failure(run.status):
+        if run.status != Status.OK:
             return f"the perturbed run failed: {Status(int(run.status)).message}"
     for index, layer in enumerate(unperturbed.layers):
         times = np.asarray(layer.times)

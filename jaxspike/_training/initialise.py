@@ -18,9 +18,8 @@ from .._common.checks import power_of_two
 from .._common.times import positive_rate, positive_time
 from .._model.checked_network import checked_network
 from .._model.events import Events
-from .._model.forgetting import warn_if_forgetful
 from .._model.layer import Layer
-from .._model.network import Network, explicit_memory
+from .._model.network import Network
 from .._model.spikes import Inputs, Spikes, Trains, as_trains, is_batch
 from .._running.predict import predict
 from .._running.simulate import simulate
@@ -86,9 +85,7 @@ def scale_to_rate(network: Network, inputs: Inputs, duration: float, rate: float
         layers.append(_scaled(layer, octaves))
         if len(layers) < len(network.layers):
             task = task._replace(inputs=_output(layers[-1], task))
-    scaled = Network(layers, network.memory, readout=network.readout)
-    warn_if_forgetful(scaled, duration)
-    return scaled
+    return Network(layers, network.memory, readout=network.readout)
 
 
 def _find_octaves(layer: Layer, task: _Task) -> _Octaves:
@@ -132,8 +129,7 @@ def _scaled(layer: Layer, octaves: _Octaves) -> Layer:
 
 def _output(layer: Layer, task: _Task) -> Spikes | Trains:
     """The layer's spikes on the task's inputs: a batch for a batch, and trains for a recording."""
-    # Most scales are only tried, so they should not warn that the default memory is short.
-    alone = Network([layer], explicit_memory(task.memory))
+    alone = Network([layer], task.memory)
     if isinstance(task.inputs, list):
         return predict(alone, task.inputs, task.duration)
     return _run_trials(alone, task.inputs, task.duration, power_of_two(8 * task.target_count))

@@ -19,13 +19,11 @@ from .._common.checks import power_of_two, require_count, require_positive
 from .._common.progress import progress_bar
 from .._io.checkpoint import Checkpoint
 from .._model.checked_network import checked_network
-from .._model.forgetting import warn_if_forgetful
+from .._model.memory import kept_for
 from .._model.network import (
     Network,
     cast_network,
-    explicit_memory,
     float_type,
-    require_finite_memory,
     require_rest,
     with_bias_as_threshold,
 )
@@ -62,7 +60,7 @@ class _Capacities(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """The state of a run. Checkpoints store its leaves, so their order and shapes must stay."""
+    """The state of a run. Checkpoints store its leaves, so their names and shapes must stay."""
 
     updates: int
     network: Network
@@ -134,10 +132,8 @@ def kalman(
     """
     inputs, desired = as_trains(inputs, "inputs"), as_trains(desired, "desired")
     network = checked_network(network, len(inputs))
-    require_finite_memory(network)
     require_rest(network)
     require_valid_values(network)
-    warn_if_forgetful(network)
     if len(desired) != network.layers[-1].size:
         raise ValueError(f"desired has {len(desired)} trains for {network.layers[-1].size} neurons")
     dtype = float_type(network)
@@ -193,7 +189,7 @@ def _advance(
     first, times = int(state.updates), recording.times
     end = min(first + _MEASUREMENTS, int(times.searchsorted(times[first] + SEGMENT)))
     capacities = _Capacities(*state.capacities.tolist())
-    segment, capacities = _cut_segment(recording, first, end, initial, capacities)
+    segment, capacities = _cut_segment(recording, first, end, state.network, capacities)
     while True:
         settings = Settings(is_trained, keep_sign, max_spikes=capacities.hidden)
         result = filter_segment(settings, state.network, state.covariance, initial, segment, noise)
@@ -212,8 +208,8 @@ def _cut_segment(
     """The segment for the updates from `first` until before `end`, and capacities that hold it."""
     times, dtype = recording.times[first:end], float_type(network)
     origin = times[0]
-    # Each layer remembers spikes for `memory`, and those depend on the layer before it in turn.
-    since = origin - len(network.layers) * network.memory
+    # The spikes that act on a layer depend on those of the layer before it in turn.
+    since = origin - len(network.layers) * float(kept_for(network))
 
     def padded(trains: Trains, capacity: int) -> Float[np.ndarray, "trains capacity"]:
         recent = [train - origin for train in between(trains, since, times[-1])]
@@ -241,9 +237,8 @@ def _hidden_capacity(network: Network, segment: Segment) -> int:
 def _watch_free_run(network: Network, recording: _Recording) -> SilenceWatch:
     """Runs the trained network, to see whether it is silent. The filter never lets it run free."""
     desired = [recording.times[recording.neurons == i] for i in range(len(recording.desired))]
-    free = Network(network.layers, explicit_memory(network.memory))
     try:
-        fired = predict(free, recording.inputs, last_spike(desired) + network.memory)
+        fired = predict(network, recording.inputs, last_spike(desired) + float(kept_for(network)))
     except RunawayError as error:  # the result is still worth having
         warnings.warn(f"when the fitted network runs free, there is {error}", stacklevel=3)
         fired = desired

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from .._io.report import Report, new_figure
 from .._model.layer import Layer
+from .._model.memory import PAPERS_MEMORY
 from .._model.network import Network
 from .._running.predict import predict
 from .._training.initialise import scale_to_rate
@@ -83,7 +84,7 @@ def _inhibited_pair(factor: float, rng: np.random.Generator, _quantile: float) -
         """The first five rows are the hidden neurons, and the last is the output."""
         hidden = Layer(signs * sizes[:5], delays[:5], psp)
         output = Layer(np.where(signs > 0, 1, -factor) * sizes[5:], delays[5:], psp)
-        return Network([hidden, output])
+        return Network([hidden, output], PAPERS_MEMORY)
 
     while True:
         sizes = log_uniform(rng, (3.0, 7.0), (6, 5)) / np.where(signs > 0, 1, 2)
@@ -104,8 +105,8 @@ def _at_the_rate_of(plain: Network, changed: Network) -> Network:
     rate = 1000 * len(predict(plain, inputs)[0]) / _RATE_DURATION
     hidden, output = changed.layers
     hidden_spikes = predict(plain, inputs, layer=0)
-    levelled = scale_to_rate(Network([output]), hidden_spikes, _RATE_DURATION, rate)
-    return Network([hidden, *levelled.layers])
+    levelled = scale_to_rate(Network([output], PAPERS_MEMORY), hidden_spikes, _RATE_DURATION, rate)
+    return Network([hidden, *levelled.layers], PAPERS_MEMORY)
 
 
 def _share_until_half(curve: Float[np.ndarray, " snapshots"]) -> float:

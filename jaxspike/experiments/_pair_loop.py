@@ -39,6 +39,7 @@ class Training(NamedTuple):
     updates: int
     rate: float
     sinusoidal: bool
+    memory: float  # ms for which the witnesses keep a spike
 
 
 class SeededPair(NamedTuple):
@@ -80,7 +81,7 @@ def _run_loop(training: Training, max_recent: int, pair: SeededPair, is_wanted: 
     witness, learner = pair.witness, pair.learner
     settings = training.rule._settings(learner)._replace(max_updates=training.updates)
     channels = witness.layers[0].weights.shape[1]
-    max_inputs = power_of_two(max_recent + 1.2 * channels * training.rate * witness.memory / 1000)
+    max_inputs = power_of_two(max_recent + 1.2 * channels * training.rate * training.memory / 1000)
     state = training.rule._init(learner, max_inputs, max_recent)
     playback = at_rest(witness, max_inputs, max_recent, max_spikes=8 * max_recent)
     key = jax.random.wrap_key_data(jnp.asarray(pair.seed))

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from .._common.checks import require_count
 from .._common.times import positive_rate, positive_time
 from .._model.layer import Layer
+from .._model.memory import PAPERS_MEMORY
 from .._model.network import Network, weights_of
 from .._model.spikes import Trains
 
@@ -67,7 +68,7 @@ def witness(
         seed: An integer or a NumPy generator.
 
     Returns:
-        A feedforward network with the paper's PSP and AHP.
+        A feedforward network with the paper's PSP, AHP and `memory` of 500 ms.
 
     Examples:
         >>> import jaxspike as js
@@ -76,10 +77,11 @@ def witness(
         [(3, 5), (1, 3)]
     """
     rng = np.random.default_rng(seed)
-    return Network(
+    layers = [
         Layer(rng.uniform(*weights, (post, pre)), paper_delays(rng, (post, pre)))
         for pre, post in pairwise(sizes)
-    )
+    ]
+    return Network(layers, PAPERS_MEMORY)
 
 
 def paper_delays(rng: np.random.Generator, shape: tuple[int, ...]) -> Float[np.ndarray, "..."]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._io.report import Report
 from .._model.layer import Layer
+from .._model.memory import PAPERS_MEMORY
 from .._model.network import Network
 from .._model.synapses import Synapses
 from ..kernels import MacGregor
@@ -34,7 +35,7 @@ def _recurrent_pair(rng: np.random.Generator, _quantile: float) -> Pair:
     signs = np.array([[0, 1, -1], [1, 0, -1], [1, 1, 0]])
     recurrent = Synapses(rng.uniform(1, 2, (3, 3)) * signs, paper_delays(rng, (3, 3)))
     layer = Layer(rng.uniform(1, 4, (3, 8)), paper_delays(rng, (3, 8)), recurrent=recurrent)
-    witness = Network([layer])
+    witness = Network([layer], PAPERS_MEMORY)
     return Pair(witness, disturbed(witness, rng, _DISPARITY))
 
 
@@ -44,7 +45,7 @@ def _shunting_pair(rng: np.random.Generator, _quantile: float) -> Pair:
     shunts[0, :4, 4:] = rng.uniform(1.5, 4, (4, 2)) * np.repeat(np.eye(2), 2, 0)
     term = Shunting(shunts, inhibition=MacGregor(alpha=0.3, beta=16.0, tau=20.0))
     weights = rng.uniform(3, 7, (1, 6)) * (np.arange(6) < 4)
-    witness = Network([Layer(weights, paper_delays(rng, (1, 6)), terms=[term])])
+    witness = Network([Layer(weights, paper_delays(rng, (1, 6)), terms=[term])], PAPERS_MEMORY)
     return Pair(witness, disturbed(witness, rng, _DISPARITY))
 
 

@@ -17,6 +17,7 @@ from jaxtyping import Float
 from .._common.progress import progress_bar
 from .._io.report import Report, new_figure
 from .._model.layer import Layer
+from .._model.memory import PAPERS_MEMORY
 from .._model.network import Network, weights_of, with_weights
 from .._model.spikes import Trains
 from .._running.predict import predict
@@ -133,7 +134,7 @@ def _score_single_neuron(updates: int, pair: Pair, seed: list[int]) -> _SingleNe
     from_silence = kalman(silent, inputs, desired, max_updates=updates, progress=False).network
 
     (layer,) = learner.layers  # its delays are the witness's
-    wrong_delays = Network([Layer(layer.weights, delays=0.65)])
+    wrong_delays = Network([Layer(layer.weights, delays=0.65)], PAPERS_MEMORY)
     with_delays = kalman(
         wrong_delays, inputs, desired, train=("weights", "delays"), progress=False
     ).network

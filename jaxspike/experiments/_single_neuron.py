@@ -6,6 +6,7 @@ import numpy as np
 
 from .._io.report import Report, new_figure
 from .._model.layer import Layer
+from .._model.memory import PAPERS_MEMORY
 from .._model.network import Network, weights_of, with_weights
 from .._training.online.rule import OnlineRule
 from ._curves import convergence_figure
@@ -77,4 +78,4 @@ def _pair_at_disparity(
         if apart >= disparity and true[true > 0].mean() >= _WEAKEST:
             break
     delays, start = paper_delays(rng, true.shape), true + (other - true) * disparity / apart
-    return Pair(Network([Layer(true, delays, psp)]), Network([Layer(start, delays, psp)]))
+    return Pair(*(Network([Layer(x, delays, psp)], PAPERS_MEMORY) for x in (true, start)))

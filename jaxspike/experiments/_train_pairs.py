@@ -14,12 +14,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._common.checks import require_count
+from .._common.checks import power_of_two, require_count
 from .._common.progress import progress_bar
 from .._common.times import positive_rate
 from .._io.checkpoint import Checkpoint
 from .._model.checked_network import checked_network
-from .._model.forgetting import warn_if_forgetful
+from .._model.memory import PAPERS_MEMORY, kept_for
 from .._model.network import Network, weights_of, with_weights
 from .._model.status import Status, raise_on_failure
 from .._training import fingerprints
@@ -70,7 +70,7 @@ class Pairs:
 
 
 class _Progress(NamedTuple):
-    """The state of a run. Checkpoints store its leaves, so their order and shapes must stay."""
+    """The state of a run. Checkpoints store its leaves, so their names and shapes must stay."""
 
     done: int  # the pairs before this index are trained
     seconds: float
@@ -124,13 +124,16 @@ def train_pairs(
         raise ValueError(f"there are {count} witnesses and {len(learners)} learners")
     witnesses = [checked_network(witness) for witness in witnesses]
     learners = [checked_network(learner) for learner in learners]
-    warn_if_forgetful(witnesses[0])
     if sinusoidal and witnesses[0].layers[0].weights.shape[1] < 2:
         raise ValueError("sinusoidal input needs two channels or more")
     updates, rate = require_count(updates, "updates"), positive_rate(rate, "rate")
-    training = Training(rule or OnlineRule(), updates, rate, sinusoidal)
     seeds = np.array([np.random.SeedSequence([seed, i]).generate_state(2) for i in range(count)])
     pairs = SeededPair(_stack(witnesses), _stack(learners), seeds)
+    # It sizes a buffer, and is rounded so that similar calls share one compiled program.
+    memory = PAPERS_MEMORY * power_of_two(
+        jax.vmap(kept_for)(pairs.witness).max().item() / PAPERS_MEMORY
+    )
+    training = Training(rule or OnlineRule(), updates, rate, sinusoidal, memory)
 
     settings = partial(_fingerprints, training.rule, witnesses[0], learners[0])
     saved = Checkpoint(checkpoint, updates, rate, sinusoidal, pairs, settings=settings)

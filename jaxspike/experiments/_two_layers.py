@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._io.report import Report, new_figure
 from .._model.layer import Layer
+from .._model.memory import PAPERS_MEMORY
 from .._model.network import Network
 from .._training.online.rule import OnlineRule
 from ._curves import draw_curves
@@ -83,7 +84,7 @@ def two_layer_witness(
     """A 5-5-1 network whose weights are log-uniform between these bounds."""
     hidden = Layer(log_uniform(rng, hidden_weights, (5, 5)), paper_delays(rng, (5, 5)))
     output = Layer(log_uniform(rng, output_weights, (1, 5)), paper_delays(rng, (1, 5)))
-    return Network([hidden, output])
+    return Network([hidden, output], PAPERS_MEMORY)
 
 
 def _basin(curves: Float[np.ndarray, "pairs snapshots"]) -> _Basin:

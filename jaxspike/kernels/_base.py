@@ -22,7 +22,6 @@ What is optional
 - `_decays`, for an AHP made of exponentials of either sign. It speeds up only `potential` and the
   likelihood, and not the search for spikes.
 - `_is_valid`, for any other condition on the constants.
-- `_NEGLIGIBLE_TAIL`, if the default `memory` may cut off more of the tail without a warning.
 
 Landmarks
 ---------
@@ -114,9 +113,6 @@ class Range(NamedTuple):
 class Kernel(eqx.Module):
     """The response to one spike, as a function of its age in ms."""
 
-    # The share of its peak that the default `memory` may cut off without a warning.
-    _NEGLIGIBLE_TAIL: ClassVar[float] = 1e-3
-
     # The fields that may be zero or negative.
     _SIGNED: ClassVar[tuple[str, ...]] = ()
 
@@ -193,10 +189,10 @@ class Kernel(eqx.Module):
 
     def _reach(self, landmarks: Landmarks, scale: Scalar) -> Ages:
         """The age from which the response is lost in rounding, beside its peak or `scale`."""
-        last_peak = reduce(jnp.maximum, (peak.age for peak in landmarks.peaks)) + 1e-3
         height = reduce(jnp.maximum, (jnp.abs(peak.height) for peak in landmarks.peaks))
         rounding = jnp.finfo(height.dtype).eps * 4 * jnp.minimum(height, scale)
-        last_peak = jnp.broadcast_to(last_peak, rounding.shape)
+        ages = (jnp.where(jnp.abs(peak.height) > rounding, peak.age, 0) for peak in landmarks.peaks)
+        last_peak = reduce(jnp.maximum, ages) + 1e-3
         return bisect(lambda age: jnp.abs(self._shape(age)) > rounding, last_peak, last_peak + 1e9)
 
     def _ranges(self, landmarks: Landmarks, young: Ages, old: Ages) -> tuple[Range, Range]:

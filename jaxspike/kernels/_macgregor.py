@@ -1,7 +1,6 @@
 """The paper's PSP (Eq 17), with a derivative that is written by hand."""
 
 from functools import partial
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -39,8 +38,6 @@ class MacGregor(Kernel):
         >>> [round(value, 3) for value in psp([0.5, 3.4, 20.0]).tolist()]
         [0.01, 0.157, 0.049]
     """
-
-    _NEGLIGIBLE_TAIL: ClassVar[float] = 0.02  # the paper cuts its slowest PSP off at 1.2%
 
     alpha: Constant
     beta: Constant

@@ -12,7 +12,6 @@ The engine applies the weights and the delays, and sums over the tuples of spike
 import abc
 from collections.abc import Sequence
 from functools import reduce
-from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -29,10 +28,6 @@ TermLandmarks = tuple[Landmarks, ...] | None
 
 class Interaction(eqx.Module):
     """A function of the ages of `n` input spikes, weighted by `[post, pre, ..., pre]`."""
-
-    # The share of its peak that the default `memory` may cut off without a warning. It is that of
-    # the paper's PSPs, of which a term may consist.
-    _NEGLIGIBLE_TAIL: ClassVar[float] = 0.02
 
     weights: Float[Array, "..."]  # `[post]`, and then one `[pre]` for each spike of a tuple
 
@@ -63,9 +58,9 @@ class Interaction(eqx.Module):
         """What `_slopes` and `_reach` need. The engine finds it once, and hands it to both."""
         return None
 
+    @abc.abstractmethod
     def _reach(self, landmarks: TermLandmarks, scale: Scalar) -> Ages:
         """The age from which a spike no longer matters; see `Kernel._reach`."""
-        return jnp.array(jnp.inf)
 
     def _is_valid(self) -> Flag:
         """Whether the arrays are in range. It checks those that were traced or trained."""

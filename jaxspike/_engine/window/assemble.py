@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float, PyTree
 
 from ..._model.layer import Layer
+from ..._model.memory import lifetime
 from ..._xla.platforms import on_cpu
 from ...kernels._base import Kernel
 from ...terms._base import Interaction
@@ -35,8 +36,7 @@ def assemble(
         weights, delays = recurrent.weights, recurrent._delay_matrix
         synaptic.append(_pathway(layer, memory, "recurrent", weights, delays, recurrent.psp))
     for term in layer.terms:
-        kernel = eqx.tree_at(lambda term: term.weights, term, None)
-        synaptic.append(_pathway(layer, memory, "input", term.weights, layer._delay_matrix, kernel))
+        synaptic.append(_pathway(layer, memory, "input", term.weights, layer._delay_matrix, term))
     ahp = _ahp_pathway(layer, memory, together)
 
     threshold = jnp.broadcast_to(layer.threshold, layer.size)
@@ -77,10 +77,10 @@ def _pathway(
 
     fixed, longest_delay = lax.stop_gradient((kernel, delays.max()))
     landmarks: PyTree = fixed._landmarks()
-    # The larger a weight is beside the threshold, the longer its response counts.
-    scale = lax.stop_gradient(4 * layer.threshold.min() / jnp.abs(weights).max())
-    lifetime = fixed._reach(landmarks, jnp.minimum(scale, 1)).max()
-    reach = jnp.minimum(lifetime + longest_delay, memory).astype(weights.dtype)
+    longest = lifetime(layer, weights, fixed, landmarks) + longest_delay
+    reach = jnp.minimum(longest, memory).astype(weights.dtype)
+    if isinstance(kernel, Interaction):
+        kernel = eqx.tree_at(lambda term: term.weights, kernel, None)
     return Pathway(
         weights=weights,
         delays=delays,

@@ -4,15 +4,11 @@ import os
 import warnings
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from ..._common.checks import require_positive
 from ..._common.foreign import import_extra
 from ..._common.times import milliseconds
 from ..._common.units import require_unit
-from ..._model.layer import Layer
 from ..._model.network import Network
-from ...kernels import Reset
 from ..errors import blaming
 from .graph import Graph
 from .layers import Population
@@ -20,10 +16,6 @@ from .timing import timing_of
 
 if TYPE_CHECKING:
     from nir import NIRGraph
-
-# NIR's neurons never forget a spike, so the network remembers it until nothing is left of it.
-_MEMORY_IN_TAUS = 30
-_LEAST_MEMORY = 500.0  # ms
 
 
 def from_nir(
@@ -96,15 +88,4 @@ def _build_network(graph: Graph, unit: str | None, pulse: float | None) -> Netwo
             'it loads as neurons that fire and reset, since reset_mechanism="none" leaves no trace '
             "in a graph. If it is a readout, set its v_threshold to infinity",
         )
-    layers = [population.as_layer() for population in spiking]
-    memory = max(_LEAST_MEMORY, *map(_memory_for, layers)) + (pulse or 0)
-    return Network(layers, memory, readout=readout)
-
-
-def _memory_for(layer: Layer) -> float:
-    """For how many ms a spike can still affect a layer that `Population` built."""
-    assert isinstance(layer.ahp, Reset)  # which decays with tau_mem
-    tau_syn = getattr(layer.psp, "tau_syn", 0)  # a `Pulse` has none
-    slowest = max(float(layer.ahp.tau.max()), float(np.max(tau_syn)))
-    delays = (part.delays.max() for part in (layer, layer.recurrent) if part is not None)
-    return _MEMORY_IN_TAUS * slowest + float(max(delays))
+    return Network([population.as_layer() for population in spiking], readout=readout)

@@ -21,7 +21,7 @@ from .loop import Progress, Segment, has_work, run, source_of
 from .parameters import Layers
 from .running_layer import RunningLayer
 from .settings import Settings
-from .state import LayerState, OnlineState, status_after
+from .state import LayerState, OnlineState, remembering, status_after
 
 
 def advance(
@@ -78,9 +78,9 @@ def _begin(
         desired_end=state._desired.capacity + new_desired,
         until=until,
     )
-    state = replace(state, _waiting=state._waiting + new_desired)
+    state = remembering(replace(state, _waiting=state._waiting + new_desired))
     state = _change_input_stamps(state, with_slots_for_inputs)
-    neurons = settings.parameters.neurons(state.network)
+    neurons = settings.parameters.neurons(state.network, state._memory)
     # A refractory period must end where it does from this origin, or its spike is not recognised.
     layers = tuple(
         layer._replace(activity=layer.activity.rewind(jnp.zeros_like(until), own.refractory))
@@ -122,7 +122,7 @@ def _until_a_log_is_full(
 
 
 def _end(settings: Settings, segment: Segment, state: OnlineState) -> OnlineState:
-    max_inputs, memory, until = state._inputs.capacity, state.network.memory, segment.until
+    max_inputs, memory, until = state._inputs.capacity, state._memory, segment.until
     inputs = segment.inputs.history(max_inputs, until, memory)
     desired = segment.desired.history(state._desired.capacity, until, memory + settings.lag)
     state = _change_input_stamps(

@@ -49,7 +49,7 @@ class _Progress(NamedTuple):
 
 
 def impact_of_trains(
-    memory: float, output: Trains, desired: Trains, now: Time
+    memory: Time, output: Trains, desired: Trains, now: Time
 ) -> tuple[Scalar, Float[Array, " slots"]]:
     """The error, and its derivatives by `output.times`."""
     capacity = output.capacity

@@ -1,21 +1,21 @@
 """Runs the online rule over a whole recording, in bounded memory."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
+import equinox as eqx
 import numpy as np
 import optax
-from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from ..._common.times import finite_time
 from ..._engine.queue import split
-from ..._io.checkpoint import Checkpoint
+from ..._io.checkpoint import Checkpoint, Reader
 from ..._model.checked_network import checked_network
-from ..._model.network import Network, float_type, require_finite_memory
+from ..._model.network import Network, float_type
 from ..._model.spikes import Inputs, Spikes, as_trains
 from ..._model.status import raise_on_failure
 from ..._running.runaway import refuse_runaway
@@ -33,7 +33,7 @@ from ..result import Curve, LearningResult, SilenceWatch
 from .advance import advance
 from .rule import OnlineRule, at_rest
 from .settings import Settings
-from .state import OnlineState
+from .state import OnlineState, memory_for
 from .upgrade import stored_layout, upgraded
 
 _advance = tuned_jit(advance, compile_sooner=True, static_argnums=0)
@@ -89,12 +89,11 @@ def learn(
     rule = OnlineRule(optimizer, **options)
     trains, wanted = as_trains(inputs, "inputs"), as_trains(desired, "desired")
     network = checked_network(network, len(trains))
-    require_finite_memory(network)
     rule._require_desired(network, len(wanted))
     settings = rule._settings(network)
     after_all = last_spike(trains + wanted) + 2 * rule.lag
     end = after_all if duration is None else finite_time(duration, "duration")
-    sizes = {"max_inputs": guess_max_inputs(trains, network.memory), "max_recent": 64}
+    sizes = {"max_inputs": guess_max_inputs(trains, float(memory_for(network))), "max_recent": 64}
     state = rule._init(network, **sizes)
     raise_on_failure(state.status)
 
@@ -111,7 +110,7 @@ def learn(
 
     def is_at_rest() -> bool:
         queues = state._inputs, state._desired, *(layer.log for layer in state._layers)
-        return all_forgotten(queues, network, rule.lag)
+        return all_forgotten(queues, network, float(state._memory), rule.lag)
 
     label = "learning" if progress else None
     step, blank = partial(_advance, settings), partial(_blank, settings, network, sizes)
@@ -137,7 +136,7 @@ def learn(
 
 
 class _Saved(NamedTuple):
-    """What a checkpoint of `learn` holds, in the order of the file."""
+    """What a checkpoint of `learn` holds."""
 
     origin: float  # the time in the recording at which to go on
     state: OnlineState
@@ -151,10 +150,13 @@ def _blank(settings: Settings, network: Network, sizes: dict[str, int]) -> Onlin
     return at_rest(settings, network, sizes["max_inputs"], sizes["max_recent"], leeway)
 
 
-def _upgrade(settings: Settings, fresh: _Saved, leaves: Sequence[PyTree]) -> _Saved:
-    """From the arrays of a checkpoint of version 1 or 2."""
-    layout = jax.tree.structure(fresh._replace(state=stored_layout(fresh.state)))
-    old = jax.tree.unflatten(layout, leaves)
+def _upgrade(settings: Settings, fresh: _Saved, version: int, read: Reader) -> _Saved:
+    """From a checkpoint before version 4, whose state had no memory of its own."""
+    layout = fresh.state if version == 3 else stored_layout(fresh.state)
+    old = read(fresh._replace(state=eqx.tree_at(lambda x: x._memory, layout, None)))
+    old = old._replace(state=replace(old.state, _memory=memory_for(old.state.network)))
+    if version == 3:
+        return old
     state, max_recent = upgraded(old.state, settings.lag, int(old.sizes["max_recent"]))
     sizes = {"max_inputs": int(old.sizes["max_inputs"]), "max_recent": max_recent}
     blank = _blank(settings, fresh.state.network, sizes)

@@ -24,7 +24,7 @@ from ..._xla.lanes import gather, run_masked
 from ..._xla.platforms import on_cpu
 from .running_layer import RunningLayer, Source
 from .settings import Settings
-from .state import OnlineState, status_after
+from .state import OnlineState, remembering, status_after
 from .update import descend, gradient_at
 
 _ALONE_AHEAD = 400.0  # ms; replaces `RUN_AHEAD` where the network is one neuron
@@ -117,7 +117,7 @@ def _fire(
     state, layer = progress.state, progress.layers[index]
     neuron = layer.activity.first_to_fire()
     layer, dropped_age = layer.fire(settings, source, state._last_update, neuron, is_due)
-    forgets_too_soon = is_due & (dropped_age < state.network.memory + settings.lag + SLACK)
+    forgets_too_soon = is_due & (dropped_age < state._memory + settings.lag + SLACK)
     if index in settings.supervised_layers:
         is_supervised = jnp.asarray(settings.is_supervised(index, layer.size))
         waits = (layer.waiting > 0) | get(is_supervised, neuron)
@@ -135,15 +135,21 @@ def _update(
     """Makes the update of the earliest waiting spike, and searches again from `now`."""
     state, layers = progress
     max_recent = state._desired.capacity // len(settings.supervised)
-    gradient = gradient_at(settings, state.network, layers, segment.desired, now, max_recent)
+    gradient = gradient_at(settings, state._memory, layers, segment.desired, now, max_recent)
     step = descend(settings, gradient, state)
     is_made = is_due & step.is_finite & ~gradient.overflowed
     network = tree_where(is_made, step.network, state.network)
     optimizer_state = tree_where(is_made, step.optimizer_state, state.optimizer_state)
     failure = jnp.where(step.is_finite, Status.MAX_RECENT, Status.BAD_UPDATE)
 
+    state = replace(state, network=network)
+    if "delays" in settings.parameters.stamped:  # weights alone change the memory too slowly
+        state = remembering(state)
+
     was_for_a_layer, updated = jnp.array(False), []  # otherwise it was for a desired spike
-    all_neurons = settings.parameters.neurons(network, tuple(x.neurons for x in layers))
+    all_neurons = settings.parameters.neurons(
+        network, state._memory, tuple(x.neurons for x in layers)
+    )
     for index, (layer, neurons) in enumerate(zip(layers, all_neurons)):
         waiting = layer.waiting
         if index in settings.supervised_layers:
@@ -165,7 +171,6 @@ def _update(
 
     state = replace(
         state,
-        network=network,
         optimizer_state=optimizer_state,
         updates=state.updates + is_made,
         error=state.error + jnp.where(is_made, gradient.error, 0),

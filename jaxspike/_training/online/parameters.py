@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._common.types import Time
 from ..._engine.queue import SLACK
 from ..._engine.window.assemble import TUNED_CHUNK, assemble
 from ..._engine.window.potential import Neuron
@@ -38,7 +39,7 @@ class OnlyWeights:
         """What the optimiser sees."""
         return weights_of(network)
 
-    def neurons(self, network: Network, earlier: Layers | None = None) -> Layers:
+    def neurons(self, network: Network, memory: Time, earlier: Layers | None = None) -> Layers:
         """The engine's view of the network. It reuses what still holds of an `earlier` view."""
         if earlier is None:
             return _assembled(network)
@@ -89,7 +90,7 @@ class NamedArrays:
     def of(self, network: Network) -> Network:
         return network
 
-    def neurons(self, network: Network, earlier: Layers | None = None) -> Layers:
+    def neurons(self, network: Network, memory: Time, earlier: Layers | None = None) -> Layers:
         def of_layer(new: Neuron, old: Neuron) -> Neuron:
             if not self.changes_neurons:  # so the landmarks need not be found again
                 *synaptic, ahp = (
@@ -98,7 +99,7 @@ class NamedArrays:
                 )
                 new = replace(old, synaptic=tuple(synaptic), ahp=ahp)
             # A spike may keep a longer delay, or a slower PSP, than the network now has.
-            whole = jnp.full_like(new.threshold, network.memory + SLACK)
+            whole = jnp.full_like(new.threshold, memory + SLACK)
             far_reaching = (replace(x, reach=whole, longest_delay=whole) for x in new.synaptic)
             return replace(new, synaptic=tuple(far_reaching))
 

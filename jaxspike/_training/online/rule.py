@@ -18,12 +18,10 @@ from ..._engine.window.locate import Activity
 from ..._engine.window.search_state import Search
 from ..._model.checked_network import checked_network
 from ..._model.events import Events
-from ..._model.forgetting import warn_if_forgetful
 from ..._model.network import (
     Network,
     cast_network,
     float_type,
-    require_finite_memory,
     require_rest,
     weights_of,
     with_bias_as_threshold,
@@ -39,7 +37,7 @@ from .capped_step import capped_step
 from .ledger import Ledger
 from .parameters import NamedArrays, OnlyWeights, Parameters
 from .settings import Loss, Settings
-from .state import LayerState, OnlineState
+from .state import LayerState, OnlineState, memory_for
 
 _PAPERS_STEP = capped_step()
 _LEEWAY = 2  # where the buffers cannot grow, a hidden neuron has this many times `max_recent`
@@ -50,10 +48,13 @@ class OnlineRule:
     """The paper's online rule (Eq 14 to 16), for use under `jit`, `vmap` and `scan`.
 
     One optimiser step follows each output or desired spike. Its gradient runs through the output
-    spikes tₖ that are within the network's memory, and for a hidden weight through the hidden
+    spikes tₖ that are within the rule's memory, and for a hidden weight through the hidden
     spikes too:
 
         ∂E/∂w = Σₖ ∂E/∂tₖ · ∂tₖ/∂w
+
+    That memory is the network's `memory` if it has a finite one. Otherwise it is 500 ms, or as much
+    more as the kernels and delays need, and it grows with them in training.
 
     A step changes later spikes only: a spike keeps the delay with which it was sent, and the weight
     and the PSP with which it arrived. A neuron's threshold, bias, refractory period and AHP change
@@ -61,7 +62,7 @@ class OnlineRule:
 
     Args:
         optimizer: Any optax optimiser, or one from `trainable`; `capped_step()` by default.
-        loss: `loss(output, desired, now)`, given the `Spikes` within `network.memory` of `now`.
+        loss: `loss(output, desired, now)`, given the `Spikes` within the memory of `now`.
             Times count from the start of the step. `losses.impact_error` by default.
         lag: How long after a spike its update is made, in ms.
         keep_sign: Whether a weight stays on its side of zero, at no less than 1% of its initial
@@ -116,7 +117,7 @@ class OnlineRule:
 
         Args:
             network: The network to train.
-            max_inputs: The most input spikes within one `network.memory`, on all channels.
+            max_inputs: The most input spikes within one memory, on all channels.
             max_recent: The most spikes of one neuron or desired train within that time. A hidden
                 neuron may have twice as many, if the mean of its layer keeps to it.
 
@@ -148,9 +149,7 @@ class OnlineRule:
         self, network: Network, max_inputs: int, max_recent: int, leeway: int = 1
     ) -> OnlineState:
         network = checked_network(network)
-        require_finite_memory(network)
         require_rest(network)
-        warn_if_forgetful(network)
         max_inputs = require_count(max_inputs, "max_inputs")
         max_recent = require_count(max_recent, "max_recent")
         return at_rest(self._settings(network), network, max_inputs, max_recent, leeway)
@@ -201,7 +200,8 @@ def at_rest(
     dtype, parameters = float_type(network), settings.parameters
     network = cast_network(network, dtype)
     network = with_weights(network, within_masks(network, weights_of(network)))
-    all_neurons = jax.eval_shape(parameters.neurons, network)
+    memory = memory_for(network)
+    all_neurons = jax.eval_shape(parameters.neurons, network, memory)
 
     def layer_at_rest(index: int) -> LayerState:
         layer, neurons = network.layers[index], all_neurons[index]
@@ -235,6 +235,7 @@ def at_rest(
         _desired=Queue.blank_history(len(settings.supervised) * max_recent, dtype),
         _waiting=jnp.int32(0),
         _last_update=jnp.array(-jnp.inf, dtype),
+        _memory=memory,
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import optax
@@ -30,8 +30,8 @@ class Settings(NamedTuple):
     def supervised_layers(self) -> list[int]:
         return sorted({layer for layer, _ in self.supervised})
 
-    def loss_for(self, memory: float) -> Loss:
-        return self.loss or partial(impact_error, memory=memory)
+    def loss_for(self, memory: Time) -> Loss:
+        return self.loss or partial(impact_error, memory=cast(float, memory))  # it may be traced
 
     def trains_of(self, layer: int, size: int) -> Int[np.ndarray, " neurons"]:
         """The index of each neuron's desired train, or one past the last if it has none."""

@@ -1,12 +1,15 @@
 """Everything that the online rule carries from one segment of time to the next.
 
 Every buffer has its newest entry last, so a state grows by blanks in front. Checkpoints store the
-arrays in the order of the fields, so a change here needs a new format version; see `upgrade`.
+arrays by the names of the fields, so a change here needs a new format version; see `upgrade`.
 """
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import optax
 from jax import Array
 from jaxtyping import Float, Int
@@ -15,7 +18,8 @@ from ..._common.types import Flag, Index, Scalar, Time
 from ..._engine.queue import Queue
 from ..._engine.window.locate import Activity
 from ..._engine.window.potential import Constants
-from ..._model.network import Network
+from ..._model.memory import kept_for
+from ..._model.network import Network, cast_network, float_type
 from ..._model.status import Status, first_failure
 from .ledger import Ledger
 
@@ -53,6 +57,22 @@ class OnlineState(eqx.Module):
     _desired: Queue
     _waiting: Index  # how many of the last desired spikes have not had their update
     _last_update: Time
+    _memory: Time  # for how long spikes are kept, and count in the error; see `remembering`
+
+
+def memory_for(network: Network) -> Time:
+    """The paper's Υ for this network. It shapes the error, so it is the same in any precision."""
+    if network.memory < math.inf:
+        return kept_for(network)
+    return kept_for(cast_network(network, jnp.float32)).astype(float_type(network))
+
+
+def remembering(state: OnlineState) -> OnlineState:
+    """The state, with a memory that suits its network as trained so far.
+
+    That never shrinks, since a spike may keep a longer delay or a slower PSP than the network has.
+    """
+    return replace(state, _memory=jnp.maximum(state._memory, memory_for(state.network)))
 
 
 def status_after(

@@ -1,7 +1,6 @@
 """One update: the gradient over the remembered spikes (Eq 14 to 16), and the optimiser's step."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -33,22 +32,22 @@ class Gradient(NamedTuple):
 
 def gradient_at(
     settings: Settings,
-    network: Network,
+    memory: Time,
     layers: Sequence[RunningLayer],
     desired: Queue,
     now: Time,
     max_recent: int,
 ) -> Gradient:
-    """The error at `now`, and its gradient through the spikes within the network's memory.
+    """The error at `now`, and its gradient through the spikes within the `memory`.
 
         ∂E/∂wᵢⱼ  = Σₖ ∂E/∂tₖ · ∂tₖ/∂wᵢⱼ                    (Eq 15, an output neuron's weight)
         ∂tₖ/∂w_gh = Σⱼ ∂tₖ/∂tᵢⱼ · ∂tᵢⱼ/∂w_gh               (Eq 16, a hidden neuron's weight)
 
     The sums are taken from the last layer to the first, as in backpropagation.
     """
-    since = now - network.memory
+    since = now - memory
     firsts = [layer.log.count_before(since) for layer in layers]
-    loss = _loss_at(settings, network.memory, layers, firsts, desired, since, now, max_recent)
+    loss = _loss_at(settings, memory, layers, firsts, desired, since, now, max_recent)
 
     by_arrays, from_next_layer = [], None
     for index, layer in reversed(list(enumerate(layers))):
@@ -69,7 +68,7 @@ class _Loss(NamedTuple):
 
 def _loss_at(
     settings: Settings,
-    memory: float,
+    memory: Time,
     layers: Sequence[RunningLayer],
     firsts: Sequence[Index],
     desired: Queue,
@@ -96,7 +95,7 @@ def _loss_at(
     wanted = fused_call(as_trains, blank, desired, train_of, first, now)
     longest = jnp.maximum(output.counts, wanted.counts)[:count].max()
     if settings.loss is None and on_cpu():
-        error, by_trains = fused_call(partial(impact_of_trains, memory), output, wanted, now)
+        error, by_trains = fused_call(impact_of_trains, memory, output, wanted, now)
     else:
         loss = settings.loss_for(memory)
         error, by_trains = error_and_gradient(loss, output, wanted, longest, now)

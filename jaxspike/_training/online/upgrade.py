@@ -61,7 +61,7 @@ def upgraded(stored: OnlineState, lag: float, max_recent: int) -> tuple[OnlineSt
     old_layers: PyTree = stored._layers  # of `_StoredLayer`
     for old in old_layers:
         times, sources = old.log
-        is_remembered = (times > -stored.network.memory - lag - SLACK) & (times < np.inf)
+        is_remembered = (times > -float(stored._memory) - lag - SLACK) & (times < np.inf)
         max_recent = max(max_recent, power_of_two(np.bincount(sources, is_remembered).max()))
     layers = tuple(
         _upgraded_layer(old, layer, max_recent)
