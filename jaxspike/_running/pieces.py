@@ -7,6 +7,8 @@ from .._common.times import positive_time
 from .._model.events import Events
 from .._model.spikes import Inputs, as_trains, pooled
 
+_MOST_EMPTY = 2**17  # pieces beyond one for each spike
+
 
 def in_pieces(
     inputs: Inputs, length: float, count: int | None = None, *, capacity: int | None = None
@@ -41,6 +43,11 @@ def in_pieces(
     count = needed if count is None else require_count(count, "count")
     if count < needed:
         raise ValueError(f"inputs has a spike at {times[-1]:g} ms: count must be {needed} or more")
+    if count > len(times) + _MOST_EMPTY:
+        raise ValueError(
+            f"{count * length:g} ms make {count} pieces, for only {len(times)} spikes: check the "
+            "unit of the times, subtract their start, or give a greater length"
+        )
     ends = piece_indices.searchsorted(np.arange(1, count))
     trials = zip(np.split(offsets, ends), np.split(sources, ends))
     return Events.from_trials(trials, len(trains), capacity)

@@ -16,7 +16,7 @@ from .._common.times import finite_time
 from .._model.checked_network import checked_network
 from .._model.layer import Layer
 from .._model.memory import kept_for
-from .._model.network import Network, fires_by_itself, float_type, has_bias
+from .._model.network import Network, cast_network, fires_by_itself, float_type, has_bias
 from .._model.spikes import Inputs, Trains, as_trains
 from .._model.status import require_valid_values
 from .._xla.cpu import tuned_jit
@@ -47,6 +47,7 @@ def predict(
     """The spikes that `simulate` finds, for a recording of any length and without gradients.
 
     Time is counted from a moving origin, so float32 stays accurate, and buffers grow as needed.
+    Gaps in which the network is at rest are skipped.
 
     Args:
         network: The network.
@@ -73,10 +74,28 @@ def predict(
     require_valid_values(network)
     if duration is None and fires_by_itself(network):
         raise ValueError("give a duration: a bias reaches its threshold, so the firing never ends")
+    if not (_keeps_own_time(network) and jax.default_backend() in ("cpu", "gpu")):
+        return _predict(network, trains, duration, layer, progress)
+    with jax.enable_x64():
+        return _predict(cast_network(network, jnp.float64), trains, duration, layer, progress)
+
+
+def _keeps_own_time(network: Network) -> bool:
+    """Whether spikes may follow from each other without input, so that their rounding adds up.
+
+    Within a segment the kernel keeps time in float64, which is enough for feedback.
+    """
+    has_loops = (x.recurrent is not None and not x._has_state_form for x in network.layers)
+    return fires_by_itself(network) or any(has_loops)
+
+
+def _predict(
+    network: Network, trains: Trains, duration: float | None, layer: int, progress: bool
+) -> Trains:
     memory = float(kept_for(network))
     forgotten = last_spike(trains) + len(network.layers) * memory
     end = forgotten if duration is None else finite_time(duration, "duration")
-    start = min(first_spike(trains), 0) if has_bias(network) else first_spike(trains)
+    start = min(first_spike(trains), 0)
 
     player = _Player(network, memory, max_inputs=guess_max_inputs(trains, memory))
     pieces_by_neuron: list[Trains] = [[np.empty(0)] for _ in range(network.layers[layer].size)]
@@ -131,7 +150,7 @@ def _segments_to_run(
     is_at_rest: Callable[[], bool],
     label: str | None,
 ) -> Iterable[Segment]:
-    """The segments from `start` to `end`. Gaps in the input are skipped unless a bias is on."""
+    """The segments from `start` to `end`. Gaps in the input are skipped, unless a bias fires."""
 
     def between(first: float, last: float, *, skips_gaps: bool) -> Iterable[Segment]:
         return segments(
@@ -145,13 +164,11 @@ def _segments_to_run(
         )
 
     if not has_bias(network):
-        return between(-np.inf, end, skips_gaps=True)
+        return between(start, end, skips_gaps=True)
     # The bias of a LIF layer comes on at time zero, so no segment may reach across that.
-    if any(layer._constant_bias is not None for layer in network.layers):
-        before_zero = between(start, min(end, 0), skips_gaps=False)
-    else:
-        before_zero = between(-np.inf, min(end, 0), skips_gaps=True)
-    return chain(before_zero, between(0, end, skips_gaps=False))
+    fires_early = fires_by_itself(_before_time_zero(network))
+    before_zero = between(start, min(end, 0), skips_gaps=not fires_early)
+    return chain(before_zero, between(0, end, skips_gaps=not fires_by_itself(network)))
 
 
 def _before_time_zero(network: Network) -> Network:

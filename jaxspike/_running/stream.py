@@ -25,6 +25,8 @@ from .._model.status import FULL_BUFFERS, Status, raise_on_failure
 
 SEGMENT = 4096.0  # ms
 _LARGEST_BUFFER = 2**22
+_LONGEST_PAUSE = 86_400_000.0  # ms, or a day; a longer time without input is not stepped through
+_PATIENCE = 128  # segments without input, in which a network may still come to rest
 _HEADROOM = 1.1  # so that a slightly busier segment needs no new program
 
 
@@ -74,7 +76,7 @@ def segments(
     if is_at_rest is not None:
         start = max(start, _next_spike(inputs + desired, -np.inf, end))
     origin = start = float(start)
-    input_capacity, desired_capacity = 1024, 512
+    input_capacity, desired_capacity, idle = 1024, 512, 0
     with progress_bar(progress, max(end - start, 0) / 1000, "s of spikes") as bar:
         while origin < end:
             stop = min(origin + SEGMENT, end)
@@ -90,9 +92,22 @@ def segments(
                 inputs=_as_queue(inputs_now, origin, input_capacity, dtype),
                 desired=_as_queue(desired_now, origin, desired_capacity, dtype),
             )
-            is_idle = is_at_rest is not None and input_count + desired_count == 0 and is_at_rest()
-            origin = _next_spike(inputs + desired, stop, end) if is_idle else stop
+            idle = 0 if input_count + desired_count else idle + 1  # such segments in a row
+            origin = stop
+            if idle and is_at_rest is not None and is_at_rest():
+                origin = _next_spike(inputs + desired, stop, end)
+            elif idle == (1 if is_at_rest is None else _PATIENCE):
+                refuse_long_pause(stop, _next_spike(inputs + desired, stop, end))
             bar.update(min((origin - start) / 1000, bar.total) - bar.n)
+
+
+def refuse_long_pause(start: float, end: float) -> None:
+    """Raises if a time without input, in which the network is not at rest, would take too long."""
+    if end - start > _LONGEST_PAUSE:
+        raise ValueError(
+            f"the network stays active without input from {start:g} to {end:g} ms, which is over a "
+            "day: check the unit of the times, subtract their start, or give a shorter duration"
+        )
 
 
 def _capacity_for(count: int, capacity: int) -> int:
