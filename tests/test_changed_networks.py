@@ -89,21 +89,37 @@ def test_kalman_checks_values(name):
         js.kalman(network, [[0.0]], [[3.0]])
 
 
-def test_a_lif_layer_says_when_it_comes_untied():
+def test_a_lif_layer_refuses_a_psp_that_its_reset_cannot_follow():
     network = js.Network([js.Layer.lif(np.ones((2, 2)))])
-    with pytest.warns(UserWarning, match=r"give it the shape \(2, 1\)"):
-        js.Model(changed(lambda x: x.layers[0].psp.tau_mem, jnp.array([5.0, 9.0]), network))
+    by_input = changed(lambda x: x.layers[0].psp.tau_mem, jnp.array([5.0, 9.0]), network)
+    with pytest.raises(ValueError, match=r"give it the shape \(2, 1\)"):
+        js.Model(by_input)
+    status = jax.jit(lambda x: js.simulate(x, INPUTS, 10.0, throw=False).status)(by_input)
+    assert status == js.Status.BAD_KERNEL
+    with pytest.raises(ValueError, match="psp must be DoubleExponential or Alpha"):
+        js.Model(changed(lambda x: x.layers[0].psp, js.kernels.MacGregor(), network))
 
 
-def test_a_lif_layer_ignores_changes_to_its_copies_but_takes_a_new_reset():
+def test_a_lif_layer_has_no_reset_to_change_but_takes_a_new_one():
     def potential(network):
         return js.potential(network, [[0.0]], [10.0]).item()
 
     lif = js.Network([js.Layer.lif([[9.0]])])
-    assert potential(changed(lambda x: x.layers[0].ahp.amplitude, 3.0, lif)) == potential(lif)
+    with pytest.raises(AttributeError, match=r"follows its threshold and psp\.tau_mem"):
+        changed(lambda x: x.layers[0].ahp.amplitude, 3.0, lif)
     assert potential(changed(lambda x: x.layers[0].ahp, js.kernels.Reset(3.0), lif)) != potential(
         lif
     )
+
+
+def test_every_array_of_a_lif_layer_has_an_effect():
+    def total(layer):
+        times = js.simulate(js.Network([layer]), [[0.0]], 30.0).output.times
+        return jnp.where(times < jnp.inf, times, 0).sum()
+
+    parts = {"adaptation": js.kernels.ExponentialAHP(0.1, 50.0), "recurrent": js.Synapses([[0.3]])}
+    gradient = jax.grad(total)(js.Layer.lif([[20.0]], refractory=1.5, bias=0.1, **parts))
+    assert [path for path, x in jax.tree.leaves_with_path(gradient) if not x.all()] == []
 
 
 def test_changed_inputs():

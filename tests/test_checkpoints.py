@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +57,7 @@ def test_a_deep_run_of_version_1_goes_on_as_that_release_did(tmp_path, float64):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("version", ["v2", "v3"])
+@pytest.mark.parametrize("version", ["v2", "v3", "v4"])
 def test_a_run_of_a_later_version_goes_on(version, tmp_path):
     calls = []
     resumed = RUNS["learn"](
@@ -64,6 +65,37 @@ def test_a_run_of_a_later_version_goes_on(version, tmp_path):
     )
     assert len(calls) == 2  # of three segments
     np.testing.assert_allclose(resumed.layers[0].weights, RUNS["learn"]().layers[0].weights, 1e-4)
+
+
+LIF = js.Network([js.Layer.lif([[5.0, 3.0]], [12.0], recurrent=js.Synapses([[-0.5]], 2.0))])
+NAMED = js.trainable({"weights": optax.adam(1e-3), "threshold": optax.adam(1e-4)})
+LIF_RUNS = {
+    "lif": lambda **x: js.learn(LIF, INPUTS, DESIRED, **x),
+    "lif-named": lambda **x: js.learn(LIF, INPUTS, DESIRED, optimizer=NAMED, **x),
+    "lif-kalman": lambda **x: js.kalman(LIF, INPUTS, DESIRED, **x),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LIF_RUNS)
+def test_a_run_whose_lif_layer_held_copies_goes_on(name, tmp_path):
+    later, whole = [], []
+    path = copy_of(f"v3-{name}", tmp_path)
+    resumed = LIF_RUNS[name](checkpoint=path, callback=lambda _, updates: later.append(updates))
+    expected = LIF_RUNS[name](callback=lambda _, updates: whole.append(updates))
+    assert later == whole[1:]
+    assert eqx.tree_equal(resumed.network, expected.network, rtol=1e-3)
+
+
+def test_leaves_are_found_by_name(tmp_path):
+    Checkpoint(tmp_path / "state.npz").store({"first": 1, "second": 2})
+    assert Checkpoint(tmp_path / "state.npz").restore({"second": 0}) == {"second": 2}
+
+
+def test_a_memory_of_500_ms_is_not_the_default(tmp_path):
+    with pytest.raises(ValueError, match=r"\(memory"):
+        chosen = js.Network(NETWORK.layers, 500.0)
+        js.learn(chosen, INPUTS, DESIRED, checkpoint=copy_of("v4", tmp_path))
 
 
 @pytest.mark.parametrize(

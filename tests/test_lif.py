@@ -54,7 +54,6 @@ def test_the_reset_moves_with_the_threshold_and_the_time_constant():
     (by_layer,) = jax.grad(total)(js.Network([js.Layer.lif([[4.0]], 10.0, 5.0)])).layers
     assert by_layer.psp.tau_mem == pytest.approx(5.71, abs=0.01)
     assert by_layer.threshold == pytest.approx(63.7, abs=0.1)
-    assert by_layer.ahp.tau == by_layer.ahp.amplitude == 0
 
 
 @pytest.mark.slow
@@ -85,26 +84,27 @@ def test_a_trained_layer_is_still_lif(optimizer, tmp_path):
     loaded = js.Model.load(tmp_path / "model.npz").network
     assert jax.tree.structure(loaded) == jax.tree.structure(network)
     for (layer,) in (loaded.layers, js.from_nir(js.to_nir(trained)).layers):
-        assert layer.ahp._is_implied and layer.recurrent.psp._is_implied
+        assert not jax.tree.leaves((layer.ahp, layer.recurrent.psp))
+        layer = layer._effective()
         np.testing.assert_allclose([layer.ahp.tau.max(), layer.recurrent.psp.tau_mem.max()], 8)
         np.testing.assert_allclose(layer.ahp.amplitude, 1.25)
 
 
-def test_training_only_a_copy_is_refused():
-    with pytest.raises(ValueError, match="'amplitude' has no effect"):
+def test_training_a_derived_kernel_is_refused():
+    with pytest.raises(ValueError, match=r"no array 'amplitude'.* threshold"):
         js.trainable({"amplitude": optax.sgd(1.0)}).init(recurrent_network())
 
 
 def test_a_reset_of_its_own_is_kept():
     lif, own = recurrent_network().layers[0], js.kernels.Reset(3.0, 7.0)
-    assert eqx.tree_at(lambda x: x.ahp, lif, own)._tied().ahp.amplitude == 3
-    assert js.Layer(lif.weights, psp=lif.psp, ahp=lif.ahp, threshold=2.0)._tied().ahp.amplitude == 1
+    assert eqx.tree_at(lambda x: x.ahp, lif, own)._effective().ahp.amplitude == 3
+    assert js.Layer(lif.weights, psp=lif.psp, ahp=own)._effective().ahp.amplitude == 3
 
 
 def test_stored_lif_layers_fire_as_before():
     """The first layer is LIF with the paper's PSP as feedback; the second has a drifted reset."""
     model = js.Model.load(STORED / "model-v1-lif.npz")
-    assert [x.ahp._is_implied for x in model.network.layers] == [True, False]
+    assert [x._has_derived_reset for x in model.network.layers] == [True, False]
     assert_trains(model.predict(model.info["inputs"]), model.info["spikes"], 1e-3)
 
 

@@ -158,13 +158,12 @@ def test_adaptation_stays_apart_from_the_reset_that_follows_the_layer(tmp_path):
     np.testing.assert_allclose(layer.bias, constants(0)["bias"] - 0.5, rtol=1e-6)
     assert layer.ahp.adaptation[1].amplitude == pytest.approx(1e-3, rel=1e-3)
     assert layer.ahp.adaptation[1].tau == 2.5
-    np.testing.assert_allclose(layer.ahp.reset.amplitude, layer.threshold, rtol=1e-6)
+    np.testing.assert_allclose(layer._effective().ahp.reset.amplitude, layer.threshold, rtol=1e-6)
     js.Model(network).save(tmp_path / "model.npz")
     loaded = js.Model.load(tmp_path / "model.npz").network
     assert eqx.tree_equal(loaded, network, rtol=1e-6)
-    with pytest.raises(ValueError, match="'reset' has no effect"):
+    with pytest.raises(ValueError, match="no array 'reset'"):
         js.trainable({"reset": optax.sgd(1.0)}).init(network)
-    assert not js.Layer(layer.weights, psp=layer.psp, ahp=layer.ahp).ahp.reset._is_implied
 
 
 def test_scale_to_rate_counts_bias_and_adaptation():

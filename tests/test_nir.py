@@ -135,6 +135,7 @@ def test_delays_and_recurrence_survive_a_file(tmp_path, float64):
     js.to_nir(network, tmp_path / "network.nir")
     loaded = js.from_nir(tmp_path / "network.nir")
     for ours, theirs in zip(loaded.layers, network.layers, strict=True):
+        ours, theirs = ours._effective(), theirs._effective()
         for part, original in zip(ours._projections, theirs._projections, strict=True):
             np.testing.assert_allclose(
                 [part.weights, part.delays], [original.weights, original.delays]

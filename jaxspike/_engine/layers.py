@@ -21,6 +21,7 @@ from .state import by_synapse
 from .state.call import Causes
 from .state.circuit import assemble
 from .state.past import Handover, Past, hand_over
+from .state.past_potential import PastPotential
 from .state.potential import potential_at
 from .trials import Rule
 from .window import layers as window
@@ -92,7 +93,9 @@ def play_layer(
     span = jnp.zeros_like(until), until
     if not layer._has_state_form:
         run = partial(window.run_layer, rule.memory, rule.max_spikes, TUNED_CHUNK)
-        return per_platform(run, layer, history, incoming, span)
+        return per_platform(
+            run, layer, history, incoming, span, PastPotential.from_bias(layer, elapsed)
+        )
     own = jax.tree.map(lambda x: x[0], history)
     past = Past.from_history(assemble(layer, rule.memory), own, elapsed)
     times, overflowed = run_layer(layer, rule, incoming, span, past)
@@ -122,4 +125,6 @@ def layer_potential(
         sampled = samples.potential_at(layer, memory, incoming, own, times)
     if layer._constant_bias is not None:
         sampled += layer._constant_bias
+    elif layer.bias is not None and not layer._has_state_form:
+        sampled -= layer.bias * jnp.expm1(-jnp.maximum(times, 0)[:, None] / layer._tau_mem())
     return jnp.where(has_sources, sampled.T, jnp.nan)

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from .._model.layer import Layer
+from .._xla.arrays import cast_floats
 from .._xla.platforms import gradient_per_platform, per_platform, target
 from .implicit import differentiable
 from .queue import Queue, in_order
@@ -36,6 +37,7 @@ class Rule(NamedTuple):
     max_spikes: int
     simplified: bool = False  # Eq 19 and 20
     forward_mode: bool = False
+    is_long: bool = False  # whether rounding in float32 would add up from spike to spike
 
     def run(self, causes: Causes, span: _Span) -> tuple[BySpike, Bool[Array, " trials"]]:
         """The spikes between the two times of each `span`, and whether some neuron overflowed.
@@ -80,8 +82,16 @@ class Rule(NamedTuple):
             fired = run(layer, window.no_history(layer), incoming, (start, span[1]), extra)
             return fired.times, fired.overflowed
 
+        def in_float64() -> tuple[BySpike, Array]:
+            with jax.enable_x64():
+                times, overflowed = of_trials(*cast_floats((causes, span), jnp.float64))
+                return times.astype(span.dtype), overflowed
+
+        of_trials = jax.vmap(of_trial, (_BY_TRIAL, 0))
         blank = Record.blank(causes, self.max_spikes) if _suits_kernel(causes.layer) else None
-        return *jax.vmap(of_trial, (_BY_TRIAL, 0))(causes, span), blank
+        return *(
+            in_float64() if self.is_long and target().has_float64 else of_trials(causes, span)
+        ), blank
 
     def _gradient(
         self, wanted: Causes, spikes: BySpike, causes: Causes, record: Record, cotangent: BySpike
@@ -107,9 +117,10 @@ class Rule(NamedTuple):
         layer, (times, sources), past = causes
         is_spike = jnp.isfinite(times)  # the kernel skips the others, such as a history's padding
         incoming = jnp.where(is_spike, times, jnp.inf), jnp.where(is_spike, sources, 0)
-        extra = past and PastPotential.from_past(
-            assemble(layer, self.memory), past, self.simplified
-        )
+        if past is None:
+            extra = PastPotential.from_bias(layer)
+        else:
+            extra = PastPotential.from_past(assemble(layer, self.memory), past, self.simplified)
         return layer, in_order(*incoming), extra
 
 

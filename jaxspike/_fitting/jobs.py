@@ -48,7 +48,7 @@ class Jobs(NamedTuple):
             compute: Is called with each target's index, its data, and a random generator.
             dataset: The targets.
             template: Any pytree with the structure of a result. A checkpoint stores only the
-                leaves, so the order of a result's fields is part of the stored format.
+                leaves, so the names of a result's fields are part of the stored format.
             setting: A number that the result depends on, beside the data and the seed. A
                 checkpoint that was made with another is refused.
 

@@ -8,7 +8,6 @@ Version 4 names the leaves, which the others held in order.
 """
 
 import hashlib
-import math
 import os
 import time
 import warnings
@@ -21,8 +20,9 @@ from jax.tree_util import KeyPath
 from jaxtyping import PyTree
 
 from .._common.types import Json
-from .archive import NamedArrays, pack, unpack
+from .archive import pack, unpack
 from .errors import blaming
+from .positional import by_position, comparable, with_copies
 from .write import write_atomically
 
 FORMAT_VERSION = 4
@@ -53,7 +53,8 @@ class Checkpoint:
         settings: Callable[[], Settings] = dict,
     ) -> None:
         self.path, self.stored_at = path, time.monotonic()
-        self.identity = _hash_of(() if path is None else identity)
+        self.arrays = () if path is None else identity
+        self.identity = _hash_of(self.arrays)
         self.settings = {} if path is None else settings()
 
     def restore(
@@ -68,9 +69,14 @@ class Checkpoint:
             return fresh
         with blaming(self.path):
             header, arrays = unpack(self.path, "checkpoint", FORMAT_VERSION)
-            if header["version"] > 1:
-                self._require_settings(header["settings"], header["version"])
-            if header["identity"] != self.identity:
+            is_named = header["version"] > 3
+            identity = self.identity if is_named else _hash_of(with_copies(self.arrays))
+            if is_named:
+                self._require_settings(header["settings"])
+            elif header["version"] > 1:
+                has_copies = identity != self.identity
+                self._require_settings(comparable(header["settings"], self._as_json(), has_copies))
+            if header["identity"] != identity:
                 raise ValueError("it is from a run with other data or settings")
             if header["version"] == 1 and self.settings:
                 warnings.warn(
@@ -78,9 +84,9 @@ class Checkpoint:
                     f"{', '.join(self.settings)}: they are taken to be the same as now",
                     stacklevel=3,
                 )
-            if header["version"] > 3:
-                return _by_name(fresh, arrays)
-            read = partial(_by_position, arrays=arrays)
+            if is_named:  # indexing by `()` turns an array without axes back into a scalar
+                return jax.tree.map_with_path(lambda path, _: arrays[_name(path)][()], fresh)
+            read = partial(by_position, arrays=arrays)
             return read(fresh) if upgrade is None else upgrade(header["version"], read)
 
     def store(self, state: PyTree, every: float = 0.0) -> None:
@@ -88,15 +94,14 @@ class Checkpoint:
         if self.path is None or jax.process_index() or time.monotonic() < self.stored_at + every:
             return
         arrays = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
-        settings = {name: np.asarray(value).tolist() for name, value in self.settings.items()}
-        header = {"identity": self.identity, "settings": settings}
+        header = {"identity": self.identity, "settings": self._as_json()}
         write_atomically(self.path, pack("checkpoint", FORMAT_VERSION, header, arrays))
         self.stored_at = time.monotonic()
 
-    def _require_settings(self, stored: Json, version: int) -> None:
-        if version < 4:  # a network that is given no memory had one of 500 ms
-            defaults = (x for x in stored if stored[x] == 500 and x.endswith("memory"))
-            stored = stored | {x: math.inf for x in defaults if self.settings.get(x) == math.inf}
+    def _as_json(self) -> Json:
+        return {name: np.asarray(value).tolist() for name, value in self.settings.items()}
+
+    def _require_settings(self, stored: Json) -> None:
         changed = [
             name for name, value in self.settings.items() if not _agree(value, stored.get(name))
         ]
@@ -109,18 +114,6 @@ class Checkpoint:
 
 def _name(path: KeyPath) -> str:
     return f"state{jax.tree_util.keystr(path)}"
-
-
-def _by_name(layout: PyTree, arrays: NamedArrays) -> PyTree:
-    # Indexing by `()` turns an array without axes back into a scalar.
-    return jax.tree.map_with_path(lambda path, _: arrays[_name(path)][()], layout)
-
-
-def _by_position(layout: PyTree, arrays: NamedArrays) -> PyTree:
-    """Reads a file before version 4."""
-    paths = [path for path, _ in jax.tree.leaves_with_path(layout)]
-    leaves = [arrays[str(index)] for index in range(len(arrays))]
-    return _by_name(layout, dict(zip(map(_name, paths), leaves, strict=True)))
 
 
 def _hash_of(tree: PyTree) -> str:

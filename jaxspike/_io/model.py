@@ -10,6 +10,7 @@ Every released version of the format must still load; `tests/stored/` has files 
 import os
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,6 @@ from .._common.foreign import trains_and_labels
 from .._common.times import finite_time
 from .._common.types import Json
 from .._model.checked_network import checked_network
-from .._model.layer import recognise_lif
 from .._model.network import Network, fires_by_itself
 from .._model.spikes import Inputs, Trains
 from .._running import escape
@@ -31,7 +31,7 @@ from .recording import Recording, as_recording
 from .states import pack_state, unpack_state
 from .write import write_atomically
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Model:
@@ -152,20 +152,19 @@ class Model:
         """Opens a model that this or any earlier release saved."""
         with blaming(path):
             header, arrays = unpack(path, "model", FORMAT_VERSION)
-            network = build_network(header["network"], arrays)
-            if header["version"] == 1:  # it did not say which layers are LIF
-                network = Network(map(recognise_lif, network.layers), network.memory)
+            build = partial(build_network, arrays=arrays, version=header["version"])
+            network = build(header["network"])
             state = unpack_state(network, arrays) if header.get("has_state") else None
             outputs, noisy = header["outputs"], None
             if stored := header.get("noisy"):
-                noisy = cls(build_network(stored["network"], arrays), stored["inputs"], outputs)
+                noisy = cls(build(stored["network"]), stored["inputs"], outputs)
             return cls(network, header["inputs"], outputs, header["info"], state=state, noisy=noisy)
 
     def _to_bytes(self) -> bytes:
         """The content of the model's file."""
         header: Json = {"inputs": self.inputs, "outputs": self.outputs, "info": self.info}
         header["network"], arrays = describe_network(self.network, "network")
-        build_network(header["network"], arrays)  # refuses values that would not load again
+        build_network(header["network"], arrays, FORMAT_VERSION)  # refuses what would not load
         if self.state is not None:
             header["has_state"] = True
             arrays |= pack_state(self.network, self.state)

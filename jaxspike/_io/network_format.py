@@ -19,16 +19,18 @@ later needs a default. `tests/test_model.py` saves and loads every kernel.
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from .. import kernels
 from .._common.types import Json
 from .._model.checked_network import checked_network
-from .._model.layer import Layer, followers, tie
-from .._model.network import Network, tied
+from .._model.layer import Layer, recognise_lif
+from .._model.network import Network
 from .._model.readout import Readout
-from .._model.synapses import Synapses
+from .._model.synapses import DefaultPSP, Synapses
+from ..kernels._derived import Derived
 from ..terms import Shunting
 from .archive import NamedArrays
 
@@ -36,22 +38,22 @@ _Description = Json | list[object] | str | float | None  # any JSON value
 
 # The only classes that a file can name. `Custom` holds a Python function, which cannot be stored.
 _CLASSES: dict[str, type] = {
-    cls.__name__: cls for cls in (Network, Layer, Synapses, Readout, Shunting)
+    cls.__name__: cls for cls in (Network, Layer, Synapses, Readout, Shunting, DefaultPSP, Derived)
 }
 _CLASSES |= {name: getattr(kernels, name) for name in kernels.__all__ if name != "Custom"}
 
-_NOT_FIELDS = {"type", "tied", "memory_is_default"}  # the other keys in a part's description
+_NOT_FIELDS = {"type", "tied", "memory_is_default"}  # the last two are of version 2
 
 
 def describe_network(network: Network, name: str) -> tuple[_Description, NamedArrays]:
     """Returns the description and the arrays, whose names are their paths under `name`."""
     arrays: NamedArrays = {}
-    return _describe(tied(checked_network(network)), name, arrays), arrays
+    return _describe(checked_network(network), name, arrays), arrays
 
 
-def build_network(description: _Description, arrays: NamedArrays) -> Network:
+def build_network(description: _Description, arrays: NamedArrays, version: int) -> Network:
     """The inverse of `describe_network`. The constructors check the values, as they always do."""
-    network = _build(description, arrays)
+    network = _build(description, arrays, version)
     if not isinstance(network, Network):
         raise ValueError("it is damaged: it describes no network")
     return network
@@ -76,24 +78,35 @@ def _describe(part: object, path: str, arrays: NamedArrays) -> _Description:
     for name in (field.name for field in dataclasses.fields(part)):
         if not name.startswith("_"):
             description[name] = _describe(getattr(part, name), f"{path}.{name}", arrays)
-    if isinstance(part, Layer):  # which kernels follow the constants of a LIF layer
-        description["tied"] = [key for key, kernel in followers(part).items() if kernel._is_implied]
     return description
 
 
-def _build(description: object, arrays: NamedArrays) -> object:
+def _build(description: object, arrays: NamedArrays, version: int) -> object:
     """Builds the part that `_describe` described."""
     if isinstance(description, str):
         return arrays[description]
     if isinstance(description, list):
-        return [_build(item, arrays) for item in description]
+        return [_build(item, arrays, version) for item in description]
     if not isinstance(description, dict):
         return description
     if "word" in description:
         return description["word"]
 
     fields = {
-        name: _build(item, arrays) for name, item in description.items() if name not in _NOT_FIELDS
+        name: _build(item, arrays, version)
+        for name, item in description.items()
+        if name not in _NOT_FIELDS
     }
-    part = _CLASSES[description["type"]](**fields)
-    return tie(part, *description["tied"]) if "tied" in description else part
+    if version < 3 and description["type"] == "Layer":
+        return _earlier_layer(fields, description.get("tied"))
+    return _CLASSES[description["type"]](**fields)
+
+
+def _earlier_layer(fields: dict[str, Any], derived: list[str] | None) -> Layer:
+    """A layer of version 1 or 2, which stored copies for derived kernels. Only 2 said which."""
+    unbiased: dict[str, Any] = fields | {"bias": None}
+    plain = Layer(**unbiased)
+    if fields.get("bias") is not None and plain._is_lif and not plain._has_state_form:
+        # Such a bias was constant, as it still is with this kernel of the same response.
+        fields = fields | {"ahp": kernels.Exponentials(*zip(*plain.ahp._decays()))}
+    return recognise_lif(Layer(**fields), derived)

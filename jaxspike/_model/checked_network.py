@@ -4,7 +4,6 @@ JAX users change a network with `eqx.tree_at` and `jax.tree.map`, which go round
 So the constructors' conversions and checks of shapes are repeated here.
 """
 
-import warnings
 from typing import TypeVar
 
 import equinox as eqx
@@ -14,7 +13,6 @@ from jaxtyping import Float
 
 from .._common.checks import AnyArray, Unchecked, as_floats, is_float_array
 from .._common.times import milliseconds
-from ..kernels import DoubleExponential
 from .layer import Layer
 from .mask import as_mask
 from .network import Network
@@ -37,8 +35,6 @@ def checked_network(network: Network, channels: int | None = None) -> Network:
         raise ValueError("network must be a Network, as in Network([layer])")
     network = jax.tree.map_with_path(_as_array, network, is_leaf=_is_list_of_numbers)
     _require_shapes(network, channels)
-    for index, layer in enumerate(network.layers):
-        _warn_if_untied(layer, f"layers[{index}]")
     layers = tuple(map(_with_full_delays, network.layers))
     is_unchanged = all(new is old for new, old in zip(layers, network.layers))
     if is_unchanged and type(network.layers) is tuple:
@@ -98,14 +94,3 @@ def _broadcast_delays(synapses: _SynapsesT) -> _SynapsesT:
     if delays is synapses.delays:
         return synapses
     return eqx.tree_at(lambda x: x.delays, synapses, delays)
-
-
-def _warn_if_untied(layer: Layer, name: str) -> None:
-    """Warns if a LIF layer no longer has one `tau_mem` a neuron for its reset to follow."""
-    is_lif = layer._reset._is_implied and isinstance(layer.psp, DoubleExponential)
-    if is_lif and layer._tau_mem() is None:
-        warnings.warn(
-            f"{name}.psp.tau_mem now differs by input, so the reset no longer follows it or the "
-            f"threshold. For one tau_mem a neuron, give it the shape {(layer.size, 1)}",
-            stacklevel=4,
-        )

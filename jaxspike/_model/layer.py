@@ -1,29 +1,29 @@
 """`Layer`: the parameters of a layer of spiking neurons, as a pytree. The engine runs it.
 
 A LIF neuron is a spike-response neuron whose kernels share constants: its reset has the height of
-the threshold, and decays with the PSP's `tau_mem`. A pytree cannot hold one array twice, so
-`Layer.lif` stores copies in the kernels, and marks those kernels as *implied*. Such a *follower* is
-*tied* to the layer: before every run, `Layer._tied` overwrites its copies with the layer's own
-constants. So the layer stays LIF in training, and gradients reach the originals.
+the threshold, and decays with the PSP's `tau_mem`. A pytree cannot hold one array twice, so such a
+layer holds a `Derived` in place of that kernel, and `Layer._effective` builds it where it is used.
+So the layer stays LIF in training, and every array has an effect.
 """
 
-from collections.abc import Iterable
-from operator import attrgetter
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from .._common.checks import parameter, require_broadcast
+from .._common.checks import is_traced, parameter, require_broadcast
 from .._common.times import time_parameter
 from ..kernels import AdaptiveAHP, DoubleExponential, ExponentialAHP, MacGregor, Reset
 from ..kernels._base import Kernel, require_kernel
+from ..kernels._derived import Derived
 from ..terms._base import Interaction
-from .synapses import Sharing, Synapses
+from .synapses import DefaultPSP, Sharing, Synapses
 
 PerNeuron = Float[Array, ""] | Float[Array, "#post"]  # one value for all neurons, or one for each
 
@@ -53,8 +53,8 @@ class Layer(Synapses):
             Their delays must be positive.
         terms: Parts of the potential that depend on several inputs at once; see `terms`.
         bias: A constant current, given as the potential at which it would settle; a scalar, or
-            `[post]`. Above the threshold, a neuron fires without input. In a LIF layer it begins
-            at time zero. Other layers have no one membrane to charge, so it is always there.
+            `[post]`. Above the threshold, a neuron fires without input. With the kernels of a LIF
+            neuron it begins at time zero. Others have no membrane to charge, so it is always there.
         filtered_bias: Whether the bias enters through the synaptic current, and so rises with
             `tau_syn`, as in NIR and snnTorch. Otherwise it acts on the membrane at once.
         mask: Which connections exist; broadcastable to `[post, pre]`. The others have a weight
@@ -109,15 +109,11 @@ class Layer(Synapses):
         self.ahp = ExponentialAHP() if ahp is None else ahp
         self.threshold = parameter(threshold, "threshold", "positive")
         self.refractory = time_parameter(refractory, "refractory", "non-negative")
-        self.recurrent = recurrent
+        self.recurrent = _with_default_psp(recurrent, MacGregor())
         self.terms = tuple(terms)
         self._require_shapes()
-        # A kernel that the user passes keeps its own constants, even if it is from a LIF layer.
-        self.ahp = self.ahp._implied(is_implied=False)
         if recurrent is not None:
             parameter(recurrent.delays, "recurrent.delays", "positive")
-            untied = recurrent.psp._implied(is_implied=False)
-            self.recurrent = eqx.tree_at(lambda x: x.psp, recurrent, untied)
 
     def _require_shapes(self) -> None:
         super()._require_shapes()
@@ -130,11 +126,33 @@ class Layer(Synapses):
             self._require_recurrent(self.recurrent)
         for index, term in enumerate(self.terms):
             self._require_term(term, f"terms[{index}]")
+        self._require_one_membrane()
         if self.filtered_bias and not self._has_state_form:
             raise ValueError(
                 "filtered_bias needs LIF kernels whose time constants are shared or one a neuron, "
                 "and no terms: see Layer.lif"
             )
+
+    def _require_one_membrane(self) -> None:
+        """Raises unless the PSP has the time constants that a reset, bias or feedback needs."""
+        taus = self.psp._time_constants()
+        has_feedback = self.recurrent is not None and isinstance(self.recurrent.psp, Derived)
+        if taus is None and (self._has_derived_reset or has_feedback):
+            raise ValueError(
+                "psp must be DoubleExponential or Alpha, since the layer's reset or feedback "
+                "follows it: replace ahp and recurrent.psp too, or build a Layer with this psp"
+            )
+        needed = {
+            "tau_mem": self._has_derived_reset or has_feedback or self._charging_bias is not None,
+            "tau_syn": has_feedback,
+        }
+        for (name, is_needed), tau in zip(needed.items(), taus or ()):
+            is_checked = is_needed and _is_by_input(tau) and not is_traced(tau)
+            if is_checked and np.ptp(np.asarray(tau), -1).any():
+                raise ValueError(
+                    f"psp has a {name} that differs by input, but the neuron's reset, bias or "
+                    f"feedback needs one. For one a neuron, give it the shape {(self.size, 1)}"
+                )
 
     def _require_recurrent(self, recurrent: object) -> None:
         """Raises unless these are plain `Synapses` from each neuron of the layer to each."""
@@ -182,11 +200,9 @@ class Layer(Synapses):
         with `kernels.DoubleExponential` as the PSP and `kernels.Reset` as the AHP.
 
         The layer stays LIF however it is trained or changed. Its reset follows `threshold` and
-        `psp.tau_mem`, and recurrent synapses that were given no PSP follow `psp`. The arrays of
-        those two kernels, such as `ahp.amplitude` and `ahp.tau`, are only copies. They have no
-        gradient, and **changing them with `eqx.tree_at` has no effect**. Change `threshold` or
-        `psp.tau_mem` instead. For a reset of its own, replace the whole `ahp` with a new
-        `kernels.Reset(...)`, or build a `Layer` with one.
+        `psp.tau_mem`, and recurrent synapses that were given no PSP follow `psp`. Those two
+        kernels have no arrays of their own: change `threshold` or `psp` instead. For a reset of its
+        own, replace the whole `ahp` with a `kernels.Reset(...)`, or build a `Layer` with one.
 
         Args:
             weights: `[post, pre]`; the jump of the current at each input spike.
@@ -213,19 +229,9 @@ class Layer(Synapses):
         """
         tau_mem, tau_syn = time_parameter(tau_mem, "tau_mem"), time_parameter(tau_syn, "tau_syn")
         psp = DoubleExponential(_as_column(tau_mem), _as_column(tau_syn))
-        reset = Reset(parameter(threshold, "threshold", "positive"), tau_mem)
-        ahp = reset if adaptation is None else AdaptiveAHP(reset, adaptation)
-        tied_paths = ["ahp"]
-        recurrent = options.get("recurrent")
-        if isinstance(recurrent, Synapses) and recurrent.psp._is_implied:
-            # JAX cannot donate the buffers of a network that holds one array twice.
-            psp_copy = jax.tree.map(jnp.copy, psp)
-            options["recurrent"] = eqx.tree_at(lambda x: x.psp, recurrent, psp_copy)
-            tied_paths.append("recurrent.psp")
-        layer = cls(
-            weights, psp=psp, ahp=ahp, threshold=threshold, refractory=refractory, **options
-        )
-        return tie(layer, *tied_paths)
+        ahp = Derived() if adaptation is None else AdaptiveAHP(Derived(), adaptation)
+        options["recurrent"] = _with_default_psp(options.get("recurrent"), Derived())
+        return cls(weights, psp=psp, ahp=ahp, threshold=threshold, refractory=refractory, **options)
 
     @property
     def size(self) -> int:
@@ -243,59 +249,59 @@ class Layer(Synapses):
         return (*self._synapses, *self.terms)
 
     @property
-    def _is_exponential(self) -> bool:
-        """Whether its kernels are those of a LIF neuron, so that traces can hold its past."""
-        is_leaky = all(synapses.psp._time_constants() is not None for synapses in self._synapses)
-        return is_leaky and bool(self.ahp._exponentials()) and not self.terms
+    def _is_lif(self) -> bool:
+        """Whether its PSP and AHP are those of a LIF neuron, whatever their shapes."""
+        has_reset = self._has_derived_reset or bool(self.ahp._exponentials())
+        return has_reset and self.psp._time_constants() is not None
 
     @property
     def _has_state_form(self) -> bool:
-        """Whether it has LIF kernels, whose time constants all synapses of a neuron share."""
-        taus = (tau for synapses in self._synapses for tau in synapses.psp._time_constants() or ())
-        return self._is_exponential and all(tau.shape[-1:] in ((), (1,)) for tau in taus)
+        """Whether all its kernels are a LIF neuron's, with time constants that its inputs share."""
+        psps = [x.psp._time_constants() for x in self._synapses if not isinstance(x.psp, Derived)]
+        are_shared = all(taus and not any(map(_is_by_input, taus)) for taus in psps)
+        return self._is_lif and are_shared and not self.terms
+
+    @property
+    def _charging_bias(self) -> PerNeuron | None:
+        """The bias if it is a current that charges the membrane from time zero."""
+        return self.bias if self._is_lif else None
 
     @property
     def _constant_bias(self) -> PerNeuron | None:
-        """The bias if it is a constant part of the potential, as in the window form.
-
-        In the state form it is a current that charges the membrane from time zero, so this is None.
-        """
-        return None if self._has_state_form else self.bias
+        """The bias if it is a constant part of the potential."""
+        return None if self._is_lif else self.bias
 
     @property
     def _reset(self) -> Kernel:
         """The AHP, without any adaptation."""
         return self.ahp.reset if isinstance(self.ahp, AdaptiveAHP) else self.ahp
 
-    def _tau_mem(self) -> Float[Array, "..."] | None:
-        """The PSP's `tau_mem`, as one value or one a neuron, after any axes of a batch of networks.
+    @property
+    def _has_derived_reset(self) -> bool:
+        return isinstance(self._reset, Derived)
 
-        It is None if the PSP has no such constant, or if it differs between a neuron's inputs.
-        """
-        if not isinstance(self.psp, DoubleExponential):
-            return None
-        tau = self.psp.tau_mem
-        batch_axes = self.weights.ndim - 2
-        if tau.ndim == batch_axes:
-            return tau
-        return tau[..., 0] if tau.shape[-1] == 1 else None
+    def _tau_mem(self) -> PerNeuron:
+        """The time constant of a LIF neuron's membrane."""
+        taus = self.psp._time_constants()
+        assert taus is not None
+        tau_mem = _shared_by_inputs(taus[0])
+        return tau_mem[..., 0] if tau_mem.ndim else tau_mem
 
-    def _tied(self) -> "Layer":
-        """The layer as it acts: with masks and `max_delay` enforced, and its followers up to date.
+    def _effective(self) -> "Layer":
+        """The layer as it acts: with masks and `max_delay` enforced, and its kernels derived.
 
         Whatever runs a layer starts here.
         """
-        layer, tau_mem = self._constrained(), self._tau_mem()
+        layer = self._constrained()
+        if self._has_derived_reset:
+            reset = reset_of(self.threshold, self._tau_mem())
+            layer = eqx.tree_at(lambda x: x._reset, layer, reset)
         if self.recurrent is not None:
-            layer = eqx.tree_at(lambda x: x.recurrent, layer, self.recurrent._constrained())
-        if tau_mem is None:
-            return layer
-        if self._reset._is_implied:
-            constants = self.threshold, tau_mem
-            layer = eqx.tree_at(lambda x: (x._reset.amplitude, x._reset.tau), layer, constants)
-        recurrent_psp = followers(self).get("recurrent.psp")
-        if isinstance(recurrent_psp, DoubleExponential) and recurrent_psp._is_implied:
-            layer = eqx.tree_at(lambda x: x.recurrent.psp, layer, self.psp._implied())
+            recurrent = self.recurrent._constrained()
+            if isinstance(recurrent.psp, Derived):
+                psp = jax.tree.map(_shared_by_inputs, self.psp)
+                recurrent = eqx.tree_at(lambda x: x.psp, recurrent, psp)
+            layer = eqx.tree_at(lambda x: x.recurrent, layer, recurrent)
         return layer
 
     def _with_bias_as_threshold(self) -> "Layer":
@@ -305,10 +311,9 @@ class Layer(Synapses):
         """
         if self.bias is None:
             return self
-        layer = self._tied()
-        threshold = layer.threshold - self.bias
-        ahp = layer.ahp._implied(is_implied=False)  # the reset must not follow the lower threshold
-        return eqx.tree_at(lambda x: (x.threshold, x.ahp, x.bias), layer, (threshold, ahp, None))
+        layer = self._effective()  # so that the reset does not follow the lower threshold
+        lowered = layer.threshold - self.bias, None
+        return eqx.tree_at(lambda x: (x.threshold, x.bias), layer, lowered)
 
 
 def _as_column(constant: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -316,31 +321,49 @@ def _as_column(constant: Float[Array, "..."]) -> Float[Array, "..."]:
     return constant[:, None] if constant.ndim == 1 else constant
 
 
-def followers(layer: Layer) -> dict[str, Kernel]:
-    """The kernels that can follow a LIF layer's constants, tied or not, by their paths in it."""
-    kernels = {"ahp": layer._reset}
-    if layer.recurrent is not None:
-        kernels["recurrent.psp"] = layer.recurrent.psp
-    return kernels
+def _is_by_input(constant: Float[Array, "..."]) -> bool:
+    """Whether a constant of a PSP has a value for each input."""
+    return constant.shape[-1:] not in ((), (1,))
 
 
-def tie(layer: Layer, *paths: str) -> Layer:
-    """Marks the `followers` at these paths as implied, so that they follow the layer."""
-    for path in paths:
-        layer = eqx.tree_at(attrgetter(path), layer, replace_fn=lambda kernel: kernel._implied())
-    return layer
+def _shared_by_inputs(constant: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The value that all inputs of a neuron have for a constant. It is NaN if they differ."""
+    if not _is_by_input(constant):
+        return constant
+    first = constant[..., :1]
+    shared = first + (constant - first).mean(-1, keepdims=True)  # all have a part in the gradient
+    return jnp.where((constant == first).all(-1, keepdims=True), shared, jnp.nan)
 
 
-def recognise_lif(layer: Layer) -> Layer:
-    """Ties the `followers` whose constants already equal the layer's, if the reset is among them.
+def _with_default_psp(synapses: Synapses | None, psp: Kernel) -> Synapses | None:
+    """The synapses with this PSP, unless they were given one."""
+    if not isinstance(synapses, Synapses) or not isinstance(synapses.psp, DefaultPSP):
+        return synapses
+    return eqx.tree_at(lambda x: x.psp, synapses, psp)
 
-    This is for a layer from a file that does not say whether it was built by `Layer.lif`.
+
+def reset_of(threshold: PerNeuron, tau_mem: PerNeuron) -> Reset:
+    """A `Reset` of these very arrays. Their values are checked when the network runs."""
+    return eqx.tree_at(lambda x: (x.amplitude, x.tau), Reset(), (threshold, tau_mem))
+
+
+def recognise_lif(layer: Layer, paths: Collection[str] | None = None) -> Layer:
+    """Lets a layer from a file derive the kernels whose constants already equal its own.
+
+    Args:
+        layer: A layer with kernels of its own.
+        paths: Which of "ahp" and "recurrent.psp" were derived, if the file says. Otherwise both
+            count as such if they agree and the reset is among them.
     """
-    if layer._tau_mem() is None or type(layer.ahp) is not Reset:
+    psp = layer.psp
+    if not isinstance(psp, DoubleExponential) or _is_by_input(psp.tau_mem):
         return layer
-    kernels = followers(layer)
-    if_tied = followers(tie(layer, *kernels)._tied())
-    agreeing = [
-        path for path, kernel in kernels.items() if eqx.tree_equal(kernel._implied(), if_tied[path])
-    ]
-    return tie(layer, *agreeing) if "ahp" in agreeing else layer
+    is_lif = eqx.tree_equal(layer._reset, reset_of(layer.threshold, layer._tau_mem()))
+    if paths is None:
+        paths = ("ahp", "recurrent.psp") if is_lif and type(layer.ahp) is Reset else ()
+    if is_lif and "ahp" in paths:
+        layer = eqx.tree_at(lambda x: x._reset, layer, Derived())
+    may_follow = "recurrent.psp" in paths and not _is_by_input(psp.tau_syn)
+    if may_follow and layer.recurrent and eqx.tree_equal(layer.recurrent.psp, psp):
+        layer = eqx.tree_at(lambda x: x.recurrent.psp, layer, Derived())
+    return layer

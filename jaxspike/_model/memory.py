@@ -41,7 +41,9 @@ def kept_for(network: Network) -> Time:
     dtype = float_type(network)
     if network.memory < math.inf:
         return jnp.asarray(network.memory, dtype)
-    layers = [layer._tied() for layer in lax.stop_gradient(cast_network(network, dtype)).layers]
+    layers = [
+        layer._effective() for layer in lax.stop_gradient(cast_network(network, dtype)).layers
+    ]
     delay = sum(jnp.stack([x.delays.max() for x in layer._synapses]).max() for layer in layers)
     longest = jnp.stack([_longest_lifetime(layer) for layer in layers]).max()
     return jnp.maximum(delay + longest, PAPERS_MEMORY).astype(dtype)

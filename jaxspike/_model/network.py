@@ -18,6 +18,8 @@ from jaxtyping import Float
 
 from .._common.checks import is_traced, require_positive
 from .._common.times import milliseconds
+from ..kernels import Reset
+from ..kernels._derived import Derived
 from .layer import Layer
 from .mask import masked
 from .readout import Readout
@@ -106,7 +108,8 @@ class Network(eqx.Module):
 
 def _describe(layer: Layer) -> str:
     """A layer's line in the `repr` of its network: its sizes, kernels and optional parts."""
-    parts = [type(part).__name__ for part in (layer.psp, layer.ahp, *layer.terms)]
+    ahp = Reset if isinstance(layer.ahp, Derived) else type(layer.ahp)
+    parts = [kind.__name__ for kind in (type(layer.psp), ahp, *map(type, layer.terms))]
     parts += [name for name in ("recurrent", "bias", "mask") if getattr(layer, name) is not None]
     post, pre = layer.weights.shape
     return f"  {pre} -> {post}: {', '.join(parts)}"
@@ -135,11 +138,11 @@ def with_bias_as_threshold(network: Network) -> Network:
     return eqx.tree_at(lambda x: x.layers, network, layers)
 
 
-def tied(network: Network) -> Network:
-    """The network as it acts, with masks, bounds and LIF constants applied; see `Layer._tied`."""
+def effective(network: Network) -> Network:
+    """The network as it acts, with masks, bounds and derived kernels; see `Layer._effective`."""
     if network.readout is not None:
         network = eqx.tree_at(lambda x: x.readout, network, network.readout._constrained())
-    layers = tuple(layer._tied() for layer in network.layers)
+    layers = tuple(layer._effective() for layer in network.layers)
     return eqx.tree_at(lambda x: x.layers, network, layers)
 
 

@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from .._common.checks import Domain, within
 from .._common.types import Flag, Index
 from .layer import Layer
-from .network import Network, tied
+from .network import Network, effective
 
 
 class Status(enum.IntEnum):
@@ -73,7 +73,8 @@ _MESSAGES = {
     Status.BAD_DURATION: "duration must be finite, and small enough for its float type",
     Status.BAD_WEIGHTS: "weights must be finite",
     Status.BAD_DELAYS: "delays must be finite and non-negative, and recurrent ones positive",
-    Status.BAD_KERNEL: "a constant of psp, ahp or readout is NaN, infinite or out of its range",
+    Status.BAD_KERNEL: "a constant of psp, ahp or readout is NaN, infinite or out of its range; "
+    "or a LIF neuron's tau_mem differs by input",
     Status.BAD_THRESHOLD: "threshold must be finite and positive",
     Status.BAD_REFRACTORY: "refractory must be finite and non-negative",
     Status.BAD_UPDATE: "the loss or the optimizer gave a NaN or infinite update",
@@ -111,7 +112,7 @@ def passed_on(status: Index) -> Check:
 
 def network_status(network: Network) -> Index:
     """Checks the values that the constructors could not: traced ones, and an optimiser's."""
-    checks = [check for layer in tied(network).layers for check in _checks_of_layer(layer)]
+    checks = [check for layer in effective(network).layers for check in _checks_of_layer(layer)]
     biases = [layer.bias for layer in network.layers]
     if (readout := network.readout) is not None:
         checks += [
@@ -140,6 +141,8 @@ def _checks_of_layer(layer: Layer) -> list[Check]:
             (_any_outside(layer.recurrent.delays, "positive"), Status.BAD_DELAYS),
             (~layer.recurrent.psp._is_valid(), Status.BAD_KERNEL),
         ]
+    if layer._charging_bias is not None:
+        checks.append((_any_outside(layer._tau_mem(), "positive"), Status.BAD_KERNEL))
     return [
         *checks,
         (_any_outside(layer.delays, "non-negative"), Status.BAD_DELAYS),

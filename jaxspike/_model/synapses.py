@@ -22,6 +22,13 @@ from .mask import Mask, as_mask, masked
 Sharing = Literal["source", "target", "all"]
 
 
+class DefaultPSP(MacGregor):
+    """The PSP of synapses that were given none. A layer puts its own default in its place."""
+
+    def __init__(self, **constants: ArrayLike):
+        super().__init__(**constants)
+
+
 class Synapses(eqx.Module):
     """A matrix of connections, each with its own weight, delay and PSP.
 
@@ -74,14 +81,13 @@ class Synapses(eqx.Module):
         self.weights = parameter(weights, "weights")
         self.mask = as_mask(mask)
         self.delays = time_parameter(delays, "delays", "non-negative")
-        self.psp = MacGregor() if psp is None else psp
+        self.psp = DefaultPSP() if psp is None else psp
         self.max_delay = None if max_delay is None else float(positive_time(max_delay, "max_delay"))
         self.share_delays = share_delays
         Synapses._require_shapes(self)  # a Layer's own check needs fields that are not set yet
         self._require_within_max_delay(delays)
         self.weights = masked(self.weights, self.mask)
         self.delays = self._laid_out_delays()
-        self.psp = self.psp._implied(psp is None)  # `Layer.lif` replaces a PSP that nobody chose
 
     def _require_shapes(self) -> None:
         """Raises unless all arrays fit the weights. `checked_network` repeats this at every use."""

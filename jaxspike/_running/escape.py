@@ -23,6 +23,7 @@ from .._model.network import Network
 from .._model.spikes import Trains
 from ..kernels import Alpha
 from .stepping import crossings_in_pieces
+from .stream import refuse_long_pause
 
 RATE = 1000.0  # Hz, at the threshold
 SOFTNESS = 0.1  # the rise of the potential that makes the hazard e times as high
@@ -55,7 +56,10 @@ def sample(network: Network, inputs: Trains, start: float, end: float, seed: int
 
     It decides for each step of 0.1 ms whether it holds a spike, and puts that anywhere in the step.
     """
-    layer = network.layers[0]._tied()
+    moments = np.sort(np.clip(np.concatenate([[start, end], *inputs]), start, end))
+    longest = np.diff(moments).argmax()
+    refuse_long_pause(moments[longest], moments[longest + 1])
+    layer = network.layers[0]._effective()
     ahps = _log_hazard_after_a_spike(layer, float(kept_for(network)))
     at_rest = _log_hazard_at_rest(layer)
     refractory_steps = np.broadcast_to(np.ceil(layer.refractory / _STEP), layer.size).astype(int)

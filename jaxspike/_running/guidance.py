@@ -146,7 +146,7 @@ def threshold_error(
     at_spike, just_after = at_own_spikes[:, 0], at_own_spikes[:, 1]
 
     # A potential that only touched the threshold might not fire, so it has to go on rising.
-    without_reset = just_after - layer._tied().ahp(rise / 2).reshape(-1, 1)
+    without_reset = just_after - layer._effective().ahp(rise / 2).reshape(-1, 1)
     spike_errors = at_spike**2 + jnp.maximum(full_margin / 2 - without_reset, 0) ** 2
 
     previous, following = jax.vmap(_neighbours, in_axes=(0, None))(desired_times, times)

@@ -99,7 +99,7 @@ def _sustains_itself(layer: Layer, memory: Time, times: Float[Array, "neurons ca
     At high rates, the mean potential of neuron i is the sum of `gain[i, j]` times the rate of
     neuron j. A power iteration from the observed counts finds the pattern that gains most.
     """
-    layer = layer._tied()
+    layer = layer._effective()
     gain = jnp.diag(_area(layer.ahp, memory, (layer.size,)))
     if (feedback := layer.recurrent) is not None:
         gain += feedback.weights * _area(feedback.psp, memory, gain.shape)

@@ -75,7 +75,7 @@ def estimate_octaves(
         by_trial = lax.map(lambda trial: layer_potential(alone, memory, trial, None, times), trials)
         return jnp.moveaxis(by_trial, -1, 0)
 
-    layer = layer._tied()
+    layer = layer._effective()
     parts = _Potential(sampled(layer, inputs), _bias_potential(layer, times)[:, None])
     octaves = _bisect(layer, parts, times[0], target_count)
     if layer.recurrent is None:

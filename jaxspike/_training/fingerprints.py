@@ -38,7 +38,7 @@ def of_network(network: Network) -> Fingerprints:
     network = cast_network(network, float_type(network))
     ages = np.geomspace(0.1, min(float(memory_for(network)), 1e4), 12).reshape(-1, 1, 1)
     responses = []
-    for layer in (layer._tied() for layer in network.layers):
+    for layer in (layer._effective() for layer in network.layers):
         kernels = layer.ahp, layer.psp, *([layer.recurrent.psp] if layer.recurrent else [])
         responses += [kernel(ages) for kernel in kernels]
         for term in layer.terms:

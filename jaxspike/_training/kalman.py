@@ -151,7 +151,8 @@ def kalman(
     recording = _Recording(inputs, desired, times[:limit], neurons[:limit])
     total = len(recording.times)
 
-    identity = initial, inputs, desired, is_trained, noise, prior_variance, keep_sign, total
+    trained = jax.tree.unflatten(jax.tree.structure(initial), is_trained)
+    identity = initial, inputs, desired, trained, noise, prior_variance, keep_sign, total
     saved = Checkpoint(checkpoint, identity, settings=lambda: fingerprints.of_network(initial))
     state = saved.restore(_Progress(0, initial, covariance, np.array(_Capacities()), Curve()))
     with progress_bar("filtering" if progress else None, total, "updates", state.updates) as bar:

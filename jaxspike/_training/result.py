@@ -1,6 +1,6 @@
 """What `learn` and `kalman` report: the curve of the loss, and whether a neuron went silent.
 
-Checkpoints store the leaves of `Curve` and `SilenceWatch`, so their fields must keep their order.
+Checkpoints store the leaves of `Curve` and `SilenceWatch`, so their fields must keep their names.
 """
 
 import warnings

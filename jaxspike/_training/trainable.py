@@ -8,6 +8,7 @@ import re
 import traceback
 from collections.abc import Iterable, Mapping
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -193,19 +194,22 @@ def constrain(params: PyTree, initial: PyTree, keep_sign: bool) -> PyTree:
         return on_its_side(array, at_start) if keeps_sign else array
 
     valid = jax.tree.map_with_path(bounded, params, initial)
-    return jax.tree.map(_tied, valid, is_leaf=lambda node: isinstance(node, _Part))
+    return _constrained(valid)
 
 
-def _tied(part: PyTree) -> PyTree:
-    """Applies masks and `max_delay`, and refreshes the constants that a LIF layer has copied."""
-    if not isinstance(part, Synapses | Readout):
-        return part
-    # An outer `optax.partition` may hide some arrays. Ones stand in: as a mask they cut nothing.
-    whole = jax.tree.map(lambda x: jnp.ones((1, 1)) if is_hidden(x) else x, part, is_leaf=is_hidden)
-    tied = hide_like(part, whole._tied() if isinstance(whole, Layer) else whole._constrained())
-    # An optimiser's step must not change an array's shape, so a copy whose shape would change
-    # stays stale. That is harmless, since the engine never reads the copies.
-    return jax.tree.map(lambda new, old: new if new.shape == old.shape else old, tied, part)
+def _constrained(params: PyTree) -> PyTree:
+    """Applies the masks and each `max_delay`."""
+
+    def of_part(part: PyTree) -> PyTree:
+        if not isinstance(part, Synapses | Readout):
+            return part
+        if isinstance(part, Layer) and part.recurrent is not None:
+            part = eqx.tree_at(lambda x: x.recurrent, part, replace_fn=of_part)
+        # An outer `optax.partition` may hide arrays. Ones stand in: as a mask they cut nothing.
+        whole = jax.tree.map(lambda x: jnp.ones(()) if is_hidden(x) else x, part, is_leaf=is_hidden)
+        return hide_like(part, whole._constrained())
+
+    return jax.tree.map(of_part, params, is_leaf=lambda node: isinstance(node, _Part))
 
 
 def _positive_paths(params: PyTree) -> set[str]:
@@ -248,21 +252,15 @@ def paths_in(network: PyTree) -> list[str]:
 def names_in(network: PyTree, names: Iterable[str]) -> list[str | None]:
     """For each array of the network, the first of the `names` that is a part of its path.
 
-    It refuses a name that matches nothing, or only arrays that have no effect.
+    It refuses a name that matches nothing.
     """
     names = [names] if isinstance(names, str) else list(names)
-    paths, implied = paths_in(network), _implied_paths(network)
+    paths = paths_in(network)
     for name in names or [""]:  # no names at all are refused too
-        matched = [path for path in paths if _matches(name, path)]
-        if not matched:
+        if not any(_matches(name, path) for path in paths):
             words = {word for path in paths for word in re.findall(r"[a-z]\w*", path)}
             known = ", ".join(sorted(words - {"mask"}))
             raise ValueError(f"the network has no array {name!r}; it has {known}")
-        if all(path.startswith(implied) for path in matched):
-            raise ValueError(
-                f"{name!r} has no effect: a LIF layer's reset and feedback follow its threshold "
-                "and psp. Name those, or build a Layer with kernels of its own"
-            )
     return [next((name for name in names if _matches(name, path)), None) for path in paths]
 
 
@@ -271,16 +269,6 @@ def _matches(name: str, path: str) -> bool:
     spellings = path, re.sub(r"\['(\w+)'\]", r".\1", path)  # a key may be written like a field
     is_part = name and any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", x) for x in spellings)
     return bool(is_part) and path.rpartition(".")[2] != "mask"
-
-
-def _implied_paths(network: PyTree) -> tuple[str, ...]:
-    """The paths of the kernels whose arrays are only copies of a LIF layer's constants."""
-
-    def is_implied(node: object) -> bool:
-        return isinstance(node, Kernel) and node._is_implied
-
-    nodes = jax.tree.leaves_with_path(network, is_leaf=is_implied)
-    return tuple(_as_text(path) for path, node in nodes if is_implied(node))
 
 
 def _as_text(path: KeyPath) -> str:

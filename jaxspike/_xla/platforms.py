@@ -44,6 +44,11 @@ class Target(NamedTuple):
     is_cpu: bool
     has_kernel: bool  # whether it may call the compiled LIF kernel
 
+    @property
+    def has_float64(self) -> bool:
+        """A TPU has none, and a program that is exported for an accelerator may run on one."""
+        return self.is_cpu or self.has_kernel
+
 
 targeting = jax.make_user_context(None)  # `with targeting(Target(...))`; `jit` traces once for each
 

@@ -120,4 +120,6 @@ def lower_plainly(
 ) -> Lowered:
     """Lowers `function` for operands without the types of `shard_map`, as it was traced."""
     plain = [ShapedArray(x.shape, x.dtype) for x in operand_types(context)]
-    return mlir.lower_fun(function)(context.replace(avals_in=plain), *operands, **parameters)
+    # A program in float32 may have a part in float64, whose types JAX would otherwise narrow.
+    with jax.enable_x64(jax.enable_x64.value or any(x.dtype == jnp.float64 for x in plain)):
+        return mlir.lower_fun(function)(context.replace(avals_in=plain), *operands, **parameters)

@@ -51,7 +51,7 @@ class SeededPair(NamedTuple):
 
 
 class Trained(NamedTuple):
-    """The result for a pair, or for a batch. Checkpoints store its leaves, in this order."""
+    """The result for a pair, or for a batch. Checkpoints store its leaves, by these names."""
 
     weights: Weights  # each with an axis of snapshots: the start, then equal shares of the updates
     updates: Int[Array | np.ndarray, "*pairs"]

@@ -1,13 +1,13 @@
 """The AHP of an adaptive neuron: a reset plus slower exponentials."""
 
 from collections.abc import Iterable
-from typing import Self
+from typing import cast
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from .._common.types import Flag
 from ._base import Ages, Kernel, Landmarks, Values
+from ._derived import Derived
 from ._exponential_ahp import ExponentialAHP
 
 
@@ -39,15 +39,15 @@ class AdaptiveAHP(Kernel):
     adaptation: tuple[ExponentialAHP, ...]
 
     def __init__(
-        self, reset: ExponentialAHP, adaptation: ExponentialAHP | Iterable[ExponentialAHP]
+        self, reset: ExponentialAHP | Derived, adaptation: ExponentialAHP | Iterable[ExponentialAHP]
     ):
-        self.reset = reset
+        self.reset = cast(ExponentialAHP, reset)  # a layer puts one in the place of a `Derived`
         self.adaptation = tuple(adaptation) if isinstance(adaptation, Iterable) else (adaptation,)
-        if not all(isinstance(part, ExponentialAHP) for part in self._exponentials()):
+        has_reset = isinstance(reset, ExponentialAHP | Derived)
+        if not (has_reset and all(isinstance(part, ExponentialAHP) for part in self.adaptation)):
             raise ValueError(
                 "the reset and each adaptation must be a kernels.ExponentialAHP(amplitude, tau)"
             )
-        self.adaptation = tuple(part._implied(is_implied=False) for part in self.adaptation)
 
     def _shape(self, age: Ages) -> Values:
         return sum((part._shape(age) for part in self.adaptation), self.reset._shape(age))
@@ -64,7 +64,3 @@ class AdaptiveAHP(Kernel):
 
     def _exponentials(self) -> tuple[ExponentialAHP, ...]:
         return self.reset, *self.adaptation
-
-    def _implied(self, is_implied: bool = True) -> Self:
-        """Marks the reset, which is the only part that can follow a LIF layer's constants."""
-        return eqx.tree_at(lambda ahp: ahp.reset, self, self.reset._implied(is_implied))

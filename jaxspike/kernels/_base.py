@@ -57,10 +57,9 @@ inputs.
 """
 
 import abc
-import copy
 from collections.abc import Callable
 from functools import reduce
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -115,13 +114,6 @@ class Kernel(eqx.Module):
 
     # The fields that may be zero or negative.
     _SIGNED: ClassVar[tuple[str, ...]] = ()
-
-    # Whether the library chose this kernel. In a LIF layer it then follows the layer's constants.
-    _is_implied: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
-
-    def __check_init__(self) -> None:
-        # Equinox gives a field that was left at its default another tree structure.
-        object.__setattr__(self, "_is_implied", self._is_implied)
 
     def __call__(self, age: ArrayLike) -> Values:
         """The response at any ages, in ms. It is zero up to and including age 0."""
@@ -180,12 +172,6 @@ class Kernel(eqx.Module):
         return derivative(self._shape)(age)
 
     # The rest of the library calls these.
-
-    def _implied(self, is_implied: bool = True) -> Self:
-        """A copy that counts as the library's choice, or as the user's; see `_is_implied`."""
-        marked = copy.copy(self)
-        object.__setattr__(marked, "_is_implied", is_implied)
-        return marked
 
     def _reach(self, landmarks: Landmarks, scale: Scalar) -> Ages:
         """The age from which the response is lost in rounding, beside its peak or `scale`."""

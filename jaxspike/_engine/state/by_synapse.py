@@ -36,7 +36,7 @@ class _Synapses(NamedTuple):
 def has_traces(layer: Layer) -> bool:
     """Whether `potential_at` serves the layer: it has one projection, and exponential kernels."""
     is_leaky = layer.psp._time_constants() is not None and len(layer._projections) == 1
-    return is_leaky and bool(layer.ahp._decays())
+    return is_leaky and (layer._is_lif or bool(layer.ahp._decays()))
 
 
 def potential_at(
@@ -47,7 +47,7 @@ def potential_at(
     times: _Times,
 ) -> Float[Array, "times neurons"]:
     """The potential of each neuron at `times`. `inputs` and `own` have a train in each row."""
-    layer = layer._tied()
+    layer = layer._effective()
     constants = layer.weights, layer._delay_matrix, *(layer.psp._time_constants() or ())
     synapses = _Synapses(*(jnp.broadcast_to(x, layer.weights.shape).T for x in constants))
 

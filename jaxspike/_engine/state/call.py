@@ -79,7 +79,9 @@ def forward(
 ) -> tuple[BySpike, Bool[Array, " trials"], Record]:
     """The spikes, whether some neuron overflowed, and the record."""
     arrays, (circuit, sources) = _lay_out(causes, memory)
-    by_target = jnp.concatenate([x._delay_matrix.ravel() for x in causes.layer._tied()._synapses])
+    by_target = jnp.concatenate(
+        [x._delay_matrix.ravel() for x in causes.layer._effective()._synapses]
+    )
     times, ends, *others = _call(
         _FORWARD,
         circuit,

@@ -26,6 +26,7 @@ from ..._common.types import Flag
 from ..._model.layer import Layer
 from ..._xla.arrays import fast_max
 from ...kernels._base import Kernel
+from ...kernels._derived import Derived
 from ..queue import Queue
 from .shapes import Constant, Indices, Mask, PerSynapse, Values
 from .traces import Leak, Trace, as_constant
@@ -163,9 +164,8 @@ class Circuit(eqx.Module):
 
 def assemble(layer: Layer, memory: float) -> Circuit:
     """Turns a layer into a `Circuit`, differentiably."""
-    layer = layer._tied()
     neurons, fed_traces = _assemble_neurons(layer)
-    projections = layer._synapses
+    projections = layer._effective()._synapses
     weights = jnp.concatenate([x.weights.T for x in projections])
     delays = jnp.concatenate([x._delay_matrix.T for x in projections])
     if memory < math.inf:  # a spike that expires before it lands has no effect
@@ -186,21 +186,25 @@ def assemble(layer: Layer, memory: float) -> Circuit:
 def _assemble_neurons(layer: Layer) -> tuple[Neurons, tuple[int, ...]]:
     """The layer's neurons, and the index of the trace that each projection feeds.
 
-    Trace 0 is that of the layer's PSP, and kernels that are tied to the PSP share it. Every other
-    kernel gets a trace of its own, and the bias gets the last.
+    Trace 0 is that of the layer's PSP, and kernels that are derived from the PSP share it. Every
+    other kernel gets a trace of its own, and the bias gets the last.
     """
-    psp_leak = Leak.from_kernel(layer.psp)
-    leaks, is_lif = [psp_leak], layer._tau_mem() is not None
+    effective, psp_leak = layer._effective(), Leak.from_kernel(layer.psp)
+    leaks = [psp_leak]
 
-    def trace_for(kernel: Kernel) -> int:
-        if is_lif and kernel._is_implied:
+    def trace_for(kernel: Kernel, is_derived: bool) -> int:
+        if is_derived:
             return 0
         leaks.append(Leak.from_kernel(kernel))
         return len(leaks) - 1
 
-    (_, *feedback), ahps = layer._synapses, layer.ahp._exponentials()
-    fed_traces = (0, *(trace_for(synapses.psp) for synapses in feedback))
-    ahp_traces = tuple(trace_for(ahp) for ahp in ahps)
+    feedback = zip(effective._synapses[1:], layer._synapses[1:])
+    fed_traces = (0, *(trace_for(x.psp, isinstance(held.psp, Derived)) for x, held in feedback))
+    reset, *adaptation = ahps = effective.ahp._exponentials()
+    ahp_traces = (
+        trace_for(reset, layer._has_derived_reset),
+        *(trace_for(x, False) for x in adaptation),
+    )
     if layer.bias is not None:
         leaks.append(psp_leak._replace(tau_syn=jnp.full((), jnp.inf, layer.weights.dtype)))
     neurons = Neurons(

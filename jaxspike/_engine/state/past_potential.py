@@ -1,4 +1,4 @@
-"""A layer's `Past` as the window form's `Extra`, for where the kernel cannot run.
+"""A layer's `Past` or its bias as the window form's `Extra`, for where the kernel cannot run.
 
 The past is a list of jumps of each trace: what the trace holds at time zero, the arrivals of the
 feedback that is under way, and any expiries of the earlier spikes.
@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..._common.types import Scalar, Time
+from ..._model.layer import Layer
 from .circuit import Circuit, State, potential, summed
 from .past import Past
 from .shapes import Values
@@ -48,6 +49,17 @@ class PastPotential(NamedTuple):
             jumps=tuple(jax.tree.map(joined, *parts) for parts in jumps),
             latest=lax.stop_gradient(past.latest) if simplified else past.latest,
         )
+
+    @classmethod
+    def from_bias(cls, layer: Layer, elapsed: Time | None = None) -> "PastPotential | None":
+        """Any bias that charges the membranes, and has done so for `elapsed` ms at time zero."""
+        if layer._charging_bias is None:
+            return None
+        zeros = jnp.zeros(layer.size, layer.weights.dtype)
+        leak = Leak(zeros + layer._tau_mem(), zeros + jnp.inf)
+        onset = zeros if elapsed is None else zeros - elapsed
+        jump = _Jumps(onset, Trace(zeros + layer._charging_bias, zeros))
+        return cls((leak,), (jax.tree.map(lambda x: x[:, None], jump),), latest=zeros - jnp.inf)
 
     def potential(self, time: Time) -> Scalar:
         return potential(self._traces(time))

@@ -30,7 +30,7 @@ def assemble(
 
     A CPU reads `chunk` inputs at once. That and `in_lanes` set the speed, and not the result.
     """
-    layer = layer._tied()
+    layer = layer._effective()
     synaptic = [_pathway(layer, memory, "input", layer.weights, layer._delay_matrix, layer.psp)]
     if (recurrent := layer.recurrent) is not None:
         weights, delays = recurrent.weights, recurrent._delay_matrix

@@ -133,7 +133,9 @@ def locate(
         is_due &= used <= log.capacity
         return run_masked(is_due, fire, _Progress(activity, log, used))
 
-    latest = _latest_spikes(history, size) if neurons.extra is None else neurons.extra.latest
+    latest = _latest_spikes(history, size)
+    if neurons.extra is not None:
+        latest = jnp.maximum(latest, neurons.extra.latest)
     activity = Activity.at(start, latest, neurons.refractory)
     done = while_any(is_running, turn, _Progress(activity, log, jnp.int32(history.capacity)))
     # The spike that overflowed went into the padding.

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ..._common.foreign import import_extra
 from ..._model.checked_network import checked_network
 from ..._model.layer import Layer
-from ..._model.network import Network, tied
+from ..._model.network import Network, effective
 from ..._model.synapses import Synapses
 from ...kernels import AdaptiveAHP, Alpha, DoubleExponential, ExponentialAHP
 from ..write import write_atomically
@@ -64,7 +64,7 @@ def to_nir(network: Network, path: str | os.PathLike[str] | None = None) -> "NIR
         [[4.0, -1.0]]
     """
     nir = import_extra("nir")
-    network = tied(checked_network(network))
+    network = effective(checked_network(network))
     nodes = {"input": nir.Input(np.array([network.layers[0].weights.shape[1]]))}
     edges: list[tuple[str, str]] = []
 
