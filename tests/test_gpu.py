@@ -74,12 +74,12 @@ def test_every_pass_compiles(name, architecture):
 @pytest.mark.parametrize("by_all", [False, True])
 def test_a_gradient_is_few_launches_and_no_loop(by_all):
     work = trials.gradient(trials.speech(), by_all)
-    # The callback that reports a failed run cannot be lowered without a device.
-    with mock.patch.object(jax, "pure_callback", lambda _, __, status, layer: status + layer):
-        compiled = lowered_for_h100(work.func, *work.args).compile()
+    compiled = lowered_for_h100(work.func, *work.args).compile()
     names = operations(compiled)
     print(f"{len(names)} launches: {sorted(set(names))}")
     assert compiled.as_text().count('custom_call_target="jaxspike_lif"') == 2
+    assert compiled.as_text().count('custom_call_target="jaxspike_fail"') == 1
+    assert "callback" not in compiled.as_text()
     assert "while" not in names
     assert 10 < len(names) <= 100
 

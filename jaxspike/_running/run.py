@@ -70,6 +70,7 @@ class Modes(NamedTuple):
 
     simplified: bool
     forward_mode: bool
+    is_long: bool  # see `Rule`
     checks_times: bool  # whether the run may be so long that its spike times lose precision
 
 
@@ -113,7 +114,7 @@ def run_once(
     layers, handovers, full_layer = [], [], jnp.int32(0)
     for index, (layer, capacity) in enumerate(zip(network.layers, max_spikes)):
         incoming = Queue(events.times, events.sources)
-        rule = Rule(network.memory, capacity, modes.simplified, modes.forward_mode)
+        rule = Rule(network.memory, capacity, modes.simplified, modes.forward_mode, modes.is_long)
         if state is None:
             times, overflowed = run_layer(layer, rule, incoming, (_start(layer, input_times), end))
         else:

@@ -6,6 +6,7 @@ calls the compiled program in `run`, and then enlarges a full buffer or raises a
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,11 +21,13 @@ from .._model.network import Network
 from .._model.precision import latest_time
 from .._model.spikes import Inputs, Spikes, as_trial_inputs
 from .._model.status import Status
+from .capacity import Enough, enough_spikes
 from .guard import full_buffer, guard
 from .readout import ReadoutPotential
 from .run import Attempt, Modes, Run, run_once
 from .runaway import RunawayError, is_runaway
 from .state import State, require_state_of
+from .stream import SEGMENT
 
 # Capacities are in spikes a neuron.
 _LARGEST_DEFAULT = 2**15
@@ -98,7 +101,8 @@ def simulate(
     if state is not None:
         require_state_of(network, state)
     is_short = isinstance(duration, float) and duration <= latest_time(jnp.float32)
-    modes = Modes(simplified, forward_mode, checks_times=not is_short)
+    is_long = isinstance(duration, float) and duration > SEGMENT
+    modes = Modes(simplified, forward_mode, is_long, checks_times=not is_short)
     trial = _Trial(network, inputs, duration, state, modes)
     default = trial.default_capacity()
     capacities = _by_layer(default if max_spikes is None else max_spikes, len(network.layers))
@@ -116,7 +120,8 @@ def simulate(
     run, full_layer = attempt
     layers, end_state = run.layers, run.state
     if throw:
-        layers, end_state = guard((layers, end_state), run.status, full_layer, capacities)
+        enough = partial(trial.enough, run)
+        layers, end_state = guard((layers, end_state), run.status, full_layer, capacities, enough)
     readout = None
     if network.readout is not None:
         past = None if state is None else state._readout
@@ -147,6 +152,11 @@ class _Trial(NamedTuple):
             self.network, self.inputs, self.duration, self.state, capacities, self.modes
         )
 
+    def enough(self, run: Run) -> Enough:
+        """A capacity for a run that overflowed, which is found without repeating it."""
+        from_rest = self.state is None
+        return enough_spikes(self.network, self.inputs, self.duration, run.layers, from_rest)
+
     def with_larger_buffers(self, attempt: Attempt, limit: int) -> Attempt:
         """Tries again until the spikes fit, a full buffer reaches `limit` or a layer runs away."""
         while _overflowed(attempt):
@@ -172,10 +182,8 @@ def _full_buffer_error(
     index = int(attempt.full_layer)
     limit = _GROWTH * max(capacities[index], trial.default_capacity())
     larger = trial.with_larger_buffers(attempt, limit)
-    most_spikes = max(int(spikes.counts.max()) for spikes in larger.run.layers)
-    return full_buffer(
-        index, capacities[index], enough=None if _overflowed(larger) else most_spikes
-    )
+    size, is_guess = trial.enough(larger.run)
+    return RuntimeError(full_buffer(index, capacities[index], bool(is_guess)).format(size))
 
 
 def _by_layer(max_spikes: int | Sequence[int], layers: int) -> tuple[int, ...]:

@@ -20,4 +20,6 @@ def library() -> ctypes.CDLL:
     jax.ffi.register_ffi_target("jaxspike_order", jax.ffi.pycapsule(loaded.order_on_cpu))
     jax.ffi.register_ffi_target("jaxspike_lif", jax.ffi.pycapsule(loaded.lif_on_cpu))
     jax.ffi.register_ffi_target("jaxspike_lif", jax.ffi.pycapsule(loaded.lif_on_gpu), "CUDA")
+    jax.ffi.register_ffi_target("jaxspike_fail", jax.ffi.pycapsule(loaded.fail_on_cpu))
+    jax.ffi.register_ffi_target("jaxspike_fail", jax.ffi.pycapsule(loaded.fail_on_gpu), "CUDA")
     return loaded

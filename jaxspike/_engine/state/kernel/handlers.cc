@@ -3,6 +3,7 @@
 #include <sys/mman.h>
 #endif
 
+#include "failure.h"
 #include "on_cpu.h"
 #include "on_gpu.h"
 #include "xla/ffi/api/ffi.h"
@@ -107,6 +108,29 @@ ffi::Error order(ffi::AnyBuffer times, ffi::ResultBuffer<ffi::S32> result) {
   return ffi::Error::Success();
 }
 
+using Numbers = ffi::Buffer<ffi::S32>;
+
+ffi::Error fail(Numbers numbers, ffi::Result<Numbers>, std::string_view texts) {
+  const Failure failure{numbers.typed_data()[0], numbers.typed_data()[1]};
+  return {ffi::ErrorCode::kAborted, failure.message(texts)};
+}
+
+ffi::Error fail_from_gpu(void* stream, Numbers numbers, ffi::Result<Numbers>,
+                         std::string_view texts) {
+  Failure failure;
+  if (!failure.fetch(numbers.typed_data(), stream))
+    return ffi::Error::Internal("a run failed: give throw=False, and read run.status");
+  return {ffi::ErrorCode::kAborted, failure.message(texts)};
+}
+
+template <class Binding>
+auto with_failure(Binding binding) {
+  return std::move(binding)
+      .template Arg<Numbers>()
+      .template Ret<Numbers>()
+      .template Attr<std::string_view>("texts");
+}
+
 template <class Binding>
 auto with_request(Binding binding) {
   return std::move(binding).RemainingArgs().RemainingRets().template Attr<ffi::Span<const int>>(
@@ -124,6 +148,9 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
     with_request(ffi::Ffi::Bind().Ctx<ffi::PlatformStream<void*>>().Ctx<ffi::ScratchAllocator>()));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(order_on_cpu, order,
                               ffi::Ffi::Bind().Arg<ffi::AnyBuffer>().Ret<ffi::Buffer<ffi::S32>>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(fail_on_cpu, fail, with_failure(ffi::Ffi::Bind()));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(fail_on_gpu, fail_from_gpu,
+                              with_failure(ffi::Ffi::Bind().Ctx<ffi::PlatformStream<void*>>()));
 
 extern "C" void use_driver(int pass, const Driver* driver) { drivers[pass] = *driver; }
 
