@@ -17,7 +17,7 @@ def case(request, shared):
 
 
 def build(case):
-    return js.Network(
+    layers = [
         js.Layer(
             layer["weights"],
             layer["delays"],
@@ -27,7 +27,8 @@ def build(case):
             layer["refractory"],
         )
         for layer in case["layers"]
-    )
+    ]
+    return js.Network(layers, memory=500.0)  # as the independent simulator has
 
 
 def assert_spikes(case, tolerance):
