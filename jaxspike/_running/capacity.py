@@ -32,7 +32,7 @@ class Enough(NamedTuple):
     """A number of spikes, for one neuron or for each."""
 
     spikes: Real[Array, "*neurons"]
-    is_guess: Bool[Array, "*neurons"]  # where neither bound applies
+    is_guess: Bool[Array, "..."]  # where neither bound applies
 
 
 @partial(jax.jit, static_argnames="from_rest")
