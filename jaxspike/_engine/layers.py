@@ -1,7 +1,6 @@
 """The engine's entry: runs one layer, or samples its potential, in the form its kernels allow."""
 
 import math
-from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +12,6 @@ from jaxtyping import Float
 from .._common.types import Flag, Time
 from .._model.events import Events
 from .._model.layer import Layer
-from .._model.network import Network
 from .._model.spikes import Spikes, as_events
 from .._xla.batches import over_whole_batch
 from .._xla.platforms import per_platform
@@ -23,6 +21,7 @@ from .state import by_synapse
 from .state.call import Causes
 from .state.circuit import assemble
 from .state.past import Handover, Past, hand_over
+from .state.past_potential import PastPotential
 from .state.potential import potential_at
 from .trials import Rule
 from .window import layers as window
@@ -30,7 +29,6 @@ from .window import samples
 from .window.assemble import TUNED_CHUNK
 from .window.layers import Fired
 
-_SPARE = 8  # time constants that a finite memory adds, because many faint responses add up
 _FEW_TIMES = 256  # samples, up to which it is quicker to set each against every spike
 
 
@@ -95,7 +93,9 @@ def play_layer(
     span = jnp.zeros_like(until), until
     if not layer._has_state_form:
         run = partial(window.run_layer, rule.memory, rule.max_spikes, TUNED_CHUNK)
-        return per_platform(run, layer, history, incoming, span)
+        return per_platform(
+            run, layer, history, incoming, span, PastPotential.from_bias(layer, elapsed)
+        )
     own = jax.tree.map(lambda x: x[0], history)
     past = Past.from_history(assemble(layer, rule.memory), own, elapsed)
     times, overflowed = run_layer(layer, rule, incoming, span, past)
@@ -125,26 +125,6 @@ def layer_potential(
         sampled = samples.potential_at(layer, memory, incoming, own, times)
     if layer._constant_bias is not None:
         sampled += layer._constant_bias
+    elif layer.bias is not None and not layer._has_state_form:
+        sampled -= layer.bias * jnp.expm1(-jnp.maximum(times, 0)[:, None] / layer._tau_mem())
     return jnp.where(has_sources, sampled.T, jnp.nan)
-
-
-def with_finite_memory(network: Network) -> Network:
-    """Replaces an infinite memory with one after which every response is lost in rounding."""
-    if network.memory < math.inf:
-        return network
-    return Network(network.layers, max(map(_lifetime, network.layers)), readout=network.readout)
-
-
-def _lifetime(layer: Layer) -> float:
-    """How long the slowest and largest response of a LIF layer stays above rounding error."""
-
-    def largest(arrays: Iterable[Array]) -> float:
-        return max(float(jnp.abs(x).max()) for x in arrays)
-
-    layer = layer._tied()
-    synapses, ahps = layer._synapses, layer.ahp._exponentials()
-    psp_taus = (tau for x in synapses for tau in x.psp._time_constants() or ())
-    tau = largest([*(x.tau for x in ahps), *psp_taus])
-    height = largest([*(x.amplitude for x in ahps), *(x.weights for x in synapses)])
-    faint = float(jnp.finfo(layer.weights.dtype).eps * layer.threshold.min())
-    return largest(x.delays for x in synapses) + tau * (_SPARE + math.log(max(height / faint, 1)))

@@ -22,7 +22,6 @@ What is optional
 - `_decays`, for an AHP made of exponentials of either sign. It speeds up only `potential` and the
   likelihood, and not the search for spikes.
 - `_is_valid`, for any other condition on the constants.
-- `_NEGLIGIBLE_TAIL`, if the default `memory` may cut off more of the tail without a warning.
 
 Landmarks
 ---------
@@ -58,10 +57,9 @@ inputs.
 """
 
 import abc
-import copy
 from collections.abc import Callable
 from functools import reduce
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -114,18 +112,8 @@ class Range(NamedTuple):
 class Kernel(eqx.Module):
     """The response to one spike, as a function of its age in ms."""
 
-    # The share of its peak that the default `memory` may cut off without a warning.
-    _NEGLIGIBLE_TAIL: ClassVar[float] = 1e-3
-
     # The fields that may be zero or negative.
     _SIGNED: ClassVar[tuple[str, ...]] = ()
-
-    # Whether the library chose this kernel. In a LIF layer it then follows the layer's constants.
-    _is_implied: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
-
-    def __check_init__(self) -> None:
-        # Equinox gives a field that was left at its default another tree structure.
-        object.__setattr__(self, "_is_implied", self._is_implied)
 
     def __call__(self, age: ArrayLike) -> Values:
         """The response at any ages, in ms. It is zero up to and including age 0."""
@@ -185,18 +173,12 @@ class Kernel(eqx.Module):
 
     # The rest of the library calls these.
 
-    def _implied(self, is_implied: bool = True) -> Self:
-        """A copy that counts as the library's choice, or as the user's; see `_is_implied`."""
-        marked = copy.copy(self)
-        object.__setattr__(marked, "_is_implied", is_implied)
-        return marked
-
     def _reach(self, landmarks: Landmarks, scale: Scalar) -> Ages:
         """The age from which the response is lost in rounding, beside its peak or `scale`."""
-        last_peak = reduce(jnp.maximum, (peak.age for peak in landmarks.peaks)) + 1e-3
         height = reduce(jnp.maximum, (jnp.abs(peak.height) for peak in landmarks.peaks))
         rounding = jnp.finfo(height.dtype).eps * 4 * jnp.minimum(height, scale)
-        last_peak = jnp.broadcast_to(last_peak, rounding.shape)
+        ages = (jnp.where(jnp.abs(peak.height) > rounding, peak.age, 0) for peak in landmarks.peaks)
+        last_peak = reduce(jnp.maximum, ages) + 1e-3
         return bisect(lambda age: jnp.abs(self._shape(age)) > rounding, last_peak, last_peak + 1e9)
 
     def _ranges(self, landmarks: Landmarks, young: Ages, old: Ages) -> tuple[Range, Range]:
