@@ -11,7 +11,6 @@ the accuracy as JSON.
 
 import argparse
 import json
-import math
 import time
 
 import jax
@@ -47,7 +46,7 @@ def build(
     options = {"delays": 0.0, "refractory": REFRACTORY} | parts[kind]
     layer = js.Layer.lif(weights, TAU_MEM, TAU_SYN, **options)
     readout = js.Readout(rng.normal(0, 0.3, (train.labels.max() + 1, hidden)), TAU_MEM, TAU_SYN)
-    network = js.Network([layer], memory=math.inf, readout=readout)
+    network = js.Network([layer], readout=readout)
     return js.scale_to_rate(network, sample, duration, rate=10.0)
 
 

@@ -19,7 +19,8 @@ from .._io.model import Model
 from .._io.recording import Recording
 from .._io.report import Report
 from .._io.write import write_spikes, write_together
-from .._model.network import DEFAULT_MEMORY, Network, fires_by_itself
+from .._model.memory import PAPERS_MEMORY, kept_for
+from .._model.network import Network, fires_by_itself
 from .._model.spikes import Trains, between
 from .._running.predict import predict
 from .._running.stream import first_spike, last_spike
@@ -118,7 +119,7 @@ def gradcheck(options: Namespace) -> Outcome:
         model.network,
         between([train - trial.origin for train in trial.channels], -trial.history, duration),
         duration,
-        between(desired, -model.network.memory, duration),
+        between(desired, -PAPERS_MEMORY, duration),
         step=options.step,
         seed=seed,
     )
@@ -159,13 +160,13 @@ def _choose_trial(model: Model, options: Namespace) -> _Trial:
     if not any(map(len, fired)):
         return _Trial(channels, origin=start, history=0.0)
     # The trial ends soon after that spike, and keeps all the input that can have caused it.
-    origin = first_spike(fired) - duration + min(duration, network.memory) / 2
-    return _Trial(channels, origin, history=len(network.layers) * network.memory)
+    origin = first_spike(fired) - duration + min(duration, network.memory, PAPERS_MEMORY) / 2
+    return _Trial(channels, origin, history=len(network.layers) * float(kept_for(network)))
 
 
 def _has_fired_lately(network: Network, inputs: Trains, now: float) -> bool:
     """Whether the error at `now` still sees an output spike. If not, every derivative is zero."""
-    return any(map(len, between(predict(network, inputs, now), now - DEFAULT_MEMORY, now)))
+    return any(map(len, between(predict(network, inputs, now), now - PAPERS_MEMORY, now)))
 
 
 def reproduce(options: Namespace) -> Outcome:

@@ -27,8 +27,6 @@ from .readout import Readout
 # The weights by layer, and within a layer in the order of `Layer._projections`.
 Weights = tuple[tuple[Float[Array, "..."], ...], ...]
 
-DEFAULT_MEMORY = 500.0  # ms; that of `losses.impact_error`
-
 
 class Network(eqx.Module):
     """Layers in order, each driven by the one before it.
