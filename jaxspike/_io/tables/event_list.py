@@ -28,9 +28,11 @@ def read_event_list(table: Table, context: ReadContext) -> RawTrains:
     ids = joined_ids(table, columns)
     if columns and context.neuron is None and not table.is_verbatim:
         refuse_odd_labels(ids.labels, columns[0])
+    if columns:
+        why = "as asked" if context.neuron else "by its heading"
+        context.note(f"the neuron is {listed(map(repr, columns))}, {why}")
     others = [column for column in others if column not in columns]
     if columns and set(others) <= set(OBSERVED_HEADINGS):
-        context.note(f"the neuron is {listed(map(repr, columns))}")
         return _read_as_written(table, times, ids, others)._replace(unit=unit)
 
     if others:
@@ -56,6 +58,7 @@ def read_event_list(table: Table, context: ReadContext) -> RawTrains:
                 f"{apart} for the first, or {together} for the second"
             )
         if is_apart:
+            context.note(f"{column!r} tells trains apart, as ids or the clock start again with it")
             prefixes.append(column)
             ids = (
                 groups.joined(ids) if len(prefixes) == 1 else joined_ids(table, prefixes + columns)
@@ -65,7 +68,6 @@ def read_event_list(table: Table, context: ReadContext) -> RawTrains:
     if not columns:
         raw = read_lines([times], context, is_named=True)
         return raw._replace(unit=raw.unit or unit)
-    context.note(f"the neuron is {listed(map(repr, columns))}")
     return RawTrains(ids.split(times), ids.labels, unit)
 
 
@@ -87,7 +89,8 @@ def read_times(table: Table, context: ReadContext) -> tuple[Values, str | None, 
     table.require(~np.isinf(times), "time, or an infinite one")
     if len(columns) > 1 and context.time_step is not None:
         times = times - numbers(table.cells[_NEST_OFFSET]) / context.time_step
-    context.note(f"one spike a row: the time is {columns[0]!r}")
+    why = "as asked" if context.time else "by its heading"
+    context.note(f"one spike a row: the time is {columns[0]!r}, {why}")
     others = [
         x for x in header if x not in columns and (isinstance(x, str) or sample(table.cells[x]))
     ]
