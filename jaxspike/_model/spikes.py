@@ -174,9 +174,9 @@ def _refuse_raster(given: list[np.ndarray], ordered: list[np.ndarray], name: str
     over and over, zero most of all, and in no order.
     """
     repeats = sum(np.count_nonzero(x[..., 1:] == x[..., :-1]) for x in ordered)
-    if not repeats:
+    size, rows = sum(x.size for x in ordered), sum(len(np.atleast_2d(x)) for x in ordered)
+    if not repeats or 3 * (repeats + 2 * rows) < size:  # too few for any of the tests below
         return
-    size = sum(x.size for x in ordered)
     zeros, ones = (sum(np.count_nonzero(x == value) for x in ordered) for value in (0, 1))
     is_binary, is_repetitive = zeros + ones == size, repeats >= 0.75 * size
     if all(map(np.array_equal, given, ordered)):

@@ -4,6 +4,7 @@ import csv
 import re
 from contextlib import suppress
 from itertools import islice
+from mmap import mmap
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ _TOP_LINES = 300  # how many lines are looked at, not counting blank ones
 _LONGEST = 2**16  # characters of a line of data that are looked at
 _FACTS = 30  # lines such as `rate,30000` look like data, and so many may stand above a header
 
+Text = bytes | mmap  # a large file is mapped into memory, which is faster than reading it
 _Row = list[str]
 
 
@@ -28,7 +30,7 @@ class Preamble(NamedTuple):
     rows: list[_Row]  # the first of the data
 
 
-def find_preamble(data: bytes, comments: dict[int, str], context: ReadContext) -> Preamble:
+def find_preamble(data: Text, comments: dict[int, str], context: ReadContext) -> Preamble:
     """Looks at the top lines. The header may be the last comment above them, as NumPy writes it."""
     numbered = enumerate(re.finditer(rb"[^\n]*\n?", data))
     top = list(islice(((n, x) for n, x in numbered if x[0].strip(b' \t\r\n,;|"')), _TOP_LINES))

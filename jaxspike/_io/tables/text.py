@@ -6,6 +6,7 @@ import re
 import unicodedata
 import warnings
 from itertools import zip_longest
+from mmap import ACCESS_READ, mmap
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +15,13 @@ from bs4.dammit import UnicodeDammit
 
 from ..context import ReadContext, Values
 from ..write import HEADINGS
-from .preamble import Preamble, find_preamble, split_line
+from .preamble import Preamble, Text, find_preamble, split_line
 from .table import BLANKS, THOUSANDS, Table, is_number, is_word, numbers
 
 _MOST_BYTES = 2**30  # parsing takes several times the size of a file
 _TOP_BYTES = 2**16  # in which a binary file, or an old Mac's line ends, show
 _MOST_COLUMNS = 2000  # pandas is slow for more, and would pad each line to the longest
+_NOT_TEXT = "it is neither text nor a known format of spike file"
 _WRITTEN = ",".join(HEADINGS) + r'[\w,]*\r?\n"'
 
 # `#N/A` and `#DIV/0!` are a spreadsheet's errors, and `#7,` begins with an id.
@@ -29,12 +31,10 @@ _TRAILING_COMMENT = re.compile(rb'[ \t]#[ \t][^"]*$')
 
 def open_table(source: Path | bytes, context: ReadContext) -> Table:
     """Returns the table under any titles, without blank lines and blank columns at the right."""
-    if isinstance(source, Path) and source.stat().st_size > _MOST_BYTES:
-        raise ValueError("it is over the limit of 1 GiB for text: store it in a binary format")
-    original = source.read_bytes() if isinstance(source, Path) else source
+    original = _mapped(source) if isinstance(source, Path) else source
     data, comments = _without_comments(_as_utf8(original))
     if is_verbatim := bool(re.match(_WRITTEN.encode(), data)):
-        start = data.index(b"\n") + 1
+        start = data.find(b"\n") + 1
         header = split_line(data[:start].decode(), ",")
         preamble = Preamble(",", 1, start, header, rows=[header])
     else:
@@ -73,7 +73,7 @@ def _without_blanks(cells: pd.DataFrame, header: list[str]) -> tuple[pd.DataFram
     return cells[is_row], cells.index[~is_row]
 
 
-def _cut_long_lines(data: bytes, preamble: Preamble) -> tuple[bytes, Preamble, dict[int, Values]]:
+def _cut_long_lines(data: Text, preamble: Preamble) -> tuple[bytes, Preamble, dict[int, Values]]:
     """Returns the start of each line under the preamble, and by its number, the rest."""
     heads, tails = [], {}
     for number, line in enumerate(data[preamble.start :].splitlines(), preamble.lines + 1):
@@ -84,23 +84,35 @@ def _cut_long_lines(data: bytes, preamble: Preamble) -> tuple[bytes, Preamble, d
     return "".join(heads).encode(), preamble._replace(start=0), tails
 
 
-def _as_utf8(data: bytes) -> bytes:
+def _mapped(path: Path) -> Text:
+    if (size := path.stat().st_size) > _MOST_BYTES:
+        raise ValueError("it is over the limit of 1 GiB for text: store it in a binary format")
+    with path.open("rb") as file:
+        return mmap(file.fileno(), 0, access=ACCESS_READ) if size > _TOP_BYTES else file.read()
+
+
+def _as_utf8(data: Text) -> Text:
     """Lines of UTF-8, in which wide digits and the typographic minus are those of ASCII."""
-    if not data.isascii() or b"\0" in data[:_TOP_BYTES]:
-        encodings = [json.detect_encoding(data), "windows-1252"]
-        text = UnicodeDammit(data, user_encodings=encodings).unicode_markup or ""
+    if np.frombuffer(data, np.int8).min(initial=1) <= 0:  # any byte but those of plain ASCII
+        encodings = [json.detect_encoding(data[:4]), "windows-1252"]
+        text = UnicodeDammit(data[:], user_encodings=encodings).unicode_markup or ""
         if not re.match(_WRITTEN, text):
             text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u2212", "-")
+        if "\0" in text:
+            raise ValueError(_NOT_TEXT)
         data = text.encode()
-    data = data.rstrip(b"\x1a")  # DOS ends a file with this
-    if b"\0" in data or re.search(rb"[\0-\x08\x0e-\x1f]", data[:_TOP_BYTES]):
-        raise ValueError("it is neither text nor a known format of spike file")
+    if data[-1:] == b"\x1a":  # DOS ends a file with this
+        data = data[:-1]
+    if re.search(rb"[\0-\x08\x0e-\x1f]", data[:_TOP_BYTES]):
+        raise ValueError(_NOT_TEXT)
     return re.sub(rb"\r\n?", b"\n", data) if re.search(rb"\r[^\n]", data[:_TOP_BYTES]) else data
 
 
-def _without_comments(data: bytes) -> tuple[bytes, dict[int, str]]:
+def _without_comments(data: Text) -> tuple[Text, dict[int, str]]:
     """Blanks the comments, and also returns those that fill a line, by its number."""
-    last = max(data.rfind(b"#"), data.rfind(b"`"), data.rfind(b"sep=", 0, 8))
+    last = max(
+        data.rfind(b"#"), data.rfind(b"sep=", 0, 8), len(data) - 1 if b"```" in data[:99] else -1
+    )
     if last < 0:
         return data, {}
     end = data.find(b"\n", last) + 1 or len(data)  # most files have comments at the top only
@@ -114,7 +126,7 @@ def _without_comments(data: bytes) -> tuple[bytes, dict[int, str]]:
 
 
 def _parse(
-    data: bytes, path: Path | None, preamble: Preamble, width: int, is_verbatim: bool
+    data: Text, path: Path | None, preamble: Preamble, width: int, is_verbatim: bool
 ) -> pd.DataFrame:
     """A row for each line under the preamble. `path` is a file that holds `data`, if any does."""
     names = [str(column + 1) for column in range(width)]
@@ -137,7 +149,7 @@ def _parse(
                 na_values=[""] if is_verbatim else dict.fromkeys(names, BLANKS) | of_names,
                 keep_default_na=False,
                 decimal="," if has_decimal_commas and preamble.separator != "," else ".",
-                skipinitialspace=bool(preamble.separator) and b" " in data,
+                skipinitialspace=bool(preamble.separator) and data.find(b" ") >= 0,
                 skip_blank_lines=False,
             )
     except pd.errors.ParserError as error:
