@@ -101,6 +101,7 @@ def test_one_train(read):
     for content in ("-3.5\n2\n", "-3.5 2 \n".replace("2", "2.5"), "time\n-3,5\n2\n"):
         assert read(content)[0][0] == -3.5
         assert len(read(content)) == 1
+        assert read(content)[0].flags.writeable
 
 
 @pytest.mark.parametrize(

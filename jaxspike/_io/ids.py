@@ -35,7 +35,7 @@ class Ids(NamedTuple):
         require_few_trains(len(names))
         labels = in_natural_order(set(names))
         if labels == names:
-            return cls(codes.astype(np.int32), labels)
+            return cls(codes.astype(np.int32, copy=False), labels)
         code_of = {label: code for code, label in enumerate(labels)}
         return cls(np.array([*map(code_of.get, names), -1], np.int32)[codes], labels)
 
@@ -46,11 +46,8 @@ class Ids(NamedTuple):
 
     def pairs(self, other: "Ids") -> tuple[Int[np.ndarray, " pairs"], Codes]:
         """A number for each pair of ids that occurs, and the index among those of each row's."""
-        pairs = self.codes * np.int64(len(other.labels)) + other.codes
-        if pairs.max(initial=0) > 10 * MOST_TRAINS:
-            return np.unique(pairs, return_inverse=True)
-        occurs = np.bincount(pairs) > 0  # far faster than sorting
-        return np.flatnonzero(occurs), (occurs.cumsum() - 1)[pairs]
+        codes, pairs = factorize(self.codes * np.int64(len(other.labels)) + other.codes)
+        return pairs, codes
 
     def joined(self, other: "Ids") -> "Ids":
         """One id for each pair of ids that occurs, such as `3/1`."""
@@ -67,6 +64,18 @@ class Ids(NamedTuple):
         bounds, count = np.array([0, len(values)], np.int32), len(self.labels)
         columns = csr_array((values, self.codes, bounds), (1, max(count, 1))).tocsc()
         return np.split(columns.data, columns.indptr[1:-1])[:count]
+
+
+def factorize(values: Codes) -> tuple[Codes, Int[np.ndarray, " distinct"]]:
+    """The index of each integer among the distinct ones, and those. Small ones need no sorting."""
+    highest = int(values.max(initial=0))
+    if values.min(initial=0) < 0 or highest > 10 * MOST_TRAINS:
+        distinct, codes = np.unique(values, return_inverse=True)
+        return codes, distinct
+    occurs = np.zeros(highest + 1, bool)
+    occurs[values] = True
+    codes = values if occurs.all() else (occurs.cumsum(dtype=np.int32) - 1)[values]
+    return codes, np.flatnonzero(occurs)
 
 
 def are_disjoint(stretches: Sequence[np.ndarray]) -> bool:

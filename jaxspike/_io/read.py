@@ -10,7 +10,7 @@ from .._common.foreign import trains_and_labels
 from .._common.times import milliseconds
 from .context import LAYOUTS, Names, RawTrains, ReadContext
 from .errors import blaming
-from .recording import Recording, as_recording
+from .recording import Recording, as_recording, from_file
 from .sources import SourceFile, find_files, merge_files, unpacked, warn_of_threads
 
 
@@ -88,7 +88,7 @@ def read_and_explain(
             raw = read_file(path, context)
             if len(raw.trains):
                 raw = _in_milliseconds(raw, context)
-                recording = Recording(raw.trains, raw.labels, observed=raw.observed)
+                recording = from_file(raw)
             elif len(files) == 1:
                 raise ValueError("it is empty, or holds no spike times")
         warn_of_threads(file.path, [other.path for other in files], context)
@@ -102,10 +102,8 @@ def read_and_explain(
 
 def _in_milliseconds(raw: RawTrains, context: ReadContext) -> RawTrains:
     scale = context.milliseconds_per_unit(raw.unit, raw.usual_unit)
-    with np.errstate(over="ignore"):  # `Recording` refuses a time that has become infinite
+    with np.errstate(over="ignore"):  # `from_file` refuses a time that has become infinite
         trains = [train if scale == 1 else train * scale for train in raw.trains]
-    # Out of order, times that repeat would be taken for a raster, which the reader has ruled out.
-    trains = [x if (x[1:] >= x[:-1]).all() else np.sort(x) for x in trains]
     return raw._replace(trains=trains, observed=raw.observed and [x * scale for x in raw.observed])
 
 

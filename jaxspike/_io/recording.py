@@ -11,7 +11,7 @@ from .._common.foreign import comes_from, import_extra, trains_and_labels
 from .._common.intervals import Intervals
 from .._common.times import milliseconds
 from .._model.spikes import Inputs, as_trains
-from .context import Spans, Values, listed
+from .context import RawTrains, Spans, Values, listed
 
 if TYPE_CHECKING:
     from neo import SpikeTrain
@@ -122,6 +122,17 @@ def _assemble(trains: list[Values], labels: list[str], observed: list[Spans] | N
     list.extend(recording, trains)
     recording.labels, recording.observed = labels, observed
     return recording
+
+
+def from_file(raw: RawTrains) -> Recording:
+    """Sorts and checks a reader's trains. It has ruled out rasters, which are slow to look for."""
+    ordered = (x if (x[1:] >= x[:-1]).all() else np.sort(x) for x in raw.trains)
+    # pandas gives read-only views.
+    trains = [np.require(train, requirements=["C", "W"]) for train in ordered]
+    if not all(np.isfinite(train[[0, -1]]).all() for train in trains if len(train)):
+        raise ValueError("it holds a NaN or infinite time")
+    checked = Recording([np.empty(0)] * len(trains), raw.labels, observed=raw.observed)
+    return _assemble(trains, checked.labels, checked.observed)
 
 
 def as_recording(trains: Inputs, name: str) -> Recording:

@@ -17,7 +17,7 @@ import numpy as np
 from .._common.intervals import Intervals
 from .context import RawTrains, ReadContext, listed, require_few_values
 from .ids import are_disjoint, in_natural_order
-from .recording import Recording
+from .recording import Recording, from_file
 
 ZIP = b"PK\x03\x04"  # the first bytes of such a file
 
@@ -122,11 +122,9 @@ def merge_files(by_file: dict[SourceFile, RawTrains], notes: list[str]) -> Recor
         notes.append("the files follow each other in time, so their trains are joined by label")
     labels = in_natural_order(trains)
     has_observed = any(raw.observed for raw in by_file.values())
-    return Recording(
-        [np.concatenate(trains[label]) for label in labels],
-        labels,
-        observed=[np.concatenate(spans[label]) for label in labels] if has_observed else None,
-    )
+    all_spans = [np.concatenate(spans[label]) for label in labels] if has_observed else None
+    joined = [np.concatenate(trains[label]) for label in labels]
+    return from_file(RawTrains(joined, labels, observed=all_spans))
 
 
 def _are_parts(by_file: dict[SourceFile, RawTrains]) -> bool:

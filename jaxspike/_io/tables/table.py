@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from ..context import Values, listed
-from ..ids import Ids, label_of
+from ..ids import Ids, factorize, label_of
 from ..write import from_cell
 
 Column = str | int  # its heading, or if it has none, its number from 1
@@ -51,10 +51,8 @@ class Table(NamedTuple):
 
     def ids(self, column: Column) -> Ids:
         cells = self.cells[column]
-        if isinstance(cells.dtype, pd.CategoricalDtype):
-            codes, values = cells.array.codes, cells.dtype.categories
-        else:
-            codes, values = pd.factorize(cells)
+        is_integer = cells.dtype.kind in "iu"
+        codes, values = factorize(cells.to_numpy()) if is_integer else pd.factorize(cells)
         if cells.dtype.kind == "f" and (np.asarray(values) % 1 > 0).any():
             raise ValueError("its ids are neither whole numbers nor names")
         texts = map(str if self.is_verbatim else label_of, values.tolist())

@@ -58,8 +58,8 @@ def open_table(source: Path | bytes, context: ReadContext) -> Table:
 
 def _without_blanks(cells: pd.DataFrame, header: list[str]) -> tuple[pd.DataFrame, pd.Index]:
     """The filled rows and columns under their headings, and the numbers of the blank lines."""
-    counts = cells.count().to_numpy()
-    width = len(np.trim_zeros(counts, "b"))
+    is_full = len(cells) and not cells.iloc[:, -1].hasnans  # which spares a look at every cell
+    width = cells.shape[1] if is_full else len(np.trim_zeros(cells.count().to_numpy(), "b"))
     if 0 < len(header) < width:
         line = cells[str(width)].first_valid_index()
         raise ValueError(f"line {line} has more cells than the header")
@@ -67,7 +67,7 @@ def _without_blanks(cells: pd.DataFrame, header: list[str]) -> tuple[pd.DataFram
     if len(set(columns)) < len(columns):
         raise ValueError(f"two of its columns have the same heading: {columns}")
     cells = cells.iloc[:, : len(columns)].set_axis(columns, axis=1)
-    if len(cells) in counts:  # one full column settles it
+    if is_full:
         return cells, cells.index[:0]
     is_row = cells.notna().to_numpy().any(1)
     return cells[is_row], cells.index[~is_row]
@@ -166,8 +166,4 @@ def _type_of(cells: tuple[str, ...]) -> type | str | None:
         return None
     if len(cells) <= 100 or any(re.match(r"0\d|\d{16}", cell) for cell in cells):
         return object
-    are_small = all(re.fullmatch(r"-?\d{0,4}", cell) for cell in cells)
-    may_rise = len(set(cells)) > 50 and sorted(cells, key=len) == list(cells)  # as times do
-    if are_small and not may_rise:
-        return "category"
-    return None if are_small or 2 * len(set(cells)) > len(cells) else object
+    return None if "".join(cells).isdecimal() or 2 * len(set(cells)) > len(cells) else object

@@ -72,7 +72,7 @@ def _assign(
         joined_ids(spikes, of_neuron),
         kind_of(column),
     )
-    splits_trials = len(groups.pairs(trials)[0]) > np.count_nonzero(np.bincount(trials.codes))
+    splits_trials = len(groups.pairs(trials)[0]) > len(trials.labels)
     # Each of its groups starts the trials again, and each trial runs through the neurons.
     steps, is_boundary = np.diff(trials.codes), np.diff(groups.codes) != 0
     is_outer = (
