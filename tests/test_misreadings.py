@@ -415,6 +415,10 @@ def test_too_many_values_are_refused_before_they_load(monkeypatch):
     save_v73("v73.mat", {"x": cells})
     monkeypatch.setattr(context, "MOST_VALUES", 1000)
     assert_reads_as("a.mat:small", {"0": [1.5]})
+    cells[:] = [np.zeros(400, np.uint8), np.zeros(401, np.uint8), np.zeros(402, np.uint8)]
+    scipy.io.savemat("bytes.mat", {"x": cells})  # few enough bytes to load, but too many values
+    with pytest.raises(ValueError, match="over the limit"):
+        js.read_spikes("bytes.mat", "ms")
     for loader in ("scipy.io.loadmat", "numpy.lib.format.read_array"):
         monkeypatch.setattr(loader, lambda *_, **__: pytest.fail("it was loaded"))
     monkeypatch.setattr(
@@ -455,6 +459,14 @@ def write_phy_folder(params="sample_rate = 30000.", **tables):
 def test_phy_rates(rate):
     write_phy_folder(f"dat_path = 'C:\\Users\\x.bin'\nsample_rate = {rate}\n")
     assert_reads_as(".", {"0": [10], "1": [20]}, unit=None)
+
+
+@pytest.mark.parametrize("cluster", [0.5, np.nan])
+def test_a_cluster_that_is_no_whole_number_is_refused(cluster):
+    write_phy_folder()
+    np.save("spike_clusters.npy", [0, cluster])
+    with pytest.raises(ValueError, match="neither whole numbers nor names"):
+        js.read_spikes(".")
 
 
 def test_two_phy_folders_keep_their_clusters_apart():

@@ -25,8 +25,9 @@ class Ids(NamedTuple):
 
     @classmethod
     def from_values(cls, values: Shaped[np.ndarray, " rows"]) -> "Ids":
-        """Takes a number or a name for each row."""
+        """Takes a whole number or a name for each row."""
         distinct, codes = np.unique(values, return_inverse=True)
+        require_whole_ids(distinct)
         return cls.from_codes(codes, list(map(label_of, distinct.tolist())))
 
     @classmethod
@@ -83,6 +84,11 @@ def are_disjoint(stretches: Sequence[np.ndarray]) -> bool:
     spans = sorted((times.min(), times.max()) for times in stretches if len(times))
     starts, ends = np.reshape(spans, (-1, 2)).T
     return bool((starts[1:] > ends[:-1]).all())
+
+
+def require_whole_ids(distinct: np.ndarray) -> None:
+    if distinct.dtype.kind == "f" and not (distinct == np.round(distinct)).all():
+        raise ValueError("its ids are neither whole numbers nor names")
 
 
 def require_few_trains(count: int) -> None:

@@ -17,7 +17,7 @@ from .variables import Variable, Variables, as_numbers, read_array, read_variabl
 
 def read_npy(path: Path, context: ReadContext) -> RawTrains:
     """Reads one array. `FILE:NAME` picks trains by their labels."""
-    array = npy_variable(path).values("it")
+    array = _variable(path).values("it")
     is_from_kilosort = array.dtype.kind in "iu" and path.with_name("params.py").exists()
     if is_from_kilosort and context.time_step is None:
         raise ValueError("its times are in samples: give the Kilosort folder instead")
@@ -28,7 +28,7 @@ def read_npy(path: Path, context: ReadContext) -> RawTrains:
 def read_arrays(path: Path, context: ReadContext) -> RawTrains:
     """Reads an archive or a folder, in which each .npy file is a variable."""
     files = {x.name: x for x in sorted(path.glob("*.npy"))} if path.is_dir() else members_of(path)
-    variables = {x[:-4]: npy_variable(file) for x, file in files.items() if x.endswith(".npy")}
+    variables = {x[:-4]: _variable(file) for x, file in files.items() if x.endswith(".npy")}
     if not variables:
         raise ValueError(
             "it holds no .npy files, such as Kilosort's spike_times.npy. Save a spreadsheet as "
@@ -44,7 +44,7 @@ def read_arrays(path: Path, context: ReadContext) -> RawTrains:
     return read_variables(variables, context)
 
 
-def npy_variable(path: Path | zipfile.Path) -> Variable:
+def _variable(path: Path | zipfile.Path) -> Variable:
     """Describes an array from its header alone: once unpacked it may be far too large."""
     with path.open("rb") as file:
         is_first = npy.read_magic(file) == (1, 0)

@@ -16,7 +16,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..._common.times import milliseconds
-from ..context import RawTrains, ReadContext, listed, option_hint, require_few_values
+from ..context import STEPS, RawTrains, ReadContext, listed, option_hint, require_few_values
 from ..ids import in_natural_order, label_of
 from ..tables.headings import is_neuron, is_time
 from ..tables.layouts import read_table
@@ -88,6 +88,7 @@ def read_variables(variables: Variables, context: ReadContext) -> RawTrains:
 def read_array(array: np.ndarray, context: ReadContext, *, is_named: bool = False) -> RawTrains:
     """Reads an array of any kind. `is_named` says that its name calls it times."""
     if array.dtype == object:
+        require_few_values(sum(map(np.size, array.flat)))
         return read_lines(list(map(_as_train, array.ravel("F"))), context, is_named=is_named)
     if fields := array.dtype.names:
         is_from_tonic = {"t", "x"} <= set(fields) <= {"t", "x", "y", "p"}
@@ -214,9 +215,7 @@ def _read_times_beside_ids(variables: Variables, time: str, context: ReadContext
     neuron = context.neuron and tuple(heading[name] for name in ids)
     context = dataclasses.replace(context, time=context.time and heading[time], neuron=neuron)
     raw = read_table(_as_table({heading[x]: variables[x].values(x) for x in heading}), context)
-    return raw._replace(
-        unit=raw.unit if raw.unit == "steps" else variables[time].unit() or raw.unit
-    )
+    return raw._replace(unit=raw.unit if raw.unit == STEPS else variables[time].unit() or raw.unit)
 
 
 def _siblings(variables: Variables, name: str) -> list[str]:

@@ -21,7 +21,7 @@ def groupings(table: Table, columns: Sequence[Column]) -> list[tuple[Column, Ids
     """The columns that could hold ids, with those. The one that changes least often is first."""
     found = [(x, table.ids(x)) for x in columns if not _is_measured(table, x)]
     found = [(x, ids) for x, ids in found if len(ids.labels) > 1 and ids.codes.min() >= 0]
-    return sorted(found, key=lambda item: changes(item[1].codes))
+    return sorted(found, key=lambda item: _changes(item[1].codes))
 
 
 def separates(column: Column, groups: Ids, trains: Ids, times: Values) -> bool | None:
@@ -53,14 +53,14 @@ def separates(column: Column, groups: Ids, trains: Ids, times: Values) -> bool |
     if clock_starts_again:
         return True
     # A state of the experiment lasts for many spikes, where the spikes of two mice alternate.
-    in_time = changes(groups.codes[np.argsort(times, kind="stable")])
+    in_time = _changes(groups.codes[np.argsort(times, kind="stable")])
     if in_time < len(groups.labels):  # each value comes once, as those of two recordings would
         return False if kind in (Kind.LABEL, Kind.CONDITION) and not is_one_spike_each else None
     by_chance = len(times) - np.square(np.bincount(groups.codes)).sum() / len(times)
     return False if in_time < by_chance / 5 else None
 
 
-def changes(codes: Codes) -> int:
+def _changes(codes: Codes) -> int:
     return int(np.count_nonzero(codes[1:] != codes[:-1]))
 
 

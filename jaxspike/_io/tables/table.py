@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from ..context import Values, listed
-from ..ids import Ids, factorize, label_of
+from ..ids import Ids, factorize, label_of, require_whole_ids
 from ..write import from_cell
 
 Column = str | int  # its heading, or if it has none, its number from 1
@@ -53,8 +53,8 @@ class Table(NamedTuple):
         cells = self.cells[column]
         is_integer = cells.dtype.kind in "iu"
         codes, values = factorize(cells.to_numpy()) if is_integer else pd.factorize(cells)
-        if cells.dtype.kind == "f" and (np.asarray(values) % 1 > 0).any():
-            raise ValueError("its ids are neither whole numbers nor names")
+        if cells.dtype.kind == "f":
+            require_whole_ids(np.asarray(values))
         texts = map(str if self.is_verbatim else label_of, values.tolist())
         return Ids.from_codes(codes, list(map(from_cell, texts)))
 

@@ -37,7 +37,8 @@ def in_numbering_order(names: Iterable[str]) -> list[str]:
 
 def as_indices(values: Sequence[object] | np.ndarray) -> tuple[Codes, list[str] | None]:
     """An index for each value, and the name of each index. Whole numbers are their own indices."""
-    codes, names = Ids.from_values(np.asarray(values))
+    distinct, codes = np.unique(np.asarray(values), return_inverse=True)  # a class may be 0.5
+    codes, names = Ids.from_codes(codes, list(map(label_of, distinct.tolist())))
     if all(re.fullmatch(r"[0-9]{1,9}", name) for name in names):
         return np.array(list(map(int, names)), np.int32)[codes], None
     ordered = in_numbering_order(names)
