@@ -69,10 +69,15 @@ def test_a_run_of_a_later_version_goes_on(version, tmp_path):
 
 LIF = js.Network([js.Layer.lif([[5.0, 3.0]], [12.0], recurrent=js.Synapses([[-0.5]], 2.0))])
 NAMED = js.trainable({"weights": optax.adam(1e-3), "threshold": optax.adam(1e-4)})
+ADAPTATION = js.kernels.ExponentialAHP(0.1, 50.0)  # which outlasts the earlier memory of 500 ms
+SLOW = js.Network([js.Layer.lif([[5.0, 3.0]], 12.0, adaptation=ADAPTATION, bias=0.2)])
+ADAPTING = js.trainable({"weights": optax.adam(1e-3), "adaptation": optax.adam(1e-3)})
 LIF_RUNS = {
     "lif": lambda **x: js.learn(LIF, INPUTS, DESIRED, **x),
     "lif-named": lambda **x: js.learn(LIF, INPUTS, DESIRED, optimizer=NAMED, **x),
+    "lif-slow": lambda **x: js.learn(SLOW, INPUTS, DESIRED, optimizer=ADAPTING, **x),
     "lif-kalman": lambda **x: js.kalman(LIF, INPUTS, DESIRED, **x),
+    "lif-kalman-psp": lambda **x: js.kalman(LIF, INPUTS, DESIRED, train=["psp", "weights"], **x),
 }
 
 

@@ -36,6 +36,21 @@ def test_the_window_form_does_not_drift(options, count, first, period):
 
 
 @pytest.mark.slow
+def test_a_traced_duration_does_not_drift():
+    options, count, first, period = CLOCKS[0]
+    network = js.Network([js.Layer.lif([[0.0, 0.0]], tau_syn=[[5.0, 3.0]], **options)])
+
+    def output(duration):
+        return js.simulate(network, [[], []], duration, max_spikes=2**14).output
+
+    expected = first + period * np.arange(count)
+    for duration in (100.0, 1e5):
+        assert_trains(jax.jit(output)(duration).to_trains(), [expected[expected < duration]], 0.01)
+    both = jax.vmap(output)(np.float32([100.0, 1e5]))
+    np.testing.assert_allclose(both.times[1, 0, :count], expected, atol=0.01, rtol=0)
+
+
+@pytest.mark.slow
 def test_a_loop_of_feedback_does_not_drift():
     network = neuron(recurrent=js.Synapses([[9.0]], 30.0))
     with jax.enable_x64():

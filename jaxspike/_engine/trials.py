@@ -29,6 +29,8 @@ _Span = Float[Array, "*trials 2"]
 _OfTrial = Float[Array, "neurons max_spikes"]
 _BY_TRIAL = Causes(layer=None, incoming=0, past=0)  # type: ignore[arg-type]
 
+LONG = 4096.0  # ms; in a longer run, rounding in float32 would add up from spike to spike
+
 
 class Rule(NamedTuple):
     """How a layer is run. It is an `implicit.Form`, whose causes come with the kernel's record."""
@@ -37,7 +39,7 @@ class Rule(NamedTuple):
     max_spikes: int
     simplified: bool = False  # Eq 19 and 20
     forward_mode: bool = False
-    is_long: bool = False  # whether rounding in float32 would add up from spike to spike
+    is_long: bool | None = False  # whether it ends after `LONG`; None if that is traced
 
     def run(self, causes: Causes, span: _Span) -> tuple[BySpike, Bool[Array, " trials"]]:
         """The spikes between the two times of each `span`, and whether some neuron overflowed.
@@ -89,9 +91,11 @@ class Rule(NamedTuple):
 
         of_trials = jax.vmap(of_trial, (_BY_TRIAL, 0))
         blank = Record.blank(causes, self.max_spikes) if _suits_kernel(causes.layer) else None
-        return *(
-            in_float64() if self.is_long and target().has_float64 else of_trials(causes, span)
-        ), blank
+        if self.is_long is False or span.dtype == jnp.float64 or not target().has_float64:
+            return *of_trials(causes, span), blank
+        if self.is_long:
+            return *in_float64(), blank
+        return *lax.cond(span.max() > LONG, in_float64, partial(of_trials, causes, span)), blank
 
     def _gradient(
         self, wanted: Causes, spikes: BySpike, causes: Causes, record: Record, cotangent: BySpike

@@ -58,19 +58,23 @@ class Checkpoint:
         self.settings = {} if path is None else settings()
 
     def restore(
-        self, fresh: PyTree, upgrade: Callable[[int, Reader], PyTree] | None = None
+        self,
+        fresh: PyTree,
+        upgrade: Callable[[int, Reader], PyTree] | None = None,
+        earlier_identity: PyTree = None,
     ) -> PyTree:
         """Returns the stored state in the structure of `fresh`, or `fresh` if there is no file.
 
         For a state whose structure was another before version 4, `upgrade(version, read)` builds
-        the present one from such a file.
+        the present one from such a file. `earlier_identity` is for one that was another then.
         """
         if self.path is None or not os.path.exists(self.path):
             return fresh
         with blaming(self.path):
             header, arrays = unpack(self.path, "checkpoint", FORMAT_VERSION)
             is_named = header["version"] > 3
-            identity = self.identity if is_named else _hash_of(with_copies(self.arrays))
+            earlier = earlier_identity or self.arrays
+            identity = self.identity if is_named else _hash_of(with_copies(earlier))
             if is_named:
                 self._require_settings(header["settings"])
             elif header["version"] > 1:

@@ -25,7 +25,7 @@ def by_position(layout: PyTree, arrays: NamedArrays) -> PyTree:
 
 
 def with_copies(tree: PyTree) -> PyTree:
-    """The pytree as it was then. Its layers may hold an optimiser's state, or flags."""
+    """The pytree as it was then. Its layers may hold an optimiser's state."""
 
     def of_node(node: PyTree) -> PyTree:
         return _layer_with_copies(node) if isinstance(node, Layer) else node
@@ -34,18 +34,15 @@ def with_copies(tree: PyTree) -> PyTree:
 
 
 def _layer_with_copies(layer: PyTree) -> PyTree:
-    is_flags = isinstance(layer.weights, bool)  # of what is trained, which a copy was not
     if layer.recurrent is not None and isinstance(layer.recurrent.psp, Derived):
-        psp = jax.tree.map(lambda x: False if is_flags else x, layer.psp)
-        layer = eqx.tree_at(lambda x: x.recurrent.psp, layer, psp)
+        layer = eqx.tree_at(lambda x: x.recurrent.psp, layer, layer.psp)
     # The state of an optimiser for only some arrays has no place for the reset's.
     is_whole = all(map(jax.tree.leaves, (layer.weights, layer.psp, layer.threshold)))
     if not (layer._has_derived_reset and is_whole):
         return layer
     tau = jax.tree.leaves(layer.psp)[0]
     tau = tau[..., 0] if np.ndim(tau) == np.ndim(layer.weights) > 0 else tau
-    copies: PyTree = (False, False) if is_flags else (layer.threshold, tau)
-    return eqx.tree_at(lambda x: x._reset, layer, reset_of(*copies))
+    return eqx.tree_at(lambda x: x._reset, layer, reset_of(layer.threshold, tau))
 
 
 def comparable(stored: Json, present: Json, has_copies: bool) -> Json:

@@ -70,7 +70,7 @@ class Modes(NamedTuple):
 
     simplified: bool
     forward_mode: bool
-    is_long: bool  # see `Rule`
+    is_long: bool | None  # see `Rule`
     checks_times: bool  # whether the run may be so long that its spike times lose precision
 
 

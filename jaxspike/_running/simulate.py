@@ -15,6 +15,7 @@ from jaxtyping import Real
 
 from .._common.checks import is_traced, power_of_two, require_count
 from .._common.times import finite_time
+from .._engine.trials import LONG
 from .._model.checked_network import checked_network
 from .._model.events import Events
 from .._model.network import Network
@@ -27,7 +28,6 @@ from .readout import ReadoutPotential
 from .run import Attempt, Modes, Run, run_once
 from .runaway import RunawayError, is_runaway
 from .state import State, require_state_of
-from .stream import SEGMENT
 
 # Capacities are in spikes a neuron.
 _LARGEST_DEFAULT = 2**15
@@ -101,7 +101,7 @@ def simulate(
     if state is not None:
         require_state_of(network, state)
     is_short = isinstance(duration, float) and duration <= latest_time(jnp.float32)
-    is_long = isinstance(duration, float) and duration > SEGMENT
+    is_long = duration > LONG if isinstance(duration, float) else None
     modes = Modes(simplified, forward_mode, is_long, checks_times=not is_short)
     trial = _Trial(network, inputs, duration, state, modes)
     default = trial.default_capacity()

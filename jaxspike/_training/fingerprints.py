@@ -8,6 +8,8 @@ Every number and name here is therefore part of the format of checkpoints. If on
 that users already have are refused.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,11 +20,11 @@ from jaxtyping import Float, Int, PyTree
 from numpy.typing import ArrayLike
 
 from .._common.types import Index, Scalar
+from .._model.memory import PAPERS_MEMORY
 from .._model.network import Network, cast_network, float_type
 from .._model.spikes import Spikes
 from .online.parameters import NamedArrays
 from .online.settings import Settings
-from .online.state import memory_for
 from .online.update import optimizer_step
 
 # By name: plain settings as they are, and an array of results for each piece of code.
@@ -36,7 +38,7 @@ _SPIKE_COUNTS = [[1, 0], [0, 1], [3, 5], [8, 6], [8, 8]]  # output and desired, 
 def of_network(network: Network) -> Fingerprints:
     """The network's memory, and the response of each kernel and term at a dozen ages."""
     network = cast_network(network, float_type(network))
-    ages = np.geomspace(0.1, min(float(memory_for(network)), 1e4), 12).reshape(-1, 1, 1)
+    ages = np.geomspace(0.1, min(_span(network), 1e4), 12).reshape(-1, 1, 1)
     responses = []
     for layer in (layer._effective() for layer in network.layers):
         kernels = layer.ahp, layer.psp, *([layer.recurrent.psp] if layer.recurrent else [])
@@ -68,6 +70,11 @@ def of_rule(rule: Settings, network: Network) -> Fingerprints:
     }
 
 
+def _span(network: Network) -> float:
+    """The ms that the made-up ages cover: the memory, or 500 for a network that is given none."""
+    return network.memory if network.memory < math.inf else PAPERS_MEMORY
+
+
 def _of_optimizer(
     optimizer: optax.GradientTransformation, parameters: PyTree
 ) -> Float[np.ndarray, "steps leaves 2"]:
@@ -92,7 +99,7 @@ def _of_optimizer(
 
 def _of_loss(rule: Settings, network: Network) -> Float[np.ndarray, "cases 3"]:
     """Its gradient and value for trains of several lengths, with spikes of all ages."""
-    now = memory_for(network)
+    now = jnp.asarray(_span(network), float_type(network))
     loss, channels = rule.loss_for(now), len(rule.supervised)
 
     def made_up_times(count: Index, offset: float) -> Float[Array, "channels capacity"]:

@@ -7,17 +7,19 @@ buffers as they need, and keeps the checkpoint. `filtering.py` has the mathemati
 import os
 import warnings
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 from numpy.typing import ArrayLike
 
 from .._common.checks import power_of_two, require_count, require_positive
 from .._common.progress import progress_bar
-from .._io.checkpoint import Checkpoint
+from .._io.checkpoint import Checkpoint, Reader
+from .._io.positional import with_copies
 from .._model.checked_network import checked_network
 from .._model.memory import kept_for
 from .._model.network import (
@@ -36,7 +38,7 @@ from .._running.stream import SEGMENT, last_spike
 from . import fingerprints
 from .filtering import Noise, Segment, Settings, filter_segment, hidden_layers
 from .result import Curve, LearningResult, SilenceWatch
-from .trainable import names_in
+from .trainable import names_in, paths_in
 
 _MOST_PARAMETERS = 4096
 _MEASUREMENTS = 24  # desired spikes in one segment, at most
@@ -138,7 +140,8 @@ def kalman(
         raise ValueError(f"desired has {len(desired)} trains for {network.layers[-1].size} neurons")
     dtype = float_type(network)
     initial = cast_network(network, dtype)
-    is_trained = tuple(name is not None for name in names_in(initial, train))
+    train = [train] if isinstance(train, str) else list(train)
+    is_trained = _are_named(initial, train)
     size = _count_parameters(initial, is_trained)
     noise = Noise(
         process=require_positive(process_noise, "process_noise"),
@@ -151,10 +154,14 @@ def kalman(
     recording = _Recording(inputs, desired, times[:limit], neurons[:limit])
     total = len(recording.times)
 
-    trained = jax.tree.unflatten(jax.tree.structure(initial), is_trained)
-    identity = initial, inputs, desired, trained, noise, prior_variance, keep_sign, total
-    saved = Checkpoint(checkpoint, identity, settings=lambda: fingerprints.of_network(initial))
-    state = saved.restore(_Progress(0, initial, covariance, np.array(_Capacities()), Curve()))
+    def identity(network: Network) -> PyTree:
+        trained = _are_named(network, train)
+        return network, inputs, desired, trained, noise, prior_variance, keep_sign, total
+
+    settings = partial(fingerprints.of_network, initial)
+    saved = Checkpoint(checkpoint, identity(initial), settings=settings)
+    fresh = _Progress(0, initial, covariance, np.array(_Capacities()), Curve())
+    state = saved.restore(fresh, partial(_upgrade, fresh, train), identity(with_copies(initial)))
     with progress_bar("filtering" if progress else None, total, "updates", state.updates) as bar:
         while (done := state.updates) < total:
             state = _advance(state, recording, initial, noise, is_trained, keep_sign=keep_sign)
@@ -167,6 +174,18 @@ def kalman(
         "its desired spikes: start from larger weights (scale_to_rate)"
     )
     return LearningResult(state.network, int(state.updates), silent, state.curve.rows())
+
+
+def _are_named(network: Network, train: list[str]) -> tuple[bool, ...]:
+    return tuple(name is not None for name in names_in(network, train))
+
+
+def _upgrade(fresh: _Progress, train: list[str], version: int, read: Reader) -> _Progress:
+    """From a checkpoint before version 4, whose covariance had rows for a LIF layer's copies."""
+    old, earlier, present = read(fresh), with_copies(fresh.network), paths_in(fresh.network)
+    arrays = zip(paths_in(earlier), jax.tree.leaves(earlier), _are_named(earlier, train))
+    rows = np.concatenate([np.full(x.size, path in present) for path, x, named in arrays if named])
+    return old._replace(covariance=old.covariance[np.ix_(rows, rows)])
 
 
 def _count_parameters(network: Network, is_trained: tuple[bool, ...]) -> int:
