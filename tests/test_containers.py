@@ -158,6 +158,20 @@ def test_kilosort(tmp_path):
         js.read_spikes(tmp_path / "spike_times.npy", "ms")
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "windows-1252"])
+def test_a_phy_folder_as_windows_saves_it(encoding, tmp_path):
+    np.save(tmp_path / "spike_times.npy", np.uint64([30, 45]))
+    np.save(tmp_path / "spike_clusters.npy", np.int32([5, 0]))
+    params = "dat_path = 'Zürich.dat'\nsample_rate = 30000.\n"
+    groups = "cluster_id\tgroup\tnote\n0\tnoise\t5 µV\n5\tgood\t\n"
+    for name, text in {"params.py": params, "cluster_info.tsv": groups}.items():
+        (tmp_path / name).write_text(text, encoding, newline="\r\n")
+    (tmp_path / "cluster_group.tsv").write_text("\n", encoding)
+    good = js.read_spikes(f"{tmp_path}:good")
+    assert good.labels == ["5"]
+    assert_trains(good, [[1.0]], 1e-9)
+
+
 def test_a_dataset_past_the_limit_is_refused_unread(tmp_path):
     with h5py.File(tmp_path / "huge.h5", "w") as file:
         file.create_dataset("times", (10**11,), float, chunks=(1000,))

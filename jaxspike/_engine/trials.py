@@ -92,10 +92,12 @@ class Rule(NamedTuple):
         of_trials = jax.vmap(of_trial, (_BY_TRIAL, 0))
         blank = Record.blank(causes, self.max_spikes) if _suits_kernel(causes.layer) else None
         if self.is_long is False or span.dtype == jnp.float64 or not target().has_float64:
-            return *of_trials(causes, span), blank
-        if self.is_long:
-            return *in_float64(), blank
-        return *lax.cond(span.max() > LONG, in_float64, partial(of_trials, causes, span)), blank
+            found = of_trials(causes, span)
+        elif self.is_long:
+            found = in_float64()
+        else:
+            found = lax.cond(span.max() > LONG, in_float64, partial(of_trials, causes, span))
+        return *found, blank
 
     def _gradient(
         self, wanted: Causes, spikes: BySpike, causes: Causes, record: Record, cotangent: BySpike

@@ -66,7 +66,8 @@ class Checkpoint:
         """Returns the stored state in the structure of `fresh`, or `fresh` if there is no file.
 
         For a state whose structure was another before version 4, `upgrade(version, read)` builds
-        the present one from such a file. `earlier_identity` is for one that was another then.
+        the present one from such a file. If the run's identity was another too, that is
+        `earlier_identity`.
         """
         if self.path is None or not os.path.exists(self.path):
             return fresh

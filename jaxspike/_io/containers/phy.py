@@ -4,6 +4,7 @@ There a neuron is a *cluster*, and its *group* is a verdict on its quality, such
 """
 
 import ast
+import io
 import re
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import pandas as pd
 from ..context import STEPS, RawTrains, ReadContext, listed, option_hint
 from ..ids import Ids, label_of
 from ..tables.table import is_whole
+from ..tables.text import as_utf8
 from .variables import Variables, as_numbers
 
 _GROUPS = ("good", "mua", "noise", "unsorted")
@@ -54,8 +56,7 @@ def _read_sample_rate(path: Path) -> float:
 
     The file is code, so it is not run. With a Windows path in it, it may not even parse.
     """
-    text = path.read_text("utf-8-sig", errors="replace") if path.exists() else ""
-    assignments = re.findall(r"^\s*sample_rate\s*([-+*/]?=)\s*(.*)", text, re.MULTILINE)
+    assignments = re.findall(r"^\s*sample_rate\s*([-+*/]?=)\s*(.*)", _text_of(path), re.MULTILINE)
     advice = f"give the length of a sample as {option_hint('time-step', 'MS')}"
     if not assignments:
         raise ValueError(f"it has no params.py that gives a sample_rate: {advice}")
@@ -77,11 +78,10 @@ def _read_groups(folder: Path, context: ReadContext) -> dict[str, str]:
 
     Kilosort writes to cluster_group.tsv too, so the heading tells the two apart, not the file.
     """
-    paths = [folder / name for name in _TABLES if (folder / name).exists()]
     tables = {
-        path.name: pd.read_csv(path, sep=None, engine="python", dtype=str, encoding="utf-8-sig")
-        for path in paths
-        if path.stat().st_size
+        name: pd.read_csv(io.StringIO(text), sep=None, engine="python", dtype=str)
+        for name in _TABLES
+        if (text := _text_of(folder / name)).strip()
     }
     for heading, whose in (("group", "a curator's"), ("KSLabel", "Kilosort's")):
         for name, table in tables.items():
@@ -90,3 +90,8 @@ def _read_groups(folder: Path, context: ReadContext) -> dict[str, str]:
                 clusters = rows.get("cluster_id", rows.get("id", rows.iloc[:, 0]))
                 return dict(zip(map(label_of, clusters), rows[heading].str.strip()))
     return {}
+
+
+def _text_of(path: Path) -> str:
+    """A file's text, which is empty if there is no file."""
+    return bytes(as_utf8(path.read_bytes())).decode() if path.exists() else ""

@@ -32,7 +32,7 @@ _TRAILING_COMMENT = re.compile(rb'[ \t]#[ \t][^"]*$')
 def open_table(source: Path | bytes, context: ReadContext) -> Table:
     """Returns the table under any titles, without blank lines and blank columns at the right."""
     original = _mapped(source) if isinstance(source, Path) else source
-    data, comments = _without_comments(_as_utf8(original))
+    data, comments = _without_comments(as_utf8(original))
     if is_verbatim := bool(re.match(_WRITTEN.encode(), data)):
         start = data.find(b"\n") + 1
         header = split_line(data[:start].decode(), ",")
@@ -91,7 +91,7 @@ def _mapped(path: Path) -> Text:
         return mmap(file.fileno(), 0, access=ACCESS_READ) if size > _TOP_BYTES else file.read()
 
 
-def _as_utf8(data: Text) -> Text:
+def as_utf8(data: Text) -> Text:
     """Lines of UTF-8, in which wide digits and the typographic minus are those of ASCII."""
     if np.frombuffer(data, np.int8).min(initial=1) <= 0:  # any byte but those of plain ASCII
         encodings = [json.detect_encoding(data[:4]), "windows-1252"]
