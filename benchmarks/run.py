@@ -211,9 +211,8 @@ def reading() -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         load = workloads.table(Path(folder, "spikes.csv"))
         for count in sorted({1, len(os.sched_getaffinity(0))}):
-            mine, theirs = time_in_turn(
-                ours("table", load, count), Side("pandas", "table", load, count)
-            )
+            sides = ours("table", load, count), Side("pandas", "table", load, count)
+            mine, theirs = time_in_turn(*sides, rounds=40)  # page faults make single reads erratic
             if mine.spikes != theirs.spikes:
                 raise SystemExit("pandas does not read as many rows")
             yield ratio(f"10 million rows on {count} cores, time over pandas'", mine, theirs)
