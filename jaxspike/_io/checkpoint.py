@@ -61,21 +61,21 @@ class Checkpoint:
         self,
         fresh: PyTree,
         upgrade: Callable[[int, Reader], PyTree] | None = None,
-        earlier_identity: PyTree = None,
+        earlier_identity: Callable[[], PyTree] | None = None,
     ) -> PyTree:
         """Returns the stored state in the structure of `fresh`, or `fresh` if there is no file.
 
         For a state whose structure was another before version 4, `upgrade(version, read)` builds
-        the present one from such a file. If the run's identity was another too, that is
-        `earlier_identity`.
+        the present one from such a file. If the run's identity was another too,
+        `earlier_identity` returns it.
         """
         if self.path is None or not os.path.exists(self.path):
             return fresh
         with blaming(self.path):
             header, arrays = unpack(self.path, "checkpoint", FORMAT_VERSION)
             is_named = header["version"] > 3
-            earlier = earlier_identity or self.arrays
-            identity = self.identity if is_named else _hash_of(with_copies(earlier))
+            earlier = earlier_identity or partial(with_copies, self.arrays)
+            identity = self.identity if is_named else _hash_of(earlier())
             if is_named:
                 self._require_settings(header["settings"])
             elif header["version"] > 1:

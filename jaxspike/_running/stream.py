@@ -19,11 +19,12 @@ from .._common.checks import AnyArray, power_of_two
 from .._common.progress import progress_bar
 from .._common.types import Index
 from .._engine.queue import PADDING, SLACK, Queue
+from .._engine.trials import LONG
 from .._model.network import Network
 from .._model.spikes import Trains, between, pooled
 from .._model.status import FULL_BUFFERS, Status, raise_on_failure
 
-SEGMENT = 4096.0  # ms
+SEGMENT = LONG  # ms; the most that float32 runs without drift
 _LARGEST_BUFFER = 2**22
 _LONGEST_PAUSE = 86_400_000.0  # ms, or a day; a longer time without input is not stepped through
 _PATIENCE = 128  # segments without input, in which a network may still come to rest

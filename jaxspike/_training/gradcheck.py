@@ -28,7 +28,7 @@ from .._running.simulate import simulate
 from ..losses import impact_error
 from .differences import Difference, refined
 from .gradient_table import GradientCheck, GradientRow, judge
-from .trainable import names_in, paths_in
+from .trainable import are_named, paths_in
 
 
 def check_gradient(
@@ -201,7 +201,7 @@ def _sample_parameters(
 ) -> dict[int, str]:
     """Up to `count` parameters of the arrays named: each one's index, and its name in the table."""
     arrays, paths = jax.tree.leaves(network), paths_in(network)
-    is_named = np.array([name is not None for name in names_in(network, array_names)])
+    is_named = np.array(are_named(network, array_names))
     sizes = np.array([array.size for array in arrays])
     array_of = np.repeat(np.arange(len(arrays)), sizes)
     candidates = np.flatnonzero(is_named[array_of])

@@ -38,7 +38,7 @@ from .._running.stream import SEGMENT, last_spike
 from . import fingerprints
 from .filtering import Noise, Segment, Settings, filter_segment, hidden_layers
 from .result import Curve, LearningResult, SilenceWatch
-from .trainable import names_in, paths_in
+from .trainable import are_named, paths_in
 
 _MOST_PARAMETERS = 4096
 _MEASUREMENTS = 24  # desired spikes in one segment, at most
@@ -141,7 +141,7 @@ def kalman(
     dtype = float_type(network)
     initial = cast_network(network, dtype)
     train = [train] if isinstance(train, str) else list(train)
-    is_trained = _are_named(initial, train)
+    is_trained = are_named(initial, train)
     size = _count_parameters(initial, is_trained)
     noise = Noise(
         process=require_positive(process_noise, "process_noise"),
@@ -155,13 +155,14 @@ def kalman(
     total = len(recording.times)
 
     def identity(network: Network) -> PyTree:
-        trained = _are_named(network, train)
+        trained = are_named(network, train)
         return network, inputs, desired, trained, noise, prior_variance, keep_sign, total
 
     settings = partial(fingerprints.of_network, initial)
     saved = Checkpoint(checkpoint, identity(initial), settings=settings)
     fresh = _Progress(0, initial, covariance, np.array(_Capacities()), Curve())
-    state = saved.restore(fresh, partial(_upgrade, fresh, train), identity(with_copies(initial)))
+    upgrade = partial(_upgrade, fresh, train)
+    state = saved.restore(fresh, upgrade, lambda: identity(with_copies(initial)))
     with progress_bar("filtering" if progress else None, total, "updates", state.updates) as bar:
         while (done := state.updates) < total:
             state = _advance(state, recording, initial, noise, is_trained, keep_sign=keep_sign)
@@ -176,14 +177,10 @@ def kalman(
     return LearningResult(state.network, int(state.updates), silent, state.curve.rows())
 
 
-def _are_named(network: Network, train: list[str]) -> tuple[bool, ...]:
-    return tuple(name is not None for name in names_in(network, train))
-
-
 def _upgrade(fresh: _Progress, train: list[str], version: int, read: Reader) -> _Progress:
     """From a checkpoint before version 4, whose covariance had rows for a LIF layer's copies."""
     old, earlier, present = read(fresh), with_copies(fresh.network), paths_in(fresh.network)
-    arrays = zip(paths_in(earlier), jax.tree.leaves(earlier), _are_named(earlier, train))
+    arrays = zip(paths_in(earlier), jax.tree.leaves(earlier), are_named(earlier, train))
     rows = np.concatenate([np.full(x.size, path in present) for path, x, named in arrays if named])
     return old._replace(covariance=old.covariance[np.ix_(rows, rows)])
 

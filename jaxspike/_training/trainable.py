@@ -264,6 +264,11 @@ def names_in(network: PyTree, names: Iterable[str]) -> list[str | None]:
     return [next((name for name in names if _matches(name, path)), None) for path in paths]
 
 
+def are_named(network: PyTree, names: Iterable[str]) -> tuple[bool, ...]:
+    """For each array of the network, whether one of the `names` is a part of its path."""
+    return tuple(name is not None for name in names_in(network, names))
+
+
 def _matches(name: str, path: str) -> bool:
     """Whether `name` is a part of `path` in whole words. No name matches a mask."""
     spellings = path, re.sub(r"\['(\w+)'\]", r".\1", path)  # a key may be written like a field
