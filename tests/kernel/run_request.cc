@@ -8,7 +8,6 @@
 #include <cstring>
 #include <filesystem>
 #include <fstream>
-#include <iostream>
 #include <iterator>
 #include <thread>
 #include <vector>
@@ -30,11 +29,11 @@ int thread_limit;
 
 #ifdef EMULATED
 
-// Stands for `cuLaunchKernel`. Fewer blocks than trials make each block take several.
+// Stands for `cuLaunchKernel`.
 template <class Pass>
 int launch(void*, unsigned blocks, unsigned, unsigned, unsigned threads, unsigned, unsigned,
            unsigned, void*, void** arguments, void**) {
-  run_grid(min(int(blocks), 2), min(int(threads), thread_limit), [=] {
+  run_grid(int(blocks), min(int(threads), thread_limit), [=] {
     run_block<Pass>(*static_cast<typename Pass::Call*>(arguments[0]),
                     *static_cast<char**>(arguments[1]), *static_cast<Size*>(arguments[2]));
   });
@@ -46,26 +45,25 @@ int fill(void* array, unsigned char byte, size_t count, void*) {
   return 0;
 }
 
-std::string run(const Request& request) {
+int run(const Request& request) {
   const Driver driver = visit_pass(request, [](auto pass, auto) {
     return Driver{launch<typename decltype(pass)::Type>, fill, nullptr};
   });
-  void* scratch = nullptr;
-  const std::string failure = run_on_gpu(request, driver, nullptr, [&](Size bytes) {
-    scratch = std::aligned_alloc(Arena::kAlignment, bytes);
-    return std::memset(scratch, 0xFF, bytes);  // a GPU's memory is not cleared
-  });
+  const Size bytes = 2 * scratch_bytes(request);  // so each of two blocks takes several trials
+  void* scratch = std::aligned_alloc(Arena::kAlignment, bytes);
+  std::memset(scratch, 0xFF, bytes);  // a GPU's memory is not cleared
+  const int error = run_on_gpu(request, driver, nullptr, scratch, bytes);
   std::free(scratch);
-  return failure;
+  return error;
 }
 
 #else
 
-std::string run(const Request& request) {
+int run(const Request& request) {
   const Job job = job_on_cpu(request, thread_limit);
   std::vector<std::jthread> workers;
   for (int worker = 0; worker < job.workers; ++worker) workers.emplace_back(job.work, worker);
-  return "";
+  return 0;
 }
 
 #endif
@@ -91,10 +89,7 @@ int main(int, char** arguments) {
   const std::vector<char> bytes = read_file(folder / "numbers");
   const int* numbers = reinterpret_cast<const int*>(bytes.data());
   const Size elements = std::ssize(arrays[0]) / (numbers[1] ? 8 : 4);
-  if (const std::string failure = run(Request(numbers, elements, pointers)); !failure.empty()) {
-    std::cerr << failure << "\n";
-    return 1;
-  }
+  if (const int error = run(Request(numbers, elements, pointers))) return error;
   for (size_t index = 0; index < arrays.size(); ++index) {
     std::ofstream(path_of(index), std::ios::binary)
         .write(arrays[index].data(), std::ssize(arrays[index]));

@@ -208,8 +208,6 @@ def run_kernel(
     numbers: Int[np.ndarray, " numbers"], results: list[jax.ShapeDtypeStruct], *arguments: Array
 ) -> list[Array]:
     library()
-    if not on_cpu():
-        kind, is_double, *_ = numbers.tolist()
-        cuda.load(3 * is_double + kind)
-    call = jax.ffi.ffi_call("jaxspike_lif", results, vmap_method="broadcast_all")
-    return list(call(*arguments, numbers=numbers))
+    scratch = [] if on_cpu() else [cuda.prepare(numbers)]
+    call = jax.ffi.ffi_call("jaxspike_lif", results + scratch, vmap_method="broadcast_all")
+    return list(call(*arguments, numbers=numbers))[: len(results)]

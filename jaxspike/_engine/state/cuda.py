@@ -9,6 +9,8 @@ from functools import cache
 from importlib.metadata import distributions
 
 import jax
+import numpy as np
+from jaxtyping import Int
 
 from .library import KERNEL, library
 
@@ -18,6 +20,18 @@ PASSES = [
     for real in ("float", "double")
     for name in ("Forward", "Backward", "BackwardWithRates")
 ]
+
+_MAX_BLOCKS = 1024  # for a network; about twice what an H100 runs at once
+_SCRATCH_BUDGET = 2**32  # bytes
+
+
+def prepare(numbers: Int[np.ndarray, " numbers"]) -> jax.ShapeDtypeStruct:
+    """Loads the pass that a `Request` asks for, and gives the scratch memory of its blocks."""
+    kind, is_double, _, trials, *_ = numbers.tolist()
+    load(3 * is_double + kind)
+    size = library().bytes_of_block(numbers.ctypes)
+    blocks = min(trials, _MAX_BLOCKS, max(_SCRATCH_BUDGET // size, 1))
+    return jax.ShapeDtypeStruct((blocks, size), np.uint8)
 
 
 @cache
@@ -58,10 +72,10 @@ def compile_for(architecture: str, name: str) -> bytes:
 def _nvrtc() -> ctypes.CDLL:
     for package in distributions():
         if package.name.startswith("nvidia-cuda-nvrtc"):
-            major = package.version.partition(".")[0]
-            for file in package.files or ():
-                if file.name == f"libnvrtc.so.{major}":
-                    return ctypes.CDLL(str(file.locate()))
+            major, minor, *_ = package.version.split(".")
+            paths = {file.name: str(file.locate()) for file in package.files or ()}
+            ctypes.CDLL(paths[f"libnvrtc-builtins.so.{major}.{minor}"])  # 13.0 cannot find its own
+            return ctypes.CDLL(paths[f"libnvrtc.so.{major}"])
     raise RuntimeError('the LIF kernel needs NVRTC on a GPU: pip install "jax[cuda13]"')
 
 

@@ -17,6 +17,7 @@ def library() -> ctypes.CDLL:
     loaded = ctypes.CDLL(str(KERNEL / "baseline.so"))
     if loaded.has_avx2():
         loaded = ctypes.CDLL(str(KERNEL / "avx2.so"))
+    loaded.bytes_of_block.restype = ctypes.c_longlong
     jax.ffi.register_ffi_target("jaxspike_order", jax.ffi.pycapsule(loaded.order_on_cpu))
     jax.ffi.register_ffi_target("jaxspike_lif", jax.ffi.pycapsule(loaded.lif_on_cpu))
     jax.ffi.register_ffi_target("jaxspike_lif", jax.ffi.pycapsule(loaded.lif_on_gpu), "CUDA")

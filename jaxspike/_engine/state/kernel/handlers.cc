@@ -70,16 +70,19 @@ ffi::Future on_cpu(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Rema
 
 Driver drivers[6];  // by `Request::pass`
 
-ffi::Error on_gpu(void* stream, ffi::ScratchAllocator scratch, ffi::RemainingArgs arguments,
-                  ffi::RemainingRets results, ffi::Span<const int> numbers) {
+// The scratch memory is the last result. XLA's `ScratchAllocator` would do, but with the oldest
+// headers a refusal of it crashes the newer releases.
+ffi::Error on_gpu(void* stream, ffi::RemainingArgs arguments, ffi::RemainingRets results,
+                  ffi::Span<const int> numbers) {
   const Request request = read(arguments, results, numbers);
   const Driver& driver = drivers[request.pass()];
   if (!driver.launch) return ffi::Error::Internal("the LIF kernel was lowered without a GPU");
-  const auto allocate = [&](Size bytes) {
-    return scratch.Allocate(bytes, Arena::kAlignment).value_or(nullptr);
-  };
-  const std::string cause = run_on_gpu(request, driver, stream, allocate);
-  return cause.empty() ? ffi::Error::Success() : ffi::Error::Internal(cause);
+  const ffi::AnyBuffer scratch = **results.get<ffi::AnyBuffer>(results.size() - 1);
+  const int error =
+      run_on_gpu(request, driver, stream, scratch.untyped_data(), scratch.size_bytes());
+  if (!error) return ffi::Error::Success();
+  return ffi::Error::Internal("the LIF kernel was not launched: CUDA error " +
+                              std::to_string(error));
 }
 
 // A stable `argsort` of spike times, which XLA's CPU backend does many times slower.
@@ -143,14 +146,15 @@ auto with_request(Binding binding) {
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(lif_on_cpu, on_cpu,
                               with_request(ffi::Ffi::Bind().Ctx<ffi::ThreadPool>()));
-XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    lif_on_gpu, on_gpu,
-    with_request(ffi::Ffi::Bind().Ctx<ffi::PlatformStream<void*>>().Ctx<ffi::ScratchAllocator>()));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(lif_on_gpu, on_gpu,
+                              with_request(ffi::Ffi::Bind().Ctx<ffi::PlatformStream<void*>>()));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(order_on_cpu, order,
                               ffi::Ffi::Bind().Arg<ffi::AnyBuffer>().Ret<ffi::Buffer<ffi::S32>>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(fail_on_cpu, fail, with_failure(ffi::Ffi::Bind()));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(fail_on_gpu, fail_from_gpu,
                               with_failure(ffi::Ffi::Bind().Ctx<ffi::PlatformStream<void*>>()));
+
+extern "C" Size bytes_of_block(const int* numbers) { return scratch_bytes({numbers, 0, {}}); }
 
 extern "C" void use_driver(int pass, const Driver* driver) { drivers[pass] = *driver; }
 

@@ -1,8 +1,6 @@
 // Launches a pass on a GPU. CUDA's driver is handed in, so the library needs no CUDA to build.
 #pragma once
 
-#include <string>
-
 #include "request.h"
 
 namespace jaxspike {
@@ -14,8 +12,6 @@ struct Driver {
   int (*fill)(void* array, unsigned char byte, size_t count, void* stream);  // cuMemsetD8Async
   void* entry;  // `entry.cu`, compiled for one pass
 };
-
-constexpr Size kMaxBlocks = 1024, kScratchBudget = Size(1) << 30;  // bytes
 
 template <class T>
 int clear_sums(const Driver&, const ForwardCall<T>&, void*) {
@@ -31,24 +27,16 @@ int clear_sums(const Driver& driver, const BackwardCall<T>& call, void* stream) 
   return 0;
 }
 
-// Returns the cause of a failure, or nothing. `allocate` gives device memory, or null.
-template <class Allocate>
-std::string run_on_gpu(const Request& request, const Driver& driver, void* stream,
-                       Allocate allocate) {
-  return visit_pass(request, [&](auto pass, auto call) -> std::string {
-    Size bytes = scratch_bytes<typename decltype(pass)::Type>(call);
-    const Size most = min(kMaxBlocks, max(kScratchBudget / bytes, Size(1)));
-    const unsigned blocks = unsigned(min(request.networks * request.trials, most));
+// Returns CUDA's error, or zero. There are as many blocks as the `scratch` memory has room for.
+inline int run_on_gpu(const Request& request, const Driver& driver, void* stream, void* scratch,
+                      Size scratch_size) {
+  return visit_pass(request, [&](auto, auto call) {
+    Size bytes = scratch_bytes(request);
+    const unsigned blocks = unsigned(scratch_size / bytes);
     const unsigned threads = min((request.layout.size + kWarp - 1) / kWarp * kWarp, kMaxThreads);
-    int error = clear_sums(driver, call, stream);
-    if (blocks && !error) {
-      void* scratch = allocate(blocks * bytes);
-      if (!scratch) return "the GPU has no memory left: lower max_spikes or the batch size";
-      void* arguments[] = {&call, &scratch, &bytes};
-      error =
-          driver.launch(driver.entry, blocks, 1, 1, threads, 1, 1, 0, stream, arguments, nullptr);
-    }
-    return error ? "the LIF kernel was not launched: CUDA error " + std::to_string(error) : "";
+    void* arguments[] = {&call, &scratch, &bytes};
+    if (const int error = clear_sums(driver, call, stream); error || !blocks) return error;
+    return driver.launch(driver.entry, blocks, 1, 1, threads, 1, 1, 0, stream, arguments, nullptr);
   });
 }
 

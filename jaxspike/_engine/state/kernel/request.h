@@ -42,10 +42,11 @@ struct Request {
 
 // Gives out the arrays of a request in turn, each as the type that is asked for.
 struct NextArray {
-  void* const* next;
+  const std::vector<void*>& arrays;
+  size_t next = 0;
   template <class Item>
   operator Item*() {
-    return static_cast<Item*>(*next++);
+    return next < arrays.size() ? static_cast<Item*>(arrays[next++]) : nullptr;
   }
 };
 
@@ -56,7 +57,7 @@ struct PassType {
 
 template <class T, class Visit>
 auto visit_as(const Request& request, Visit visit) {
-  NextArray x{request.arrays.data()};
+  NextArray x{request.arrays};
   const Group<T> group{request.layout, request.networks, request.trials, x, x, x, x, x, x, x};
   if (request.kind == Kind::kForward) {
     return visit(PassType<Forward<T>>{}, ForwardCall<T>{group, x, x, x, x, x, x});
@@ -77,6 +78,13 @@ Size scratch_bytes(const typename Pass::Call& call) {
   Arena sizes;
   Pass{call, sizes};
   return sizes.used();
+}
+
+// What one block needs. It depends on the request's numbers alone.
+inline Size scratch_bytes(const Request& request) {
+  return visit_pass(request, [](auto pass, auto call) {
+    return scratch_bytes<typename decltype(pass)::Type>(call);
+  });
 }
 
 }  // namespace jaxspike
