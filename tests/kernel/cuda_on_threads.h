@@ -5,6 +5,7 @@
 
 #include <atomic>
 #include <barrier>
+#include <bit>
 #include <cmath>
 #include <deque>
 #include <thread>
@@ -40,11 +41,31 @@ inline bool __syncthreads_or(bool flag) {
   });
 }
 
+inline std::barrier<>& warp() { return barriers[1 + threadIdx.x / 32]; }
+inline void __syncwarp() { warp().arrive_and_wait(); }
+
 template <class T>
-T __shfl_xor_sync(unsigned, T value, int mask) {
-  const auto of_partner = [=](const T* values) { return values[threadIdx.x ^ mask]; };
-  return exchange(barriers[1 + threadIdx.x / 32], value, of_partner);
+T __shfl_sync(unsigned, T value, int lane) {
+  return exchange(warp(), value,
+                  [=](const T* values) { return values[threadIdx.x / 32 * 32 + lane]; });
 }
+
+template <class T>
+T __shfl_xor_sync(unsigned all, T value, int mask) {
+  return __shfl_sync(all, value, (threadIdx.x % 32) ^ mask);
+}
+
+inline unsigned __ballot_sync(unsigned, bool flag) {
+  return exchange(warp(), flag, [](const bool* flags) {
+    unsigned bits = 0;
+    for (int lane = 0; lane < 32; ++lane)
+      bits |= unsigned(flags[threadIdx.x / 32 * 32 + lane]) << lane;
+    return bits;
+  });
+}
+
+inline int __popc(unsigned bits) { return std::popcount(bits); }
+inline int __ffs(unsigned bits) { return bits ? std::countr_zero(bits) + 1 : 0; }
 
 template <class T>
 T atomicAdd(T* total, T part) {

@@ -64,10 +64,16 @@ class Backward : Trial<T> {
     const Size first = trial * layout_.slots();
     restore_log(call_.slots + trial * layout_.log_capacity(), call_.fired + first,
                 call_.by_fired + first);
+    View views[kMaxRoutes];
+    view_of_ = views;
     start_at_end();
+    int unsettled = -1;  // the last spike to whose gradient other threads may still be adding
     for (int index = ends_.all - 1; index >= ends_.given; --index) {
-      // A spike's gradient may hold parts from the threads of its targets.
-      if (pass_landings_after(log_[index].time) || forgets()) barrier();
+      unsettled = max(unsettled, pass_landings_after(log_[index].time));
+      if (index <= unsettled || forgets()) {
+        barrier();
+        unsettled = -1;
+      }
       pass_spike(index);
     }
     pass_landings_after(-never());
@@ -79,7 +85,7 @@ class Backward : Trial<T> {
  private:
   using Trial<T>::layout_, Trial<T>::constants_, Trial<T>::past_, Trial<T>::weights_;
   using Trial<T>::delays_, Trial<T>::routes_, Trial<T>::route_count_;
-  using Trial<T>::log_, Trial<T>::ends_, Trial<T>::spikes_of, Trial<T>::first_landing;
+  using Trial<T>::log_, Trial<T>::ends_, Trial<T>::spikes_of;
   using Trial<T>::leak, Trial<T>::forgets, Trial<T>::expiry;
 
   static constexpr int kParts = kRates ? 5 : 2;  // of an adjoint that are kept
@@ -124,7 +130,8 @@ class Backward : Trial<T> {
   struct View {
     Adjoints adjoints;
     double origin;
-    int next;  // the log is done from this index on
+    int next;             // the log is done from this index on
+    double next_landing;  // of the spike before that
   };
 
   void restore_log(const int* slots, const T* fired, const T* by_fired) {
@@ -158,16 +165,16 @@ class Backward : Trial<T> {
       const Route& route = routes_[r];
       const Adjoints adjoints{views_ + Size(r) * kParts * layout_.size, layout_.size};
       FOR_EACH(n, route.targets) adjoints.set(n, {});
-      int next = spikes_of(route).end;
-      while (next > spikes_of(route).begin && first_landing(route, next - 1) > last_spike) --next;
-      view_of_[r] = {adjoints, last_spike, next};
+      const auto acts = [&](int index) { return route.first_landing(log_[index]) <= last_spike; };
+      const int next = first_failing(spikes_of(route), acts);
+      view_of_[r] = {adjoints, last_spike, next, landing_before(route, next)};
     }
     barrier();
   }
 
   // A spike's adjoint grows on its way forward to the origin, so that must stay near.
-  bool is_far(int r, double time) const {
-    return (view_of_[r].origin - time) * routes_[r].fastest > kShort;
+  static bool is_far(const Route& route, const View& view, double time) {
+    return (view.origin - time) * route.fastest > kShort;
   }
 
   // The neurons' spikes.
@@ -200,7 +207,9 @@ class Backward : Trial<T> {
     const double time = log_[index].time;
     const int n = log_[index].source - layout_.channels;
     for (int r = 0; r < route_count_; ++r) {
-      if (routes_[r].has_one_jump() && is_far(r, time)) move_origin(r, time);
+      const Route& route = routes_[r];
+      if (route.has_one_jump && is_far(route, view_of_[r], time))
+        move_origin(route, view_of_[r], time);
     }
     if (!is_mine(n)) return;
     const int spike = index - ends_.given + 1, later = earliest_[n];
@@ -228,7 +237,7 @@ class Backward : Trial<T> {
     }
     for (int r = 0; r < route_count_; ++r) {
       const Route& route = routes_[r];
-      if (!route.has_one_jump() || !route.targets.has(n)) continue;
+      if (!route.has_one_jump || !route.targets.has(n)) continue;
       const auto decay = Decay<T>::over_short(leak(route.trace, n), T(time - view_of_[r].origin));
       view_of_[r].adjoints.set(n, decay.backward(at_spike(spike, route.trace).get(0)));
     }
@@ -259,7 +268,7 @@ class Backward : Trial<T> {
 
   template <class Visit>
   void for_each_forgotten(int n, double time, Visit visit) const {
-    const double rounding = 1e-13 * max(time, -time);  // of a float and its remainder
+    const double rounding = 1e-13 * fabs(time);  // of a float and its remainder
     const auto visit_now = [&](Range part, auto acts, bool is_reset) {
       int index = part.begin;
       for (int step = 1 << 30; step; step /= 2) {
@@ -284,35 +293,57 @@ class Backward : Trial<T> {
 
   // Arrivals.
 
-  // Passes the spikes that begin to land after `time`. Returns whether any was a neuron's.
-  bool pass_landings_after(double time) {
-    bool has_feedback = false;
+  // Passes the spikes that begin to land after `time`. Returns the last that was a neuron's, or -1.
+  JAXSPIKE_FLATTEN int pass_landings_after(double time) {
+    int last_own = -1;
     for (int r = 0; r < route_count_; ++r) {
-      const Route& route = routes_[r];
-      int& next = view_of_[r].next;
-      while (next > spikes_of(route).begin && first_landing(route, next - 1) > time) {
-        if (route.sources.has(log_[--next].source)) pass_landing(r, next);
-        has_feedback |= route.is_own;
-      }
+      if (view_of_[r].next_landing <= time) continue;
+      const Route route = routes_[r];
+      View view = view_of_[r];
+      if (route.is_own) last_own = max(last_own, view.next - 1);
+      while (view.next_landing > time) pass_some_landings(route, view, time);
+      view_of_[r] = view;
     }
-    return has_feedback;
+    return last_own;
   }
 
-  JAXSPIKE_FLATTEN void pass_landing(int r, int index) {
-    const Route route = routes_[r];
-    View& view = view_of_[r];
-    const Size row = route.row(log_[index].source);
+  // Each lane prepares one of the next landings. Those that one view serves are then passed in
+  // turn.
+  void pass_some_landings(const Route& route, View& view, double time) {
+    const int first = spikes_of(route).begin, index = view.next - 1 - lane();
+    const Spike spike = log_[max(index, first)];
+    const double landing = route.first_landing(spike);
     Decay<T> decay = Decay<T>::none();
-    if (const double landing = first_landing(route, index); !route.has_one_jump()) {
-      look_up_adjoints(r, log_[index].time, row);
-    } else if (!route.shares_leak || is_far(r, landing)) {
-      move_origin(r, landing);
-    } else {
+    int count = 1;
+    if (route.has_one_jump && (!route.shares_leak || is_far(route, view, view.next_landing))) {
+      move_origin(route, view, view.next_landing);
+    }
+    if (route.has_one_jump && route.shares_leak) {
+      const bool is_served = index >= first && landing > time && !is_far(route, view, landing);
+      count = count_of(votes(is_served || lane() == 0));
       decay =
           Decay<T>::over_short(leak(route.trace, route.targets.begin), T(view.origin - landing));
     }
+    const int last = view.next - 1;
+    view.next -= count;
+    view.next_landing = landing_before(route, view.next);
+    for (int j = 0; j < count; ++j) {
+      const int source = of_lane(j, spike.source);
+      if (!route.sources.has(source)) continue;
+      const Size row = route.row(source);
+      if (!route.has_one_jump) look_up_adjoints(route, view.adjoints, log_[last].time, row);
+      add_gradients(route, view.adjoints, decay_of_lane(j, decay), row, by_times_[last - j]);
+    }
+  }
 
-    add_gradients(route, view.adjoints, decay, row, by_times_[index]);
+  double landing_before(const Route& route, int index) const {
+    return index > spikes_of(route).begin ? route.first_landing(log_[index - 1]) : -never();
+  }
+
+  static Decay<T> decay_of_lane(int j, const Decay<T>& x) {
+    const auto if_rates = [=](T value) { return kRates ? of_lane(j, value) : 0; };
+    return {if_rates(x.age),        of_lane(j, x.current),     of_lane(j, x.voltage),
+            of_lane(j, x.transfer), if_rates(x.transfer_by_a), if_rates(x.transfer_by_b)};
   }
 
   // The targets' adjoints at the landing are `decay` of the `adjoints`.
@@ -356,11 +387,10 @@ class Backward : Trial<T> {
     }
   }
 
-  void move_origin(int r, double time) {
-    const Route route = routes_[r];
-    const Adjoints adjoints = view_of_[r].adjoints;
-    const T age = T(view_of_[r].origin - time);
-    view_of_[r].origin = time;
+  void move_origin(const Route& route, View& view, double time) {
+    const Adjoints adjoints = view.adjoints;
+    const T age = T(view.origin - time);
+    view.origin = time;
     if (route.shares_leak) {
       const auto decay = Decay<T>::over(leak(route.trace, route.targets.begin), age);
       FOR_LANES(n, route.targets) adjoints.set(n, decay.backward(adjoints.get(n)));
@@ -377,9 +407,7 @@ class Backward : Trial<T> {
 
   // Fills the view with each target's adjoint at its own arrival, of a spike sent at `time`. For an
   // expiry that is the opposite of what the spikes from then on have added to it.
-  void look_up_adjoints(int r, double time, Size row) {
-    const Route route = routes_[r];
-    const Adjoints adjoints = view_of_[r].adjoints;
+  void look_up_adjoints(const Route& route, Adjoints adjoints, double time, Size row) {
     const double expired = route.is_expiry ? route.landing(time, route.shortest) : -never();
     const Adjoints earliest = at_earliest(route.trace);
     FOR_LANES(n, route.targets) {
@@ -387,7 +415,8 @@ class Backward : Trial<T> {
       adjoints.set(n, earliest.get(n));
       ages_[n] = earliest_times_[n] < max(landing, expired) ? -1 : T(earliest_times_[n] - landing);
     }
-    const auto skip_earlier_spikes = [&](int n) {
+    const auto skip_earlier_spikes = [&](int n, bool passes) {
+      if (!passes) return;
       const double landing = time + delays_[row + n];
       const int spike = first_spike_from(n, max(landing, expired));
       adjoints.set(n, at_spike(spike, route.trace).get(0));
@@ -434,7 +463,7 @@ class Backward : Trial<T> {
   const Details<T>* details_;
   Constants<T> by_constants_;
   T *by_weights_, *by_delays_;
-  View view_of_[2 * kMaxProjections];
+  View* view_of_;  // by route
 
   T* by_times_;  // for each spike of the log
   T* adjoints_;  // just before each fired spike

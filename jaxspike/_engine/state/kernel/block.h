@@ -1,4 +1,4 @@
-// A block is the threads that run one trial together. This is the only file that differs by device.
+// A block is the threads that run one trial together. Only this and `warp.h` differ by device.
 //
 // On a GPU it is a CUDA thread block, and neuron n always belongs to thread n % threads(). So a
 // thread needs no barrier to read what it wrote about its own neurons. On a CPU a block is one
@@ -35,9 +35,19 @@ T max(T a, T b) {
   return b > a ? b : a;
 }
 
-constexpr int kWarp = 32, kMaxThreads = 512;  // of a GPU's block
+// Of a GPU's block, whose number of threads is a power of two.
+constexpr int kWarp = 32, kMaxThreads = 512;
+
+// Loops over this thread's share of a range. The turns of `FOR_LANES` must be independent.
+#define FOR_EACH(index, range)                                                                \
+  JAXSPIKE_KEEP_LOOP for (int index = first_of_mine(range), last = (range).end; index < last; \
+                          index += threads())
+#define FOR_LANES(index, range) JAXSPIKE_VECTORISE FOR_EACH(index, range)
 
 #ifdef JAXSPIKE_CUDA
+
+// A thread has few turns, and to unroll them takes a division.
+#define JAXSPIKE_KEEP_LOOP _Pragma("unroll 1")
 
 constexpr unsigned kWholeWarp = ~0u;
 
@@ -48,7 +58,7 @@ inline bool any_of_block(bool flag) { return __syncthreads_or(flag); }
 inline int take_next(int& counter) { return atomicAdd(&counter, 1); }
 
 inline int first_of_mine(Range range) {
-  return range.begin + (thread() + threads() - range.begin % threads()) % threads();
+  return range.begin + ((thread() - range.begin) & (threads() - 1));
 }
 
 // Adds to a total that other threads or blocks add to as well.
@@ -61,16 +71,21 @@ void add(T& total, T part) {
 template <class T, class Term>
 void add_up(T& total, Range neurons, Term term) {
   T sum = 0;
-  for (int n = first_of_mine(neurons); n < neurons.end; n += threads()) sum += term(n);
+  FOR_EACH(n, neurons) sum += term(n);
   for (int gap = kWarp / 2; gap; gap /= 2) sum += __shfl_xor_sync(kWholeWarp, sum, gap);
   if (thread() % kWarp == 0) add(total, sum);
 }
 
-inline double least_of_block(double value) {
-  __shared__ double of_warps[kWarp];
+inline double least_of_warp(double value) {
   for (int gap = kWarp / 2; gap; gap /= 2) {
     value = min(value, __shfl_xor_sync(kWholeWarp, value, gap));
   }
+  return value;
+}
+
+inline double least_of_block(double value) {
+  __shared__ double of_warps[kWarp];
+  value = least_of_warp(value);
   if (thread() % kWarp == 0) of_warps[thread() / kWarp] = value;
   barrier();
   for (int warp = 0; warp < threads() / kWarp; ++warp) value = min(value, of_warps[warp]);
@@ -83,6 +98,9 @@ inline double least_of_block(double value) {
 template <class Item, class Less>
 void sort(Item* items, int count, Less less) {
   barrier();
+  bool is_unsorted = false;
+  FOR_EACH(index, (Range{1, count})) is_unsorted |= less(items[index], items[index - 1]);
+  if (!any_of_block(is_unsorted)) return;
   for (Size half = 1; half < count; half *= 2) {
     for (Size gap = half; gap; gap /= 2) {
       for (Size first = thread(); first < count; first += threads()) {
@@ -99,10 +117,13 @@ void sort(Item* items, int count, Less less) {
 }
 
 #define JAXSPIKE_VECTORISE
-#define JAXSPIKE_FLATTEN
+#define JAXSPIKE_FLATTEN JAXSPIKE_INLINE
 
 #else
 
+#define JAXSPIKE_KEEP_LOOP
+
+using std::fabs;
 using std::floor;
 using std::sqrt;
 
@@ -112,6 +133,7 @@ inline void barrier() {}
 inline bool any_of_block(bool flag) { return flag; }
 inline int take_next(int& counter) { return counter++; }
 inline int first_of_mine(Range range) { return range.begin; }
+inline double least_of_warp(double value) { return value; }
 inline double least_of_block(double value) { return value; }
 
 template <class T>
@@ -122,17 +144,17 @@ void add(T& total, T part) {
 // One running sum would make each addition wait for the last.
 template <class T, class Term>
 JAXSPIKE_INLINE void add_up(T& total, Range neurons, Term term) {
-  constexpr int kLanes = 16;
-  T sums[kLanes] = {};
+  constexpr int kSums = 16;
+  T sums[kSums] = {};
   Size n = neurons.begin;
-  for (; n + kLanes <= neurons.end; n += kLanes) {
+  for (; n + kSums <= neurons.end; n += kSums) {
 #pragma GCC unroll 1  // or GCC vectorises the outer loop, with shuffles
-    for (int lane = 0; lane < kLanes; ++lane) sums[lane] += term(n + lane);
+    for (int j = 0; j < kSums; ++j) sums[j] += term(n + j);
   }
   T sum = 0;
   for (; n < neurons.end; ++n) sum += term(n);
-  for (int lane = 0; lane < 4; ++lane) {
-    sum += (sums[lane] + sums[lane + 4]) + (sums[lane + 8] + sums[lane + 12]);
+  for (int j = 0; j < 4; ++j) {
+    sum += (sums[j] + sums[j + 4]) + (sums[j + 8] + sums[j + 12]);
   }
   total += sum;
 }
@@ -153,49 +175,7 @@ void sort(Item* items, int count, Less less) {
 
 #endif
 
-inline bool is_mine(int index) { return index % threads() == thread(); }
-
-// Loops over this thread's share of a range. The turns of `FOR_LANES` must be independent.
-#define FOR_EACH(index, range) \
-  for (int index = first_of_mine(range), last = (range).end; index < last; index += threads())
-#define FOR_LANES(index, range) JAXSPIKE_VECTORISE FOR_EACH(index, range)
-
-// Calls `visit(index)` for the few indices that pass a `test`. It lists them first, without a
-// branch, which would often be mispredicted.
-template <class Test, class Visit>
-JAXSPIKE_INLINE void for_few(Range indices, Test test, Visit visit) {
-  constexpr int kAtOnce = 64;
-  for (int index = indices.begin; index < indices.end;) {
-    int passed[kAtOnce], count = 0;
-    for (const int stop = min(indices.end, index + kAtOnce); index < stop; ++index) {
-      passed[count] = index;
-      count += test(index);
-    }
-    for (int j = 0; j < count; ++j) visit(passed[j]);
-  }
-}
-
-// The same for this thread's neurons, with a `test` that can be vectorised.
-template <class Test, class Visit>
-JAXSPIKE_INLINE void for_few_of_mine(Range neurons, Test test, Visit visit) {
-#ifdef JAXSPIKE_CUDA
-  FOR_EACH(n, neurons) {
-    if (test(n)) visit(n);
-  }
-#else
-  constexpr int kAtOnce = 64;
-  for (int first = neurons.begin; first < neurons.end; first += kAtOnce) {
-    unsigned char passes[kAtOnce] = {};
-    FOR_LANES(j, (Range{0, min(kAtOnce, neurons.end - first)})) passes[j] = test(first + j);
-    unsigned long long passed = 0, eight;
-    for (int j = 0; j < kAtOnce; j += 8) {
-      __builtin_memcpy(&eight, passes + j, 8);
-      passed |= eight * 0x0102040810204080 >> 56 << j;  // gathers a bit from each byte
-    }
-    for (; passed; passed &= passed - 1) visit(first + __builtin_ctzll(passed));
-  }
-#endif
-}
+inline bool is_mine(int index) { return (index & (threads() - 1)) == thread(); }
 
 // Hands out the arrays of a block's scratch memory. Without any, it only adds up their sizes.
 class Arena {
@@ -212,6 +192,17 @@ class Arena {
     used_ += kAlignment;
 #endif
     return memory_ ? reinterpret_cast<Item*>(memory_ + start) : nullptr;
+  }
+
+  // The same in a GPU's fast memory, which has one array for each type of item.
+  template <class Item, int kCount>
+  Item* take_near() {
+#ifdef JAXSPIKE_CUDA
+    __shared__ Item items[kCount];
+    return items;
+#else
+    return take<Item>(kCount);
+#endif
   }
 
   static constexpr Size kAlignment = 64;

@@ -10,13 +10,14 @@ class Delivery : protected Slab<T> {
  protected:
   using Trial<T>::layout_, Trial<T>::weights_, Trial<T>::delays_, Trial<T>::memory_, Trial<T>::log_;
   using Trial<T>::routes_, Trial<T>::route_count_, Trial<T>::ends_, Trial<T>::at, Trial<T>::leak;
-  using Trial<T>::expiry, Trial<T>::first_landing;
+  using Trial<T>::expiry;
   using Slab<T>::start_, Slab<T>::end_, Slab<T>::width_, Slab<T>::bin_count_, Slab<T>::cursors_;
   using Slab<T>::current_gains_, Slab<T>::voltage_gains_, Slab<T>::excess_, Slab<T>::add_gain;
 
   Delivery(const Group<T>& group, Arena& arena)
       : Slab<T>(group, arena),
         rings_(arena.take<Gain<T>>(Size(layout_.projection_count) * kMaxBins * layout_.size)),
+        rows_(arena.take_near<Rows, 1>()),
         bins_(arena.take<int>(layout_.size)),
         ages_(arena.take<T>(layout_.size)),
         shares_(arena.take<T>(3 * Size(layout_.size))) {}
@@ -26,7 +27,7 @@ class Delivery : protected Slab<T> {
     expiring_ = {ends_.inputs, ends_.inputs};
     bin_ = 0;
     for (int r = 0; r < route_count_; ++r) {
-      for (int bin = 0; routes_[r].is_spread() && bin < bin_count_; ++bin) {
+      for (int bin = 0; routes_[r].is_spread && bin < bin_count_; ++bin) {
         FOR_EACH(n, routes_[r].targets) ring(r, bin)[n] = {};
       }
     }
@@ -43,13 +44,13 @@ class Delivery : protected Slab<T> {
   JAXSPIKE_FLATTEN void deliver() {
     for (int r = 0; r < route_count_; ++r) {
       const Route& route = routes_[r];
-      Range due{cursors_[r].next, cursors_[r].next};
-      while (due.end < this->spikes_of(route).end && first_landing(route, due.end) < end_)
-        ++due.end;
+      const Range waiting{cursors_[r].next, this->spikes_of(route).end};
+      const auto is_due = [&](int index) { return route.first_landing(log_[index]) < end_; };
+      const Range due{waiting.begin, first_failing(waiting, is_due)};
       cursors_[r].next = due.end;
-      if (route.is_spread()) {
+      if (route.is_spread) {
         deliver_to_ring(r, due);
-      } else if (route.shares_leak && route.has_one_jump()) {
+      } else if (route.shares_leak && route.has_one_jump) {
         deliver_rows(route, due);
       } else {
         deliver_by_neuron(route, due);
@@ -66,6 +67,13 @@ class Delivery : protected Slab<T> {
 
  private:
   static constexpr int kRowsAtOnce = 4;  // that are added in one pass over the neurons
+
+  // The rows of weights of some spikes, and what a unit weight adds.
+  struct Rows {
+    Size starts[kWarp];
+    T counts[kWarp], ages[kWarp];
+    Gain<T> units[kWarp];
+  };
 
   template <bool kIsShort = false>
   static JAXSPIKE_INLINE Gain<T> gain_of(Leak<T> leak, T weight, T age) {
@@ -90,37 +98,54 @@ class Delivery : protected Slab<T> {
 
   // With one delay and one leak, a spike adds a multiple of its row of weights.
   void deliver_rows(const Route& route, Range due) {
+    for (int first = due.begin; first < due.end; first += kWarp) {
+      const Range spikes{first, min(first + kWarp, due.end)};
+      barrier();
+      prepare_rows(route, spikes);
+      barrier();
+      for (int j = 0; j < spikes.size(); j += kRowsAtOnce) add_rows(route, j);
+    }
+  }
+
+  // Each thread prepares one spike. Those that fill the last pass add nothing.
+  void prepare_rows(const Route& route, Range spikes) {
+    const Range all{0, (spikes.size() + kRowsAtOnce - 1) / kRowsAtOnce * kRowsAtOnce};
+    Rows& rows = *rows_;
+    FOR_EACH(j, all) {
+      const Spike spike = log_[min(spikes.begin + j, spikes.end - 1)];
+      const bool acts = j < spikes.size() && route.sources.has(spike.source);
+      rows.starts[j] = route.row(acts ? spike.source : route.sources.begin);
+      rows.counts[j] = acts;
+      rows.ages[j] = T(end_ - route.first_landing(spike));
+    }
     const Leak<T> shared = leak(route.trace, route.targets.begin);
-    for (int index = due.begin; index < due.end;) {
-      Size rows[kRowsAtOnce];
-      T ages[kRowsAtOnce] = {}, counts[kRowsAtOnce] = {};
-      for (int taken = 0; taken < kRowsAtOnce; ++taken) {
-        while (index < due.end && !route.sources.has(log_[index].source)) ++index;
-        rows[taken] = route.row(index < due.end ? log_[index].source : route.sources.begin);
-        if (index == due.end) continue;
-        ages[taken] = T(end_ - first_landing(route, index++));
-        counts[taken] = 1;
+    if (is_short(route)) {
+      FOR_LANES(j, all) rows.units[j] = gain_of<true>(shared, rows.counts[j], rows.ages[j]);
+    } else {
+      FOR_LANES(j, all) rows.units[j] = gain_of<false>(shared, rows.counts[j], rows.ages[j]);
+    }
+  }
+
+  void add_rows(const Route& route, int first) {
+    Size rows[kRowsAtOnce];  // copies, which the compiler can keep in registers
+    Gain<T> units[kRowsAtOnce];
+    for (int j = 0; j < kRowsAtOnce; ++j) {
+      rows[j] = rows_->starts[first + j];
+      units[j] = rows_->units[first + j];
+    }
+    T *currents = current_gains_ + at(route.trace), *voltages = voltage_gains_ + at(route.trace);
+    const T zero = 0 * units[0].current;  // with a constant, GCC takes two instructions for a `max`
+    FOR_LANES(n, route.targets) {
+      T current = currents[n], voltage = voltages[n], excess = excess_[n];
+      for (int j = 0; j < kRowsAtOnce; ++j) {
+        const T weight = weights_[rows[j] + n];
+        current += weight * units[j].current;
+        voltage += weight * units[j].voltage;
+        excess += max(weight, zero) * units[j].ceiling;
       }
-      Gain<T> units[kRowsAtOnce];
-      if (is_short(route)) {
-        for (int j = 0; j < kRowsAtOnce; ++j) units[j] = gain_of<true>(shared, counts[j], ages[j]);
-      } else {
-        for (int j = 0; j < kRowsAtOnce; ++j) units[j] = gain_of<false>(shared, counts[j], ages[j]);
-      }
-      T *currents = current_gains_ + at(route.trace), *voltages = voltage_gains_ + at(route.trace);
-      const T zero = 0 * ages[0];  // with a constant, GCC takes two instructions for a `max`
-      FOR_LANES(n, route.targets) {
-        T current = currents[n], voltage = voltages[n], excess = excess_[n];
-        for (int j = 0; j < kRowsAtOnce; ++j) {
-          const T weight = weights_[rows[j] + n];
-          current += weight * units[j].current;
-          voltage += weight * units[j].voltage;
-          excess += max(weight, zero) * units[j].ceiling;
-        }
-        currents[n] = current;
-        voltages[n] = voltage;
-        excess_[n] = excess;
-      }
+      currents[n] = current;
+      voltages[n] = voltage;
+      excess_[n] = excess;
     }
   }
 
@@ -128,7 +153,7 @@ class Delivery : protected Slab<T> {
     for (int index = due.begin; index < due.end; ++index) {
       if (!route.sources.has(log_[index].source)) continue;
       const Size row = route.row(log_[index].source);
-      const T age = T(end_ - first_landing(route, index));
+      const T age = T(end_ - route.first_landing(log_[index]));
       if (!route.is_expiry) {
         const auto use = [&](int n, const Gain<T>& gain) { add_gain(route.trace, n, gain); };
         for_gains(route, row, [=](int) { return age; }, use);
@@ -157,9 +182,8 @@ class Delivery : protected Slab<T> {
       const Spike spike = log_[index];
       if (!route.sources.has(spike.source)) continue;
       const Size row = route.row(spike.source);
-      const double least_lag = route.least_lag(spike.time);
       FOR_LANES(n, route.targets) {
-        const double landing = spike.time + max(double(delays_[row + n]), least_lag);
+        const double landing = route.landing(spike.time, delays_[row + n]);
         const double its_bin = max(floor(landing * per_ms), last_bin);
         const int bin = first + int(its_bin - last_bin);
         ages_[n] = T((its_bin + 1) * width - landing);
@@ -195,6 +219,7 @@ class Delivery : protected Slab<T> {
   }
 
   Gain<T>* rings_;
+  Rows* rows_;
   int bin_;    // that of this slab
   int* bins_;  // these three are of one spike's synapses
   T *ages_, *shares_;

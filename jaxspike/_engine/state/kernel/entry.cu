@@ -18,7 +18,7 @@ void run_block(const typename Pass::Call& call, char* scratch, Size bytes) {
 #ifdef JAXSPIKE_PASS
 using Chosen = JAXSPIKE_PASS;
 
-extern "C" __global__ void __launch_bounds__(kMaxThreads)
+extern "C" __global__ void __launch_bounds__(kMaxThreads, 1)
     entry(const __grid_constant__ Chosen::Call call, char* scratch, Size bytes) {
   run_block<Chosen>(call, scratch, bytes);
 }

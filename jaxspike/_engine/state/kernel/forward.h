@@ -29,17 +29,20 @@ class Forward : Delivery<T> {
   Forward(const Call& call, Arena& arena)
       : Delivery<T>(call.group, arena),
         call_(call),
+        shared_ends_(arena.take_near<LogEnds, 1>()),
         mobilities_(arena.take<T>(layout_.slots())),
         counts_(arena.take<int>(layout_.size)),
         ready_(arena.take<double>(layout_.size)),
         paused_(arena.take<Trace<double>>(Size(layout_.traces) * layout_.size)),
-        paused_at_(arena.take<double>(layout_.size)) {}
+        paused_at_(arena.take<double>(layout_.size)),
+        arrivals_(arena) {}
 
   void run(Size trial) {
     this->select(trial);
     delays_by_target_ = call_.delays_by_target + trial / call_.group.trials * layout_.synapses();
     fired_ = call_.fired + trial * layout_.slots();
-    shared_ends_ = call_.ends + trial;
+    Cursor cursors[kMaxRoutes];
+    this->cursors_ = cursors;
     const double first = call_.span[2 * trial], until = call_.span[2 * trial + 1];
     clear_spikes();
     read_given(until);
@@ -53,6 +56,7 @@ class Forward : Delivery<T> {
       }
     }
     keep_log(call_.slots + trial * layout_.log_capacity(), call_.details + trial * layout_.slots());
+    if (thread() == 0) call_.ends[trial] = *shared_ends_;
     barrier();
   }
 
@@ -74,17 +78,17 @@ class Forward : Delivery<T> {
 
   // Starts the log. It leaves out padding, and any source that does not exist.
   void read_given(double until) {
-    if (thread() == 0) *shared_ends_ = {};
-    barrier();
-    const Range all_sources{0, layout_.channels + layout_.size};
-    FOR_EACH(slot, (Range{0, layout_.given})) {
-      const Spike spike = this->given(slot);
-      if (spike.time > -never() && spike.time < until && all_sources.has(spike.source)) {
-        log_[take_next(shared_ends_->all)] = spike;
-      }
-    }
-    barrier();
-    const int count = shared_ends_->all, channels = layout_.channels;
+    const int channels = layout_.channels;
+    const Range all_sources{0, channels + layout_.size};
+    int count = 0;
+    const auto is_kept = [&](int slot) {
+      const auto [time, source, _] = this->given(slot);
+      return (time > -never()) & (time < until) & all_sources.has(source);
+    };
+    for_few({0, layout_.given}, is_kept, [&](int slot, bool passes) {
+      const int place = append(count, passes);
+      if (passes && is_mine(slot)) log_[place] = this->given(slot);
+    });
     sort(log_, count, [channels](const Spike& a, const Spike& b) {
       if ((a.source < channels) != (b.source < channels)) return a.source < channels;
       return a.time != b.time ? a.time < b.time : a.slot < b.slot;
@@ -139,108 +143,132 @@ class Forward : Delivery<T> {
       const Population population = layout_.populations[p];
       arrivals_.is_common = false;
       const auto may_fire = [&](int n) { return excess_[n] >= 0; };
-      for_few_of_mine(population.neurons, may_fire, [&](int n) {
-        if (ready_[n] >= round.limit) return;  // refractory throughout
-        first_spike = min(first_spike, walk(n, population, round));
-        if (!round.fires) round.limit = first_spike;
+      for_few_of_mine(population.neurons, may_fire, [&](int n, bool passes) {
+        const bool walks = passes && ready_[n] < round.limit;
+        const double time = layout_.traces == 1 ? walk<1>(n, walks, population, round)
+                                                : walk<kMaxTraces>(n, walks, population, round);
+        first_spike = min(first_spike, time);
+        if (!round.fires) round.limit = least_of_warp(first_spike);
       });
     }
     return first_spike;
   }
 
-  double walk(int n, const Population& population, const Round& round) {
-    const bool is_paused = paused_at_[n] > start_, must_pause = round.fires && round.limit < end_;
-    Neuron<T> neuron(layout_.traces, constants_.threshold()[n], is_paused ? paused_at_[n] : start_);
-    for (int k = 0; k < layout_.traces; ++k) {
+  // The warp lists the arrivals of its first neuron that waits. All that the list serves follow it.
+  template <int kMost>
+  double walk(int n, bool walks, const Population& population, const Round& round) {
+    Neuron<T, kMost> neuron(n, layout_.traces);
+    if (walks) resume(neuron);
+    const bool shares_decays = population.shared == (1 << neuron.count()) - 1;
+    double first_spike = round.limit;
+    while (const unsigned waiting = votes(walks)) {
+      const int leader = first_of(waiting);
+      list_arrivals(of_lane(leader, n), population, of_lane(leader, neuron.clock), round.limit);
+      const bool is_alike = arrivals_.is_common && shares_decays && neuron.clock == arrivals_.from;
+      if (walks && (lane() == leader || is_alike)) walks = follow(neuron, round, first_spike);
+    }
+    return first_spike;
+  }
+
+  template <int kMost>
+  void resume(Neuron<T, kMost>& neuron) const {
+    const int n = neuron.index;
+    const bool is_paused = paused_at_[n] > start_;
+    neuron.threshold = constants_.threshold()[n];
+    neuron.clock = is_paused ? paused_at_[n] : start_;
+    for (int k = 0; k < neuron.count(); ++k) {
       const Size index = at(k) + n;
       neuron.leaks[k] = this->exact_leaks_[index];
       neuron.traces[k] = {this->currents_[index], this->voltages_[index]};
       if (is_paused) neuron.traces[k] = paused_[index];
     }
-    double first_spike = round.limit;
-    const auto ready = [&] { return max(ready_[n], round.from); };
-    while (neuron.clock < round.limit) {
-      list_arrivals(n, population, neuron.clock, round);
-      for (int j = 0; (j = neuron.coast(arrivals_, j, ready())) < arrivals_.count; ++j) {
-        while (neuron.seek(ready(), arrivals_.items[j].time)) {
-          first_spike = min(first_spike, neuron.clock);
-          if (round.fires) fire(n, neuron);
-          if (!round.fires || (excess_[n] < 0 && !must_pause)) return first_spike;
-        }
-        neuron.receive(arrivals_.items[j]);
-      }
-    }
-    if (must_pause) {
-      for (int k = 0; k < layout_.traces; ++k) paused_[at(k) + n] = neuron.traces[k];
-      paused_at_[n] = round.limit;
-    }
-    return first_spike;
   }
 
-  // Mostly the list of the neuron before serves, with other weights.
-  void list_arrivals(int n, const Population& population, double from, const Round& round) {
-    Arrivals<T>& list = arrivals_;
-    const bool is_reused = list.is_common && list.from == from && list.until == round.limit;
-    if (is_reused) {
-      for (int j = 0; j < list.count - 1; ++j) {
-        list.items[j].jump.current = weights_[list.items[j].row + n];
+  // Takes a neuron through the listed arrivals, and returns whether it needs more.
+  template <int kMost>
+  bool follow(Neuron<T, kMost>& neuron, const Round& round, double& first_spike) {
+    const int n = neuron.index;
+    const bool must_pause = round.fires && round.limit < end_;
+    const auto ready = [&] { return max(ready_[n], round.from); };
+    for (int j = 0; (j = neuron.coast(arrivals_, j, ready())) < arrivals_.count; ++j) {
+      while (neuron.seek(ready(), arrivals_.item(j).time)) {
+        first_spike = min(first_spike, neuron.clock);
+        if (round.fires) fire(neuron);
+        if (!round.fires || (excess_[n] < 0 && !must_pause)) return false;
       }
-    } else {
-      list.open(from, round.limit);
+      neuron.receive(arrivals_.item(j));
+    }
+    if (neuron.clock < round.limit) return true;
+    if (must_pause) {
+      for (int k = 0; k < neuron.count(); ++k) paused_[at(k) + n] = neuron.traces[k];
+      paused_at_[n] = round.limit;
+    }
+    return false;
+  }
+
+  // Mostly the list of the neuron before serves.
+  void list_arrivals(int n, const Population& population, double from, double limit) {
+    const bool is_reused =
+        arrivals_.is_common && arrivals_.from == from && arrivals_.until == limit;
+    warp_barrier();
+    if (!is_reused) {
+      arrivals_.open(n, from, limit);
       for (int r = 0; r < this->route_count_; ++r) {
         if (routes_[r].targets.has(n)) list_landings(n, routes_[r], this->cursors_[r]);
       }
-      list_expired_resets(n, this->expiring_);
-      list.close();
+      if (this->expiring_.size()) list_expired_resets(n);
+      arrivals_.close();
     }
     for (int k = 0; k < layout_.traces; ++k) {
-      if (!is_reused || !(population.shared >> k & 1)) list.set_decays(k, leak(k, n));
+      if (!is_reused || !(population.shared >> k & 1)) arrivals_.set_decays(k, leak(k, n));
     }
+    warp_barrier();
   }
 
   void list_landings(int n, const Route route, Cursor cursor) {
-    if (cursor.oldest < cursor.next && !route.has_one_jump()) arrivals_.is_common = false;
+    if (cursor.oldest < cursor.next && !route.has_one_jump) arrivals_.is_common = false;
     const T* delays = delays_by_target_ + route.column(n);
-    const auto list = [&](int index) {
-      const Spike spike = log_[index];
-      if (!route.sources.has(spike.source)) return;
-      const double lag = route.is_spread() ? delays[spike.source] : route.shortest;
-      const double landing = route.landing(spike.time, lag);
-      if (!arrivals_.wants(landing)) return;
-      const Size row = route.row(spike.source);
-      Trace<T> jump{weights_[row + n], 0};
-      if (route.is_expiry) {
-        const T age = max(T(memory_) - delays[spike.source], T(0));
-        jump = Decay<T>::over(leak(route.trace, n), age).forward(Trace<T>{-jump.current, 0});
-      }
-      arrivals_.insert({landing, row, route.trace, jump});
+    const auto source_of = [&](int index) {
+      return max(route.sources.begin, min(log_[index].source, route.sources.end - 1));
     };
-    if (!route.is_spread()) {
-      for (int index = cursor.oldest; index < cursor.next; ++index) list(index);
-      return;
-    }
-    // Most of the spikes under way land on this neuron in other slabs.
-    const double from = arrivals_.from - 2 * route.least_lag(arrivals_.from);
+    // With a delay on each synapse, most of the spikes under way land on this neuron in other
+    // slabs.
+    const double from = arrivals_.from - 2 * (route.landing(arrivals_.from, 0) - arrivals_.from);
     const double until = arrivals_.until;
     const auto may_land = [&](int index) {
-      const int source = max(route.sources.begin, min(log_[index].source, route.sources.end - 1));
-      const double landing = log_[index].time + delays[source];
-      return (from <= landing) & (landing < until);
+      if (!route.is_spread) return true;
+      const double landing = log_[index].time + delays[source_of(index)];
+      return bool((from <= landing) & (landing < until));
     };
-    for_few({cursor.oldest, cursor.next}, may_land, list);
-  }
-
-  void list_expired_resets(int n, Range spikes) {
-    for (int index = spikes.begin; index < spikes.end; ++index) {
-      const double time = this->expiry(log_[index].time);
-      for (int k = 0; log_[index].source == layout_.channels + n && k < layout_.traces; ++k) {
-        if (arrivals_.wants(time)) arrivals_.insert({time, 0, k, {0, drop_after(k, n, memory_)}});
+    for_few({cursor.oldest, cursor.next}, may_land, [&](int index, bool passes) {
+      const Spike spike = log_[index];
+      const int source = source_of(index);
+      const double lag = route.is_spread ? delays[source] : route.shortest;
+      Arrival<T> arrival{
+          route.landing(spike.time, lag), weights_ + route.row(source), {1, 0}, route.trace};
+      if (route.is_expiry) {
+        const T age = max(T(memory_) - delays[source], T(0));
+        arrival.unit = Decay<T>::over(leak(route.trace, n), age).forward(Trace<T>{-1, 0});
       }
-      arrivals_.is_common = false;
-    }
+      arrivals_.add(passes && source == spike.source && arrivals_.wants(arrival.time), arrival);
+    });
   }
 
-  void fire(int n, Neuron<T>& neuron) {
+  void list_expired_resets(int n) {
+    arrivals_.is_common = false;
+    const auto is_own = [&](int index) { return log_[index].source == layout_.channels + n; };
+    for_few(this->expiring_, is_own, [&](int index, bool passes) {
+      const double time = this->expiry(log_[index].time);
+      for (int k = 0; k < layout_.traces; ++k) {
+        const Trace<T> jump{0, drop_after(k, n, memory_)};
+        arrivals_.add(passes && arrivals_.wants(time), {time, nullptr, jump, k});
+      }
+    });
+  }
+
+  template <int kMost>
+  void fire(Neuron<T, kMost>& neuron) {
+    const int n = neuron.index;
     const double time = neuron.clock;
     const int rank = counts_[n]++;
     if (rank == layout_.max_spikes) {
@@ -253,7 +281,7 @@ class Forward : Delivery<T> {
     mobilities_[slot] = time == ready_[n] ? T(kReleased) : neuron.mobility();
     log_[take_next(shared_ends_->all)] = {time, layout_.channels + n, slot};
     ready_[n] = after<T>(time, constants_.refractory()[n]);
-    for (int k = 0; k < layout_.traces; ++k) {
+    for (int k = 0; k < neuron.count(); ++k) {
       neuron.traces[k].voltage -= constants_.drop(k)[n];
       const T left = drop_after(k, n, end_ - time);
       this->add_gain(k, n, {0, -left, -left, 0});

@@ -10,6 +10,7 @@
 namespace jaxspike {
 
 constexpr int kMaxTraces = 8, kMaxPopulations = 8, kMaxProjections = 8;
+constexpr int kMaxRoutes = 2 * kMaxProjections;
 
 struct Population {
   Range neurons;
@@ -96,19 +97,17 @@ struct Route {
   Range sources, targets;
   int trace;
   bool is_own, is_expiry;
-  bool shares_leak;          // whether all targets have the same rates
+  bool is_spread;  // whether its lags differ
+  bool
+      has_one_jump;  // whether a spike reaches all targets at once, and only adds to their currents
+  bool shares_leak;  // whether all targets have the same rates
   double shortest, longest;  // the lags from a spike to its landings
-  double fastest;            // of the targets' rates
+  double epsilon;  // for `after`: a neuron's spike never lands at once, so that searches progress
+  double fastest;  // of the targets' rates
   Size first_synapse;
 
-  bool is_spread() const { return shortest < longest; }
-
-  // Whether a spike reaches all targets at once, and only adds its weights to their currents.
-  bool has_one_jump() const { return !is_spread() && !is_expiry; }
-
-  // A neuron's spike never lands at once, so that every search makes progress.
-  double least_lag(double time) const { return is_own ? after<double>(time, 0) - time : 0; }
-  double landing(double time, double lag) const { return time + max(lag, least_lag(time)); }
+  double landing(double time, double lag) const { return after<double>(time, lag, epsilon); }
+  double first_landing(const Spike& spike) const { return landing(spike.time, shortest); }
 
   // The synapse from `source` to neuron n has the index `row(source) + n`.
   Size row(int source) const {
@@ -141,6 +140,7 @@ class Trial {
   Trial(const Group<T>& group, Arena& arena)
       : group_(group),
         layout_(group.layout),
+        routes_(arena.take_near<Route, kMaxRoutes>()),
         log_(arena.take<Spike>(layout_.log_capacity())),
         membranes_(arena.take<T>(Size(layout_.traces) * layout_.size)),
         synapses_(arena.take<T>(Size(layout_.traces) * layout_.size)) {}
@@ -172,15 +172,13 @@ class Trial {
     return route.is_own ? Range{ends_.inputs, ends_.all} : Range{0, ends_.inputs};
   }
 
-  double first_landing(const Route& route, int index) const {
-    return route.landing(log_[index].time, route.shortest);
-  }
-
   bool forgets() const { return memory_ < never(); }
   double expiry(double time) const { return after<double>(time, memory_); }
 
   const Group<T>& group_;
   const Layout& layout_;
+  Route* routes_;
+  int route_count_;
   Spike* log_;
   LogEnds ends_;
   T *membranes_, *synapses_;  // the rates, by trace and neuron
@@ -189,8 +187,6 @@ class Trial {
   const T *weights_, *delays_, *times_;
   const int* sources_;
   double memory_;
-  Route routes_[2 * kMaxProjections];
-  int route_count_;
 
  private:
   void list_routes(const T* lags) {
@@ -200,20 +196,25 @@ class Trial {
       const int p = r % layout_.projection_count;
       const Projection& projection = layout_.projections[p];
       const Population& population = layout_.populations[projection.population];
-      Route& route = routes_[r];
+      Route route;
       route.sources = projection.sources;
       route.targets = population.neurons;
       route.trace = projection.trace;
       route.is_own = projection.sources.begin >= layout_.channels;
       route.is_expiry = r != p;
+      route.epsilon = route.is_own ? Precision<double>::kEpsilon : 0;
       route.shares_leak = population.shared >> projection.trace & 1;
       route.shortest = route.is_expiry ? memory_ : lags[1 + 2 * p];
       route.longest = route.is_expiry ? memory_ : lags[2 + 2 * p];
+      route.is_spread = route.shortest < route.longest;
+      route.has_one_jump = !route.is_spread && !route.is_expiry;
       route.first_synapse = layout_.first_synapse[p];
       T fastest = 0;
       FOR_EACH(n, route.targets) fastest = max(fastest, leak(route.trace, n).fastest());
       route.fastest = -least_of_block(-fastest);
+      if (thread() == 0) routes_[r] = route;
     }
+    barrier();
   }
 };
 

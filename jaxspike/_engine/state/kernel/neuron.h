@@ -1,103 +1,42 @@
 // One neuron on its walk from arrival to arrival, and the search for its spikes between two.
 #pragma once
 
-#include "group.h"
+#include "arrivals.h"
 
 namespace jaxspike {
 
-template <class T>
-struct Arrival {
-  double time;
-  Size row;  // of its synapses, as in `Route::row`
-  int trace;
-  Trace<T> jump;
-};
-
-// A neuron's arrivals from one time until another, in order. If they do not fit, `until` is
-// brought forward.
-template <class T>
-struct Arrivals {
-  static constexpr int kCapacity = 40;
-
-  double from, until;
-  int count;
-  bool is_common;  // whether the population's other neurons differ only in their weights
-  Arrival<T> items[kCapacity];
-  T gaps[kCapacity];  // the time before each, and the decay of each trace in that time
-  T currents[kMaxTraces][kCapacity], voltages[kMaxTraces][kCapacity],
-      transfers[kMaxTraces][kCapacity];
-
-  void open(double start, double limit) {
-    from = start;
-    until = limit;
-    count = 0;
-    is_common = true;
-  }
-
-  bool wants(double time) const { return (from <= time) & (time < until); }
-
-  void insert(const Arrival<T>& arrival) {
-    int place = count;
-    while (place && items[place - 1].time > arrival.time) --place;
-    // Ties are joined, so that any number of them fits.
-    for (int tie = place - 1; tie >= 0 && items[tie].time == arrival.time; --tie) {
-      if (items[tie].trace != arrival.trace) continue;
-      items[tie].jump.current += arrival.jump.current;
-      items[tie].jump.voltage += arrival.jump.voltage;
-      is_common = false;
-      return;
-    }
-    for (int later = count++; later > place; --later) items[later] = items[later - 1];
-    items[place] = arrival;
-    if (count < kCapacity) return;
-    until = items[count - 1].time;
-    while (items[count - 1].time == until) --count;
-  }
-
-  // Ends the list with an arrival at `until` that adds nothing.
-  void close() {
-    items[count++] = {until, 0, 0, {0, 0}};
-    for (int j = 0; j < count; ++j) gaps[j] = T(items[j].time - (j ? items[j - 1].time : from));
-    for (int j = count; j < padded_count(); ++j) gaps[j] = 0;
-  }
-
-  void set_decays(int trace, Leak<T> leak) {
-    for (int j = 0, end = padded_count(); j < end; ++j) {
-      const auto decay = Decay<T>::over(leak, gaps[j]);
-      currents[trace][j] = decay.current;
-      voltages[trace][j] = decay.voltage;
-      transfers[trace][j] = decay.transfer;
-    }
-  }
-
-  Decay<T> decay(int k, int j) const {
-    return {gaps[j], currents[k][j], voltages[k][j], transfers[k][j], 0, 0};
-  }
-
- private:
-  int padded_count() const { return (count + 7) / 8 * 8; }  // to whole vectors
-};
-
-template <class T>
+// A `kMost` of one lets the compiler keep the trace in registers.
+template <class T, int kMost>
 struct Neuron {
-  int count;
-  double threshold, clock;
+  const int index, trace_count;
+  double threshold = 0, clock = 0;
   double last_jump = -never();  // of the potential
-  Leak<double> leaks[kMaxTraces];
-  Trace<double> traces[kMaxTraces];
+  Leak<double> leaks[kMost];
+  Trace<double> traces[kMost];
 
-  Neuron(int trace_count, double height, double time)
-      : count(trace_count), threshold(height), clock(time) {}
+  Neuron(int n, int its_traces) : index(n), trace_count(its_traces) {}
+
+  int count() const { return kMost == 1 ? 1 : trace_count; }
 
   void receive(const Arrival<T>& arrival) {
-    traces[arrival.trace].current += arrival.jump.current;
-    traces[arrival.trace].voltage += arrival.jump.voltage;
-    if (arrival.jump.voltage != 0) last_jump = clock;
+    const Trace<T> jump = arrival.jump(index);
+    Trace<double>& fed = traces[kMost == 1 ? 0 : arrival.trace];
+    fed = fed + jump;
+    if (jump.voltage != 0) last_jump = clock;
   }
 
   // Receives the arrivals from `next` on, and returns the first before which it may fire.
   int coast(const Arrivals<T>& arrivals, int next, double ready) {
-    return count == 1 ? coast<1>(arrivals, next, ready) : coast<kMaxTraces>(arrivals, next, ready);
+    for (; next < arrivals.count; ++next) {
+      const Arrival<T> arrival = arrivals.item(next);
+      double ceiling = 0;
+      for (int k = 0; k < count(); ++k) ceiling += traces[k].ceiling(leaks[k], arrivals.gap(next));
+      if (ceiling >= threshold && ready < arrival.time) break;
+      for (int k = 0; k < count(); ++k) traces[k] = arrivals.decay(k, next).forward(traces[k]);
+      clock = arrival.time;
+      receive(arrival);
+    }
+    return next;
   }
 
   // Goes to the first spike from `ready` on, or to `stop` if there is none before that.
@@ -128,34 +67,13 @@ struct Neuron {
 
   Shape shape() const {
     Shape sum{threshold, 0, 0, 0};
-    for (int k = 0; k < count; ++k) {
+    for (int k = 0; k < count(); ++k) {
       sum.gap -= traces[k].voltage;
       sum.slope += traces[k].slope(leaks[k]);
       sum.convexity += traces[k].convexity(leaks[k]);
       sum.fastest = max(sum.fastest, leaks[k].fastest());
     }
     return sum;
-  }
-
-  // A `kMost` of one lets the compiler keep the trace in registers.
-  template <int kMost>
-  int coast(const Arrivals<T>& arrivals, int next, double ready) {
-    const int used = kMost == 1 ? 1 : count;
-    Trace<double> state[kMost];
-    for (int k = 0; k < used; ++k) state[k] = traces[k];
-    for (; next < arrivals.count; ++next) {
-      const Arrival<T>& arrival = arrivals.items[next];
-      double ceiling = 0;
-      for (int k = 0; k < used; ++k) ceiling += state[k].ceiling(leaks[k], arrivals.gaps[next]);
-      if (ceiling >= threshold && ready < arrival.time) break;
-      for (int k = 0; k < used; ++k) state[k] = arrivals.decay(k, next).forward(state[k]);
-      Trace<double>& fed = state[kMost == 1 ? 0 : arrival.trace];
-      fed = {fed.current + arrival.jump.current, fed.voltage + arrival.jump.voltage};
-      clock = arrival.time;
-      if (arrival.jump.voltage != 0) last_jump = clock;
-    }
-    for (int k = 0; k < used; ++k) traces[k] = state[k];
-    return next;
   }
 
   bool approach(double ready, double stop) {
@@ -176,12 +94,8 @@ struct Neuron {
 
   void advance_to(double time) {
     const double age = time - clock;
-    for (int k = 0; k < count; ++k) {
-      const bool is_short = age * leaks[k].fastest() < kShort;
-      using Exact = Decay<double>;
-      const auto decay = is_short ? Exact::over_short(leaks[k], age) : Exact::over(leaks[k], age);
-      traces[k] = decay.forward(traces[k]);
-    }
+    for (int k = 0; k < count(); ++k)
+      traces[k] = Decay<double>::over_any(leaks[k], age).forward(traces[k]);
     clock = time;
   }
 };

@@ -27,13 +27,22 @@ int clear_sums(const Driver& driver, const BackwardCall<T>& call, void* stream) 
   return 0;
 }
 
+// A thread for each neuron ends one trial soonest. But every warp repeats the work that does not
+// depend on the neuron, so once the GPU is full, smaller blocks are faster.
+inline int threads_for(int neurons, Size blocks) {
+  constexpr Size kResident = 1 << 16;  // the threads that an H100 runs at once
+  int threads = kWarp;
+  while (threads < min(neurons, kMaxThreads) && 2 * threads * blocks <= kResident) threads *= 2;
+  return threads;
+}
+
 // Returns CUDA's error, or zero. There are as many blocks as the `scratch` memory has room for.
 inline int run_on_gpu(const Request& request, const Driver& driver, void* stream, void* scratch,
                       Size scratch_size) {
   return visit_pass(request, [&](auto, auto call) {
     Size bytes = scratch_bytes(request);
     const unsigned blocks = unsigned(scratch_size / bytes);
-    const unsigned threads = min((request.layout.size + kWarp - 1) / kWarp * kWarp, kMaxThreads);
+    const unsigned threads = threads_for(request.layout.size, blocks);
     void* arguments[] = {&call, &scratch, &bytes};
     if (const int error = clear_sums(driver, call, stream); error || !blocks) return error;
     return driver.launch(driver.entry, blocks, 1, 1, threads, 1, 1, 0, stream, arguments, nullptr);

@@ -44,7 +44,7 @@ class Slab : protected Trial<T> {
   void start_at_rest(double until) {
     for (int k = 0; k < layout_.traces; ++k) {
       FOR_EACH(n, layout_.neurons()) {
-        exact_leaks_[at(k) + n] = exact_leak(k, n);
+        exact_leaks_[at(k) + n] = {1.0 / constants_.tau_mem(k)[n], 1.0 / constants_.tau_syn(k)[n]};
         currents_[at(k) + n] = voltages_[at(k) + n] = 0;
         current_gains_[at(k) + n] = voltage_gains_[at(k) + n] = 0;
       }
@@ -74,7 +74,7 @@ class Slab : protected Trial<T> {
       const auto [neurons, shared] = layout_.populations[p];
       for (int k = 0; k < layout_.traces; ++k) {
         if (shared >> k & 1) {
-          const auto decay = Decay<double>::over(exact_leak(k, neurons.begin), length);
+          const auto decay = Decay<double>::over_any(exact_leaks_[at(k) + neurons.begin], length);
           FOR_LANES(n, neurons) advance(at(k) + n, decay);
         } else {
           FOR_LANES(n, neurons) {
@@ -95,7 +95,7 @@ class Slab : protected Trial<T> {
   double width_;     // of a bin
   double feedback_;  // the shortest lag of the neurons' own spikes
   int bin_count_;    // that the landings of one spike can reach, or zero if they are all at once
-  Cursor cursors_[2 * kMaxProjections];
+  Cursor* cursors_;  // by route
 
   Leak<double>* exact_leaks_;          // by trace and neuron
   double *currents_, *voltages_;       // at the slab's start
@@ -104,10 +104,6 @@ class Slab : protected Trial<T> {
 
  private:
   static constexpr double kBinsPerTau = 12;  // at least
-
-  Leak<double> exact_leak(int k, int n) const {
-    return {1.0 / constants_.tau_mem(k)[n], 1.0 / constants_.tau_syn(k)[n]};
-  }
 
   // The width of a bin is a power of two, so that its edges are exact. It only sets the speed.
   void choose_width(double earliest) {
@@ -137,7 +133,7 @@ class Slab : protected Trial<T> {
     for (int r = 0; r < route_count_; ++r) {
       const Route& route = routes_[r];
       const int index = cursors_[r].next + skipped;
-      if (index < spikes_of(route).end) time = min(time, this->first_landing(route, index));
+      if (index < spikes_of(route).end) time = min(time, route.first_landing(log_[index]));
     }
     return time;
   }
@@ -149,16 +145,18 @@ class Slab : protected Trial<T> {
     for (int r = 0; r < route_count_; ++r) {
       const Route& route = routes_[r];
       auto& [oldest, next] = cursors_[r];
-      if (!route.is_spread()) oldest = next;
-      while (oldest < next && route.landing(log_[oldest].time, route.longest) < start_) ++oldest;
+      const auto has_landed = [&](int index) {
+        return route.landing(log_[index].time, route.longest) < start_;
+      };
+      oldest = route.is_spread ? first_failing({oldest, next}, has_landed) : next;
       is_quiet &= oldest == next;
     }
     end_ = start_ + width_;
     const double quiet_until = is_quiet ? edge_before(min(next_landing(), until_)) : start_;
     stretch_ = quiet_until > end_ && !spikes ? 2 * stretch_ : width_;
     end_ = max(end_, min(start_ + stretch_, quiet_until));
-    // The more neurons are walked, the more each arrival in the slab costs.
-    const int arrivals = spikes == 0 ? 32 : spikes < 4 ? 16 : 8;
+    // The more neurons are walked one after another, the more each arrival in the slab costs.
+    const int arrivals = spikes == 0 || kLanes > 1 ? 32 : spikes < 4 ? 16 : 8;
     if (const double crowded = next_landing(arrivals); !bin_count_ && crowded > start_) {
       end_ = min(end_, crowded);
     }

@@ -5,7 +5,7 @@
 // Nothing here branches or calls a library, so that a loop over neurons can be vectorised.
 #pragma once
 
-#include "block.h"
+#include "warp.h"
 
 namespace jaxspike {
 
@@ -92,6 +92,11 @@ struct Trace {
     return voltage + max(max(current, T(0)) - voltage, T(0)) * leak.rise(age);
   }
 
+  template <class U>
+  Trace operator+(Trace<U> jump) const {
+    return {current + jump.current, voltage + jump.voltage};
+  }
+
   T slope(Leak<T> leak) const { return leak.membrane * (current - voltage); }
 
   // A number c for which V'(t) ≤ V'(0) + c·t. Only a falling voltage or a negative current bends
@@ -118,7 +123,7 @@ struct Decay {
   static JAXSPIKE_INLINE Decay over(Leak<T> leak, T age) {
     const T current = exponential(-leak.synapse * age), voltage = exponential(-leak.membrane * age);
     const T gap = leak.membrane - leak.synapse;
-    const bool is_close = max(gap, -gap) * max(age, -age) < T(kShort);
+    const bool is_close = fabs(gap * age) < T(kShort);
     const Response near = by_series(is_close ? gap : T(0), age, voltage);
     const T inverse_gap = 1 / (is_close ? T(1) : gap), far = (current - voltage) * inverse_gap;
     const T far_by_b = (far - age * current) * inverse_gap;
@@ -131,6 +136,11 @@ struct Decay {
     const T x = -leak.synapse * age, y = -leak.membrane * age, voltage = 1 + y * series<1>(y);
     return of(leak, age, 1 + x * series<1>(x), voltage,
               by_series(leak.membrane - leak.synapse, age, voltage));
+  }
+
+  // The faster of the two. It branches, so it is for use outside loops over neurons.
+  static JAXSPIKE_INLINE Decay over_any(Leak<T> leak, T age) {
+    return age * leak.fastest() < T(kShort) ? over_short(leak, age) : over(leak, age);
   }
 
   static Decay none() { return {0, 1, 1, 0, 0, 0}; }
@@ -169,8 +179,8 @@ struct Decay {
 
 // `time + lag`, but later than `time` even when rounded to a T; see `../../clock.py`.
 template <class T>
-double after(double time, double lag) {
-  return time + max(lag, Precision<T>::kEpsilon * (0.55 * max(time, -time) + 32));
+double after(double time, double lag, double epsilon = Precision<T>::kEpsilon) {
+  return time + max(lag, epsilon * (0.55 * fabs(time) + 32));
 }
 
 }  // namespace jaxspike
