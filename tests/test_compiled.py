@@ -79,6 +79,7 @@ def trials_outside(networks, batch):
 
 
 @pytest.mark.parametrize("loss", [trials_inside, trials_outside])
+@jax.default_device("cpu")  # a GPU also has scratch memory for each trial that runs at once
 def test_the_gradients_memory_does_not_grow_as_batch_times_weights(loss):
     networks = stack([small_network(seed, 64, 4000) for seed in range(2)])
 

@@ -101,6 +101,7 @@ def test_a_late_or_failed_device_does_not_abort_the_other():
     }
 
 
+@jax.default_device("cpu")
 def test_a_slow_task_does_not_hold_the_other_worker_up(monkeypatch):
     monkeypatch.setattr(jax, "device_count", lambda: 2)
     last_is_done = threading.Event()

@@ -21,8 +21,8 @@ struct Arrival {
 template <class T>
 class Arrivals {
  public:
-  explicit Arrivals(Arena& arena) {
-    Lists* lists = arena.take<Lists>(kMaxThreads / kWarp);
+  Arrivals(Arena& arena, int neurons) {
+    Lists* lists = arena.take<Lists>(threads_for(neurons) / kWarp);
     lists_ = lists ? lists + thread() / kWarp : nullptr;
   }
 

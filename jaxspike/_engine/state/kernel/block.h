@@ -38,6 +38,12 @@ T max(T a, T b) {
 // Of a GPU's block, whose number of threads is a power of two.
 constexpr int kWarp = 32, kMaxThreads = 512;
 
+inline int threads_for(Size neurons) {
+  int threads = kWarp;
+  while (threads < min(neurons, Size(kMaxThreads))) threads *= 2;
+  return threads;
+}
+
 // Loops over this thread's share of a range. The turns of `FOR_LANES` must be independent.
 #define FOR_EACH(index, range)                                                                \
   JAXSPIKE_KEEP_LOOP for (int index = first_of_mine(range), last = (range).end; index < last; \

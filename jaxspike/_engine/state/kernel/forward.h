@@ -35,7 +35,7 @@ class Forward : Delivery<T> {
         ready_(arena.take<double>(layout_.size)),
         paused_(arena.take<Trace<double>>(Size(layout_.traces) * layout_.size)),
         paused_at_(arena.take<double>(layout_.size)),
-        arrivals_(arena) {}
+        arrivals_(arena, layout_.size) {}
 
   void run(Size trial) {
     this->select(trial);
@@ -108,18 +108,28 @@ class Forward : Delivery<T> {
     }
   }
 
+  struct Round {
+    double from, limit;
+    bool fires;  // or only looks for the first spike
+  };
+
   // If a spike can land within its own slab, the slab takes several rounds. Each finds the first
   // spike, and then fires all that come before that one lands.
   void fire_between(double from, double stop) {
-    for (double limit; from < stop; from = limit) {
-      limit = stop;
-      if (from + feedback_ < stop) {
-        const double first_spike = least_of_block(walk_all({from, stop, false}));
+    const auto first_round = [&](double time) {
+      return Round{time, stop, time + feedback_ >= stop};
+    };
+    for (Round round = first_round(from); round.from < stop;) {
+      const double mine = walk_all(round);  // called once, since a GPU's compiler copies it
+      if (round.fires) {
+        if (any_of_block(mine < round.limit)) order_new_spikes();
+        if (round.limit < stop) this->deliver();
+        round = first_round(round.limit);
+      } else {
+        const double first_spike = least_of_block(mine);
         if (first_spike == stop) return;
-        limit = min(after<double>(first_spike, feedback_), stop);
+        round = {round.from, min(after<double>(first_spike, feedback_), stop), true};
       }
-      if (any_of_block(walk_all({from, limit, true}) < limit)) order_new_spikes();
-      if (limit < stop) this->deliver();
     }
   }
 
@@ -130,11 +140,6 @@ class Forward : Delivery<T> {
       return a.time != b.time ? a.time < b.time : a.source < b.source;
     });
   }
-
-  struct Round {
-    double from, limit;
-    bool fires;  // or only looks for the first spike
-  };
 
   // The time of the first spike of this thread's neurons, or the round's limit if they have none.
   JAXSPIKE_FLATTEN double walk_all(Round round) {

@@ -29,10 +29,10 @@ int clear_sums(const Driver& driver, const BackwardCall<T>& call, void* stream) 
 
 // A thread for each neuron ends one trial soonest. But every warp repeats the work that does not
 // depend on the neuron, so once the GPU is full, smaller blocks are faster.
-inline int threads_for(int neurons, Size blocks) {
+inline int threads_of_blocks(int neurons, Size blocks) {
   constexpr Size kResident = 1 << 16;  // the threads that an H100 runs at once
-  int threads = kWarp;
-  while (threads < min(neurons, kMaxThreads) && 2 * threads * blocks <= kResident) threads *= 2;
+  int threads = threads_for(neurons);
+  while (threads > kWarp && threads * blocks > kResident) threads /= 2;
   return threads;
 }
 
@@ -42,7 +42,7 @@ inline int run_on_gpu(const Request& request, const Driver& driver, void* stream
   return visit_pass(request, [&](auto, auto call) {
     Size bytes = scratch_bytes(request);
     const unsigned blocks = unsigned(scratch_size / bytes);
-    const unsigned threads = threads_for(request.layout.size, blocks);
+    const unsigned threads = threads_of_blocks(request.layout.size, blocks);
     void* arguments[] = {&call, &scratch, &bytes};
     if (const int error = clear_sums(driver, call, stream); error || !blocks) return error;
     return driver.launch(driver.entry, blocks, 1, 1, threads, 1, 1, 0, stream, arguments, nullptr);
