@@ -52,4 +52,5 @@ docs: .venv/installed-dev
 .venv-newest/installed: $(BUILD)
 	$(if $(NEWER_PYTHON),$(NEWER_PYTHON) -m venv,micromamba create -qy -c conda-forge python=3.13 pip -p) $(CURDIR)/.venv-newest
 	.venv-newest/bin/$(PIP) --upgrade -e '.[dev]' 'jax[cuda13]'
+	.venv-newest/bin/$(PIP) --upgrade --target .venv-newest/oldest-nvrtc 'nvidia-cuda-nvrtc==13.0.*'
 	touch $@

@@ -16,6 +16,7 @@ from test_gradients import error
 
 import jaxspike as js
 from jaxspike._xla import workers
+from jaxspike._xla.platforms import on_cpu
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "data_parallel.py"
 
@@ -101,9 +102,22 @@ def test_a_late_or_failed_device_does_not_abort_the_other():
     }
 
 
+@pytest.mark.parametrize("train", [js.learn, js.kalman])
+def test_one_network_trains_on_the_cpu_whatever_the_default_device(train, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    inputs, seen = js.experiments.poisson(1, 2000.0), []
+    witness, learner = (js.Network([js.Layer([[x]])]) for x in (8.0, 7.0))
+    learner = jax.device_put(learner, jax.devices()[0])
+    desired = js.predict(witness, inputs)
+    result = train(learner, inputs, desired, callback=lambda *_: seen.append(on_cpu()))
+    assert seen and all(seen) and not on_cpu()
+    weights = result.network.layers[0].weights
+    assert weights[0, 0] > 7 and weights.device.platform == "cpu" and not weights.committed
+
+
 @jax.default_device("cpu")
 def test_a_slow_task_does_not_hold_the_other_worker_up(monkeypatch):
-    monkeypatch.setattr(jax, "device_count", lambda: 2)
+    monkeypatch.setattr(jax, "device_count", lambda backend: 2)
     last_is_done = threading.Event()
 
     def work(worker, task):

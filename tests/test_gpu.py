@@ -1,8 +1,11 @@
 """What can be known of the GPU's program without a GPU. `make test-newest` has the compilers."""
 
 import ctypes
+import os
 import re
 import subprocess
+import sys
+from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
@@ -69,6 +72,20 @@ def test_every_pass_compiles(name, architecture):
     code = cuda.compile_for(architecture, name)
     assert code.startswith(b"\x7fELF")
     assert b".text.entry" in code
+
+
+@pytest.mark.parametrize("name", cuda.PASSES)
+def test_every_pass_compiles_with_the_oldest_nvrtc(name):
+    """Up to 13.4 it reads freed memory for some programs. With that overwritten, it crashes."""
+    oldest = Path(sys.prefix, "oldest-nvrtc")
+    if not oldest.exists():
+        pytest.skip("`make test-newest` installs it")
+    script = f"from {cuda.__name__} import *; compile_for('90', '{name}')"
+    script += "; print(open('/proc/self/maps').read())"
+    settings = {"MALLOC_PERTURB_": "165", "GLIBC_TUNABLES": "glibc.malloc.tcache_count=0"}
+    environment = os.environ | settings | {"PYTHONPATH": str(oldest)}
+    loaded = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert "libnvrtc-builtins.so.13.0" in loaded
 
 
 @pytest.mark.parametrize("by_all", [False, True])

@@ -89,8 +89,10 @@ def _rows(seed: int) -> Iterator[tuple[str, float]]:
     yield "step_updates_per_second", step().updates.sum() / step_seconds
     yield "gradients_per_second", _MANY / gradient_seconds
 
-    pairs = jax.device_count() * (32 if on_cpu() else 4096)
-    report = reproduce("2b", pairs=pairs, seed=seed, progress=False)
+    pairs, updates = (32, 10_000) if on_cpu() else (4096, 1000)
+    report = reproduce(
+        "2b", pairs=jax.device_count() * pairs, updates=updates, seed=seed, progress=False
+    )
     yield "updates_per_second", report.numbers["updates_per_second"]
 
     narrow, wide = workloads.wide_learning(hidden=10), workloads.wide_learning(hidden=100)

@@ -15,7 +15,7 @@ def issue_warnings(assessments: list[Assessment], dataset: Dataset, window: floa
     """Warns at the line that called `fit`, and returns the messages for its report."""
     issued = [*_data_warnings(dataset), *_score_warnings(assessments, window)]
     for warning in issued:
-        warnings.warn(warning, stacklevel=3)
+        warnings.warn(warning, stacklevel=4)
     return list(map(str, issued))
 
 

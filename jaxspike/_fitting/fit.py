@@ -18,6 +18,7 @@ from .._common.checks import require_count
 from .._common.times import positive_time
 from .._io.model import Model
 from .._io.recording import Recording
+from .._xla.host import on_host
 from .assessment import start_assessing
 from .connections.table import tabulate
 from .dataset import Dataset, TargetLabels, as_dataset
@@ -54,6 +55,7 @@ class _Attempt(NamedTuple):
     gamma: float  # on the fitted part
 
 
+@on_host
 def fit(
     inputs: TrainsOrTrials,
     desired: TrainsOrTrials | None = None,

@@ -15,6 +15,7 @@ import numpy as np
 from .._common.cores import usable_cores
 from .._common.progress import progress_bar
 from .._io.checkpoint import Checkpoint
+from .._xla.host import on_host
 from .dataset import Dataset
 from .likelihood.cell_data import CellData
 
@@ -56,6 +57,7 @@ class Jobs(NamedTuple):
             A function that waits, and gives the result for each target.
         """
 
+        @on_host
         def run_target(index: int, data: CellData) -> Result:
             identity = data.inputs, data.spikes, data.observed.spans, self.seed, setting
             checkpoint = Checkpoint(self.checkpoint_path(f"{step}-{index}"), *identity)

@@ -87,7 +87,7 @@ class Checkpoint:
                 warnings.warn(
                     f"{self.path} has format version 1, which does not record its "
                     f"{', '.join(self.settings)}: they are taken to be the same as now",
-                    stacklevel=3,
+                    stacklevel=4,
                 )
             if is_named:  # indexing by `()` turns an array without axes back into a scalar
                 return jax.tree.map_with_path(lambda path, _: arrays[_name(path)][()], fresh)

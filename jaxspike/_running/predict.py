@@ -20,6 +20,7 @@ from .._model.network import Network, cast_network, fires_by_itself, float_type,
 from .._model.spikes import Inputs, Trains, as_trains
 from .._model.status import require_valid_values
 from .._xla.cpu import tuned_jit
+from .._xla.host import on_host
 from .playback import Playback, at_rest, play
 from .runaway import refuse_runaway
 from .stream import (
@@ -36,6 +37,7 @@ _compiled_at_rest = jax.jit(at_rest, static_argnames=("max_inputs", "max_recent"
 _compiled_play = tuned_jit(play)
 
 
+@on_host
 def predict(
     network: Network,
     inputs: Inputs,

@@ -35,6 +35,7 @@ from .._running.predict import predict
 from .._running.runaway import RunawayError
 from .._running.simulate import simulate
 from .._running.stream import SEGMENT, last_spike
+from .._xla.host import on_host
 from . import fingerprints
 from .filtering import Noise, Segment, Settings, filter_segment, hidden_layers
 from .result import Curve, LearningResult, SilenceWatch
@@ -71,6 +72,7 @@ class _Progress(NamedTuple):
     curve: Curve
 
 
+@on_host
 def kalman(
     network: Network,
     inputs: Inputs,
@@ -257,7 +259,7 @@ def _watch_free_run(network: Network, recording: _Recording) -> SilenceWatch:
     try:
         fired = predict(network, recording.inputs, last_spike(desired) + float(kept_for(network)))
     except RunawayError as error:  # the result is still worth having
-        warnings.warn(f"when the fitted network runs free, there is {error}", stacklevel=3)
+        warnings.warn(f"when the fitted network runs free, there is {error}", stacklevel=4)
         fired = desired
     last_fired = [train.max(initial=-np.inf) for train in fired]
     return SilenceWatch(

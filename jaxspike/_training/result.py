@@ -112,5 +112,5 @@ class SilenceWatch(NamedTuple):
         silent = self.silent().tolist()
         if silent:
             message = f"learning failed: the neurons of desired trains {silent} are silent"
-            warnings.warn(f"{message}. {advice}", SilenceWarning, stacklevel=3)
+            warnings.warn(f"{message}. {advice}", SilenceWarning, stacklevel=4)
         return bool(silent)

@@ -25,7 +25,7 @@ def workers() -> list[Worker]:
     if jax.process_count() > 1:
         return [Worker(0, tuple(jax.devices()))]
     # A CPU device runs the calls of several threads at once, and so compiles only once.
-    devices = jax.devices()[:1] * jax.device_count() if on_cpu() else jax.devices()
+    devices = jax.devices("cpu")[:1] * jax.device_count("cpu") if on_cpu() else jax.devices()
     return [Worker(number, (device,)) for number, device in enumerate(devices)]
 
 

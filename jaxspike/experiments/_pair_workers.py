@@ -1,7 +1,7 @@
 """Runs the loop of `_pair_loop.py` for a batch of pairs, on whichever worker is free.
 
-A *worker* is a thread with its devices (`_xla/workers.py`). Every batch has the same size, so that
-one compiled program serves them all.
+A *worker* is a thread with its devices (`_xla/workers.py`). On a CPU every batch has the same
+size, so that one compiled program serves them all.
 """
 
 import threading
@@ -32,7 +32,7 @@ class Trainer:
         self.training, self.pairs = training, pairs
         self.batch_size = _batch_size(len(pairs.seed))
         self._seconds_by_worker = [0.0] * len(workers())
-        self._compiled: set[tuple[int, tuple[jax.Device, ...]]] = set()
+        self._compiled: set[tuple[int, int, tuple[jax.Device, ...]]] = set()
         self._compiling = threading.Lock()
 
     @property
@@ -52,18 +52,19 @@ class Trainer:
 
     def _train_with(self, max_recent: int, worker: Worker, indices: _Indices) -> Trained:
         """One attempt with one capacity. Pairs that are not wanted fill the batch up."""
-        rows = np.resize(indices, self.batch_size)
+        size = _batch_size(len(indices))
+        rows = np.resize(indices, size)
         batch = jax.tree.map(lambda leaf: leaf[rows], self.pairs)
         if len(worker.devices) == 1:
             batch = jax.device_put(batch, worker.devices[0])
         run = partial(_train_batch, self.training, max_recent, worker.devices, batch)
-        if (max_recent, worker.devices) not in self._compiled:
+        if (max_recent, size, worker.devices) not in self._compiled:
             # A run in which no pair is wanted only compiles, which keeps that out of `seconds`.
             with self._compiling:
-                jax.block_until_ready(run(np.zeros(self.batch_size, bool)))
-            self._compiled.add((max_recent, worker.devices))
+                jax.block_until_ready(run(np.zeros(size, bool)))
+            self._compiled.add((max_recent, size, worker.devices))
         start = time.perf_counter()
-        results = jax.device_get(run(np.arange(self.batch_size) < len(indices)))
+        results = jax.device_get(run(np.arange(size) < len(indices)))
         self._seconds_by_worker[worker.number] += time.perf_counter() - start
         return jax.tree.map(lambda leaf: np.array(leaf[: len(indices)]), results)
 

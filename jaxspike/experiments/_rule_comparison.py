@@ -25,7 +25,8 @@ from .._training.filtering import Noise
 from .._training.kalman import kalman
 from .._training.online.rule import OnlineRule
 from .._training.result import SilenceWarning
-from .._xla.workers import Worker, results_of, workers
+from .._xla.host import on_host
+from .._xla.workers import Worker, results_of
 from ._networks import Pair, disturbed
 from ._protocol import mape, poisson
 from ._request import Request
@@ -230,11 +231,11 @@ def _matched_mape(learner: Network, witness: Network) -> float:
 def _score_pairs(
     request: Request, score: Callable[[Pair, list[int]], tuple[_Value, ...]], pairs: list[Pair]
 ) -> Float[np.ndarray, "pairs scores"]:
-    """Calls `score(pair, seed)` for each pair, on all devices."""
+    """Calls `score(pair, seed)` for each pair, on all workers."""
 
+    @on_host
     def on_worker(worker: Worker, index: int) -> tuple[_Value, ...]:
-        with jax.default_device(worker.devices[0] if len(workers()) > 1 else None):
-            return score(pairs[index], [request.seed, index])
+        return score(pairs[index], [request.seed, index])
 
     rows = []
     with (

@@ -28,6 +28,7 @@ from ..._running.stream import (
     step_and_grow,
 )
 from ..._xla.cpu import tuned_jit
+from ..._xla.host import on_host
 from .. import fingerprints
 from ..result import Curve, LearningResult, SilenceWatch
 from .advance import advance
@@ -39,6 +40,7 @@ from .upgrade import stored_layout, upgraded
 _advance = tuned_jit(advance, compile_sooner=True, static_argnums=0)
 
 
+@on_host
 def learn(
     network: Network,
     inputs: Inputs,
