@@ -147,8 +147,8 @@ def test_a_missing_barrier_is_noticed(tmp_path, float64):
     for source in KERNEL.glob("*.[hc]*"):
         (tmp_path / source.name).write_text(source.read_text())
     backward = (KERNEL / "backward.h").read_text()
-    assert "if (index <= unsettled || forgets())" in backward
-    (tmp_path / "backward.h").write_text(backward.replace("index <= unsettled || forgets()", "0"))
+    assert "index < whole || forgets();" in backward
+    (tmp_path / "backward.h").write_text(backward.replace("index < whole || forgets();", "!whole;"))
     program = build(tmp_path, "-DEMULATED -fsanitize=thread", tmp_path)
     (layer, inputs, _), _ = cases()["one delay, seed 0"]
     run = partial(jax.jit(gradient), js.Network([layer], MEMORY), inputs)

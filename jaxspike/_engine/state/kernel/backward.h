@@ -67,15 +67,7 @@ class Backward : Trial<T> {
     View views[kMaxRoutes];
     view_of_ = views;
     start_at_end();
-    int unsettled = -1;  // the last spike to whose gradient other threads may still be adding
-    for (int index = ends_.all - 1; index >= ends_.given; --index) {
-      unsettled = max(unsettled, pass_landings_after(log_[index].time));
-      if (index <= unsettled || forgets()) {
-        barrier();
-        unsettled = -1;
-      }
-      pass_spike(index);
-    }
+    pass_spikes();
     pass_landings_after(-never());
     pass_past({call_.by_past + trial * layout_.past(), layout_.size});
     if (call_.by_times) write_by_times(call_.by_times + trial * layout_.given);
@@ -203,6 +195,27 @@ class Backward : Trial<T> {
         .backward(at_spike(spike, k).get(0));
   }
 
+  // A spike's gradient has parts from all warps, and is whole once they have passed its landings.
+  // Until a spike needs that, each warp goes on by itself, and stops only at its own neurons'
+  // spikes.
+  void pass_spikes() {
+    int whole = ends_.all;  // the gradients from this index on
+    for (int index = ends_.all - 1; index >= ends_.given; --index) {
+      const auto [time, source, slot] = log_[index];
+      const bool must_meet = index < whole || forgets();
+      const bool is_ours = votes(is_mine(source - layout_.channels));
+      if (must_meet || is_ours) pass_landings_after(time);
+      if (must_meet) {
+        barrier();
+        whole = 0;
+        for (int r = 0; r < route_count_; ++r) {
+          if (routes_[r].is_own) whole = max(whole, view_of_[r].next);
+        }
+      }
+      if (is_ours) pass_spike(index);
+    }
+  }
+
   JAXSPIKE_FLATTEN void pass_spike(int index) {
     const double time = log_[index].time;
     const int n = log_[index].source - layout_.channels;
@@ -293,18 +306,15 @@ class Backward : Trial<T> {
 
   // Arrivals.
 
-  // Passes the spikes that begin to land after `time`. Returns the last that was a neuron's, or -1.
-  JAXSPIKE_FLATTEN int pass_landings_after(double time) {
-    int last_own = -1;
+  // Passes the spikes that begin to land after `time`.
+  JAXSPIKE_FLATTEN void pass_landings_after(double time) {
     for (int r = 0; r < route_count_; ++r) {
       if (view_of_[r].next_landing <= time) continue;
       const Route route = routes_[r];
       View view = view_of_[r];
-      if (route.is_own) last_own = max(last_own, view.next - 1);
       while (view.next_landing > time) pass_some_landings(route, view, time);
       view_of_[r] = view;
     }
-    return last_own;
   }
 
   // Each lane prepares one of the next landings. Those that one view serves are then passed in
