@@ -1,6 +1,6 @@
 """Both flavours of the LIF kernel under the sanitizers, against the window form.
 
-The CUDA flavour runs on threads of the CPU, so a missing barrier is a race that is reported.
+The CUDA flavour runs on fibers of the CPU, so a missing barrier is a race that is reported.
 """
 
 import subprocess
@@ -25,6 +25,7 @@ pytestmark = pytest.mark.slow
 
 RUNNER = Path(__file__).parent / "kernel" / "run_request.cc"
 FLAGS = "-std=c++20 -O1 -g1 -pthread -Wall -Wextra -Werror -fno-sanitize-recover=all"
+FLAGS += " -Wno-unknown-pragmas"  # CUDA has its own
 
 
 def build(folder, flags, kernel=KERNEL):
@@ -126,8 +127,8 @@ def expected(change):
 @pytest.mark.parametrize(
     ("flags", "threads"),
     [
-        ("-DEMULATED -fsanitize=thread", 512),
-        ("-DEMULATED -fsanitize=address,undefined", 32),  # fewer than the neurons
+        ("-DEMULATED -fsanitize=thread", 64),
+        ("-DEMULATED -fsanitize=address,undefined", 8),  # fewer than the neurons
         ("-fsanitize=thread", 3),
         ("-fsanitize=address,undefined", 3),
     ],
@@ -143,14 +144,17 @@ def test_the_kernel_is_clean_and_right(flags, threads, tmp_path, float64):
             np.testing.assert_array_less(errors, 1e-5 * np.maximum(largest, 1e-3))
 
 
-def test_a_missing_barrier_is_noticed(tmp_path, float64):
+@pytest.mark.parametrize(
+    ("name", "barrier"), [("backward.h", "        barrier();"), ("forward.h", "warp_barrier();")]
+)
+def test_a_missing_barrier_is_noticed(name, barrier, tmp_path, float64):
     for source in KERNEL.glob("*.[hc]*"):
         (tmp_path / source.name).write_text(source.read_text())
-    backward = (KERNEL / "backward.h").read_text()
-    assert "index < whole || forgets();" in backward
-    (tmp_path / "backward.h").write_text(backward.replace("index < whole || forgets();", "!whole;"))
+    text = (KERNEL / name).read_text()
+    assert barrier in text
+    (tmp_path / name).write_text(text.replace(barrier, ""))
     program = build(tmp_path, "-DEMULATED -fsanitize=thread", tmp_path)
     (layer, inputs, _), _ = cases()["one delay, seed 0"]
     run = partial(jax.jit(gradient), js.Network([layer], MEMORY), inputs)
-    with kernel_run_by(program, 512), pytest.raises(Exception, match="data race"):
+    with kernel_run_by(program, 64), pytest.raises(Exception, match="data race"):
         jax.block_until_ready(run())

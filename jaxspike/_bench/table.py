@@ -26,6 +26,8 @@ _ROUNDS = 5
 LABELS = {
     "state_form_over_grid": "LIF 700-256-20, gradient of 32 trials, time over the grid's",
     "large_batch_over_grid": f"the same for {_MANY:,} trials",
+    "wide_layer_over_grid": "the same for 32 trials and 1,024 hidden neurons",
+    "many_delays_over_grid": "the same for 32 trials and a delay on each input synapse",
     "window_form_over_grid": "custom kernel 30-16-20, 32 trials, time over the grid's",
     "first_call_seconds": "first call of learn, 5-5-1, in s",
     "turns_an_update": f"GPU loop turns an update, {_FEW} pairs",
@@ -47,9 +49,9 @@ class Turns(NamedTuple):
 
 
 def measure(seed: int = 0) -> dict[str, float]:
-    """A number for each of the `LABELS`, except that a CPU skips the large batch."""
+    """A number for each of the `LABELS`, except that a CPU skips three variants of the LIF network."""
     numbers = {}
-    with progress_bar("measuring", len(LABELS) - on_cpu(), "rows") as bar:
+    with progress_bar("measuring", len(LABELS) - 3 * on_cpu(), "rows") as bar:
         for name, value in _rows(seed):
             numbers[name] = float(value)
             bar.update()
@@ -69,9 +71,13 @@ def _rows(seed: int) -> Iterator[tuple[str, float]]:
     # This comes first, while nothing is compiled yet.
     yield "first_call_seconds", _seconds(workloads.first_learning)
 
-    yield "state_form_over_grid", _over_the_grid(trials.speech(seed=seed))
+    base = trials.speech(seed=seed)
+    yield "state_form_over_grid", _over_the_grid(base)
     if not on_cpu():
         yield "large_batch_over_grid", _over_the_grid(trials.speech(_MANY, seed=seed))
+        yield "wide_layer_over_grid", _over_the_grid(trials.speech(hidden=1024, seed=seed))
+        delays = np.random.default_rng(seed).uniform(0, 30, base.inward.shape)
+        yield "many_delays_over_grid", _over_the_grid(base._replace(delays=delays))
     yield "window_form_over_grid", _over_the_grid(trials.custom_kernel(30, 16, seed=seed))
 
     batch = workloads.Batch.draw(_MANY, seed)

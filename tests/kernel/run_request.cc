@@ -3,8 +3,8 @@
 //     run_request FOLDER THREADS
 //
 // FOLDER has a file `numbers`, and files `0`, `1`, ... for the arguments and the results, which are
-// rewritten. With -DEMULATED the CUDA flavour runs, in blocks of at most THREADS threads of the
-// CPU. Otherwise the CPU's flavour runs on that many workers.
+// rewritten. With -DEMULATED the CUDA flavour runs, in blocks of at most THREADS fibers.
+// Otherwise the CPU's flavour runs on that many workers.
 #include <cstring>
 #include <filesystem>
 #include <fstream>
@@ -13,7 +13,7 @@
 #include <vector>
 
 #ifdef EMULATED
-#include "cuda_on_threads.h"
+#include "cuda_on_fibers.h"
 // In this order: the first picks the flavour.
 #include "entry.cu"
 #include "on_gpu.h"

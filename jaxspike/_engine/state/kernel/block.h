@@ -35,8 +35,12 @@ T max(T a, T b) {
   return b > a ? b : a;
 }
 
+#ifndef JAXSPIKE_WARP  // the tests run narrower warps on a CPU
+#define JAXSPIKE_WARP 32
+#endif
+
 // Of a GPU's block, whose number of threads is a power of two.
-constexpr int kWarp = 32, kMaxThreads = 512;
+constexpr int kWarp = JAXSPIKE_WARP, kMaxThreads = 512;
 
 inline int threads_for(Size neurons) {
   int threads = kWarp;
@@ -90,7 +94,7 @@ inline double least_of_warp(double value) {
 }
 
 inline double least_of_block(double value) {
-  __shared__ double of_warps[kWarp];
+  __shared__ double of_warps[kMaxThreads / kWarp];
   value = least_of_warp(value);
   if (thread() % kWarp == 0) of_warps[thread() / kWarp] = value;
   barrier();

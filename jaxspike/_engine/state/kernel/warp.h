@@ -37,7 +37,8 @@ void sort_few(const Item* items, int count, Item* sorted, Less less) {
   FOR_WARP(j, count) {
     const Item item = items[j];
     int place = 0;
-    for (int i = 0; i < count; ++i) place += less(items[i], item) | (i < j & !less(item, items[i]));
+    for (int i = 0; i < count; ++i)
+      place += less(items[i], item) | ((i < j) & !less(item, items[i]));
     sorted[place] = item;
   }
   warp_barrier();
