@@ -64,7 +64,7 @@ class Backward : Trial<T> {
     const Size first = trial * layout_.slots();
     restore_log(call_.slots + trial * layout_.log_capacity(), call_.fired + first,
                 call_.by_fired + first);
-    View views[kMaxRoutes];
+    View views[kMaxRoutes];  // as a member, it would keep all members out of a GPU's registers
     view_of_ = views;
     start_at_end();
     pass_spikes();
@@ -196,8 +196,7 @@ class Backward : Trial<T> {
   }
 
   // A spike's gradient has parts from all warps, and is whole once they have passed its landings.
-  // Until a spike needs that, each warp goes on by itself, and stops only at its own neurons'
-  // spikes.
+  // Between such meetings each warp goes on by itself, and stops only at its own neurons' spikes.
   void pass_spikes() {
     int whole = ends_.all;  // the gradients from this index on
     for (int index = ends_.all - 1; index >= ends_.given; --index) {
@@ -317,8 +316,7 @@ class Backward : Trial<T> {
     }
   }
 
-  // Each lane prepares one of the next landings. Those that one view serves are then passed in
-  // turn.
+  // Each lane prepares one of the next landings. Those that one origin serves are passed in turn.
   void pass_some_landings(const Route& route, View& view, double time) {
     const int first = spikes_of(route).begin, index = view.next - 1 - lane();
     const Spike spike = log_[max(index, first)];

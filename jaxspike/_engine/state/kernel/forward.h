@@ -41,7 +41,7 @@ class Forward : Delivery<T> {
     this->select(trial);
     delays_by_target_ = call_.delays_by_target + trial / call_.group.trials * layout_.synapses();
     fired_ = call_.fired + trial * layout_.slots();
-    Cursor cursors[kMaxRoutes];
+    Cursor cursors[kMaxRoutes];  // as a member, it would keep all members out of a GPU's registers
     this->cursors_ = cursors;
     const double first = call_.span[2 * trial], until = call_.span[2 * trial + 1];
     clear_spikes();
@@ -236,8 +236,7 @@ class Forward : Delivery<T> {
     const auto source_of = [&](int index) {
       return max(route.sources.begin, min(log_[index].source, route.sources.end - 1));
     };
-    // With a delay on each synapse, most of the spikes under way land on this neuron in other
-    // slabs.
+    // If the delays differ, most of the spikes under way land on this neuron in other slabs.
     const double from = arrivals_.from - 2 * (route.landing(arrivals_.from, 0) - arrivals_.from);
     const double until = arrivals_.until;
     const auto may_land = [&](int index) {

@@ -97,13 +97,12 @@ struct Route {
   Range sources, targets;
   int trace;
   bool is_own, is_expiry;
-  bool is_spread;  // whether its lags differ
-  bool
-      has_one_jump;  // whether a spike reaches all targets at once, and only adds to their currents
-  bool shares_leak;  // whether all targets have the same rates
+  bool is_spread;            // whether its lags differ
+  bool has_one_jump;         // whether a spike lands at one time, and only adds to the currents
+  bool shares_leak;          // whether all targets have the same rates
   double shortest, longest;  // the lags from a spike to its landings
-  double epsilon;  // for `after`: a neuron's spike never lands at once, so that searches progress
-  double fastest;  // of the targets' rates
+  double epsilon;            // keeps a neuron's spike from landing at once, so that searches end
+  double fastest;            // of the targets' rates
   Size first_synapse;
 
   double landing(double time, double lag) const { return after<double>(time, lag, epsilon); }

@@ -70,8 +70,7 @@ ffi::Future on_cpu(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Rema
 
 Driver drivers[6];  // by `Request::pass`
 
-// The scratch memory is the last result. XLA's `ScratchAllocator` would do, but with the oldest
-// headers a refusal of it crashes the newer releases.
+// The scratch memory is the last result, so that XLA plans it with the program's other buffers.
 ffi::Error on_gpu(void* stream, ffi::RemainingArgs arguments, ffi::RemainingRets results,
                   ffi::Span<const int> numbers) {
   const Request request = read(arguments, results, numbers);

@@ -2,7 +2,7 @@
 //
 //     I(t) = exp(-b·t)·I(0)        V(t) = exp(-a·t)·V(0) + K(t)·I(0)
 //
-// Nothing here branches or calls a library, so that a loop over neurons can be vectorised.
+// Only `over_any` branches, and nothing calls a library, so loops over neurons can be vectorised.
 #pragma once
 
 #include "warp.h"
@@ -138,7 +138,7 @@ struct Decay {
               by_series(leak.membrane - leak.synapse, age, voltage));
   }
 
-  // The faster of the two. It branches, so it is for use outside loops over neurons.
+  // Whichever of the two suits the age.
   static JAXSPIKE_INLINE Decay over_any(Leak<T> leak, T age) {
     return age * leak.fastest() < T(kShort) ? over_short(leak, age) : over(leak, age);
   }
