@@ -49,7 +49,7 @@ class Turns(NamedTuple):
 
 
 def measure(seed: int = 0) -> dict[str, float]:
-    """A number for each of the `LABELS`, except that a CPU skips three variants of the LIF network."""
+    """A number for each of the `LABELS`. A CPU skips three variants of the LIF network."""
     numbers = {}
     with progress_bar("measuring", len(LABELS) - 3 * on_cpu(), "rows") as bar:
         for name, value in _rows(seed):
