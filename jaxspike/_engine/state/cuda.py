@@ -21,8 +21,8 @@ PASSES = [
     for name in ("Forward", "Backward", "BackwardWithRates")
 ]
 
-_MAX_BLOCKS = 1024  # for a network; about twice what an H100 runs at once
-_SCRATCH_BUDGET = 2**32  # bytes
+_MAX_BLOCKS = 1024  # for each network; an H100 runs about as many at once, with 64 threads each
+_SCRATCH_BUDGET = 2**32  # bytes, for each network
 
 
 def prepare(numbers: Int[np.ndarray, " numbers"]) -> jax.ShapeDtypeStruct:
