@@ -10,6 +10,8 @@ from ._io.recording import Recording, to_neo
 from ._io.trials.collection import Trials
 from ._io.trials.read import read_trials
 from ._io.write import write_spikes
+from ._model.connectivity import Conv, Pool, Sparse
+from ._model.current import Current
 from ._model.events import Events
 from ._model.layer import Layer
 from ._model.network import Network
@@ -37,15 +39,19 @@ from ._version import __version__
 from ._xla.sharding import sharded_vmap
 
 __all__ = [
+    "Conv",
+    "Current",
     "Events",
     "Layer",
     "Model",
     "Network",
     "OnlineRule",
+    "Pool",
     "Readout",
     "Recording",
     "Run",
     "SilenceWarning",
+    "Sparse",
     "Spikes",
     "State",
     "Status",

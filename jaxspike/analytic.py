@@ -25,7 +25,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from ._common.times import milliseconds, positive_time, spike_times
-from ._model.checked_network import checked_network
+from ._model.checked_network import checked_for_rule, checked_network
 from ._model.layer import Layer
 from ._model.network import Network
 from ._model.spikes import Inputs, Spikes, Trains, as_trains
@@ -289,8 +289,10 @@ def _through_layer(
 
     # A shared delay gets the sum over its synapses. One that a bound has moved gets nothing, and
     # neither does a weight that is masked out.
-    shared = tuple(axis for axis, size in enumerate(layer.delays.shape) if size == 1)
-    by_delays = by_delays.sum(shared, keepdims=True) * np.asarray(in_effect.delays == layer.delays)
+    shared = tuple(axis for axis, size in enumerate(np.atleast_2d(layer.delays).shape) if size == 1)
+    by_delays = by_delays.sum(shared).reshape(layer.delays.shape) * np.asarray(
+        in_effect.delays == layer.delays
+    )
     if layer.mask is not None:
         by_weights = by_weights * (np.asarray(layer.mask) != 0)
     by_layer = eqx.tree_at(
@@ -312,6 +314,7 @@ def _backpropagate(
     """
     if any(len(layer._projections) > 1 for layer in network.layers):
         raise ValueError("there is no analytic rule for recurrent connections or n-ary terms")
+    checked_for_rule(network, "the analytic rule")
     layer_inputs = [inputs, *fired]
     by_layers: list[Layer] = []
     from_above: _ByTimes = [np.zeros_like(train) for train in fired[-1]]
@@ -351,8 +354,10 @@ def _response(kernel: Kernel, ages: Float[np.ndarray, " spikes"]) -> _Response:
 
 def _has_rule(network: Network) -> bool:
     """Whether the network is one that the paper treats: feedforward, and with its kernels."""
-    return all(
+    is_chain = bool(network.layers) and not (network.readout and network.readout.synapses)
+    return is_chain and all(
         isinstance(layer.psp, MacGregor)
+        and not layer._extensions
         and isinstance(layer.ahp, ExponentialAHP)
         and len(layer._projections) == 1
         for layer in network.layers

@@ -15,7 +15,8 @@ import pytest
 from helpers import accelerator, window_form
 
 import jaxspike as js
-from jaxspike._engine.layers import layer_potential
+from jaxspike._engine.groups import Group
+from jaxspike._engine.layers import group_potential
 
 SIZE, CHANNELS, CAPACITY, MEMORY = 40, 6, 128, 60.0
 SHORT, LONG = 50.0, 150.0  # trials in which nothing is forgotten, and much is
@@ -206,7 +207,7 @@ def test_the_potentials_agree(float64):
     times = np.random.default_rng(0).uniform(-10, LONG, 30).round(1)
 
     def sampled(network, inputs, own, times):
-        values = layer_potential(network.layers[0], MEMORY, inputs, own, times)
+        values = group_potential(Group.alone(network.layers[0]), MEMORY, inputs, own, times)
         return (values * jnp.cos(jnp.arange(values.size)).reshape(values.shape)).sum(), values
 
     def of_all_cases():

@@ -102,6 +102,11 @@ def _vjp_backward(
 ) -> tuple[None, Causes | None]:
     if all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(cotangent)):
         return None, None
+    cotangent = jax.tree.map(
+        lambda x, like: jnp.zeros_like(like) if isinstance(x, SymbolicZero) else x,
+        cotangent,
+        saved.spikes,
+    )
     leaves, structure = jax.tree.flatten(saved.causes)
     kept = [x if flag.size else None for x, flag in zip(leaves, saved.flags)]
     wanted = jax.tree.unflatten(structure, kept)

@@ -1,4 +1,4 @@
-"""The engine's entry: runs one layer, or samples its potential, in the form its kernels allow."""
+"""The engine's entry: runs a group, or samples its potential, in the form that its kernels allow."""
 
 import math
 from functools import partial
@@ -10,12 +10,14 @@ from jax import Array
 from jaxtyping import Float
 
 from .._common.types import Flag, Time
+from .._model.current import Currents
 from .._model.events import Events
 from .._model.layer import Layer
 from .._model.spikes import Spikes, as_events
 from .._xla.batches import over_whole_batch
 from .._xla.platforms import per_platform
 from .._xla.primitives import varying_like
+from .groups import Group
 from .queue import Queue, in_order, merge
 from .state import by_synapse
 from .state.call import Causes
@@ -32,46 +34,67 @@ from .window.layers import Fired
 _FEW_TIMES = 256  # samples, up to which it is quicker to set each against every spike
 
 
-class Continued(NamedTuple):
+class Ran(NamedTuple):
     times: Float[Array, "neurons max_spikes"]
     overflowed: Flag
-    handover: Handover  # what the next run starts from
+    releases: Float[Array, "rows neurons slots"] | None = None  # if the `Rule` keeps them
 
 
-def run_layer(
-    layer: Layer, rule: Rule, incoming: Queue, span: tuple[Time, Time], past: Past | None = None
-) -> tuple[Float[Array, "neurons max_spikes"], Flag]:
-    """A layer's spikes, with their derivatives, and whether some neuron overflowed; see `Rule.run`.
+def run_group(
+    group: Group,
+    rule: Rule,
+    incoming: Queue,
+    span: tuple[Time, Time],
+    past: Past | None = None,
+    currents: Currents = (),
+) -> Ran:
+    """A group's spikes, with their derivatives; see `Rule.run`.
 
-    The `incoming` spikes may be in any order. Only a LIF layer can have a `past`.
+    The `incoming` spikes may be in any order. Only LIF layers can have a `past`.
     """
 
-    def of_trials(layer: Layer, trials: tuple[Queue, Past | None, Array]) -> tuple[Array, Array]:
-        incoming, past, spans = trials
-        return rule.run(Causes(layer, incoming, past), spans)
+    def of_trials(group: Group, trials: tuple[Causes, Array]) -> tuple[Array, ...]:
+        causes, spans = trials
+        (times, releases), overflowed = rule.run(causes._replace(group=group), spans)
+        return (times, overflowed) if releases is None else (times, overflowed, releases)
 
-    if layer._has_state_form:
-        past = Past.if_any(assemble(layer, rule.memory), past)
-    arguments = layer, (incoming, past, jnp.stack(span))
-    layer, trial = varying_like(arguments, arguments)
-    if layer._has_state_form:  # the kernel takes all trials of an enclosing `vmap` in one call
-        return over_whole_batch(of_trials, layer, trial)
-    times, overflowed = of_trials(layer, jax.tree.map(lambda x: x[None], trial))
-    return times[0], overflowed[0]
+    if group.has_state_form:
+        past = Past.if_any(assemble(group, rule.memory, currents), past)
+    arguments = group, (Causes(None, incoming, past, currents), jnp.stack(span))  # type: ignore[arg-type]
+    group, trial = varying_like(arguments, arguments)
+    if group.has_state_form:  # the kernel takes all trials of an enclosing `vmap` in one call
+        return Ran(*over_whole_batch(of_trials, group, trial))
+    return Ran(*(x[0] for x in of_trials(group, jax.tree.map(lambda x: x[None], trial))))
 
 
-def continue_layer(
-    layer: Layer, rule: Rule, past: Past, under_way: Queue, incoming: Queue, duration: Time
-) -> Continued:
-    """Runs a LIF layer on from its `past`, with infinite memory.
+def continue_group(
+    group: Group,
+    rule: Rule,
+    past: Past,
+    under_way: Queue,
+    incoming: Queue,
+    duration: Time,
+    currents: Currents,
+) -> tuple[Ran, Handover]:
+    """Runs LIF layers on from their `past`, with infinite memory.
 
     `under_way` holds the inputs that were sent before time zero, and may not have arrived yet.
     """
     incoming, span = under_way.followed_by(in_order(*incoming)), (0 * duration, duration)
-    times, overflowed = run_layer(layer, rule._replace(memory=math.inf), incoming, span, past)
-    circuit, capacity = assemble(layer, math.inf), under_way.capacity
-    handover = hand_over(circuit, past, incoming, times, duration, capacity, rule.simplified)
-    return Continued(times, overflowed, handover)
+    rule = rule._replace(memory=math.inf, keeps_releases=True)
+    ran = run_group(group, rule, incoming, span, past, currents)
+    circuit, capacity = assemble(group, math.inf, currents), under_way.capacity
+    return ran, hand_over(
+        circuit,
+        past,
+        incoming,
+        ran.times,
+        duration,
+        capacity,
+        rule.simplified,
+        currents,
+        ran.releases,
+    )
 
 
 def no_history(layer: Layer, capacity: int) -> Queue:
@@ -93,38 +116,45 @@ def play_layer(
     span = jnp.zeros_like(until), until
     if not layer._has_state_form:
         run = partial(window.run_layer, rule.memory, rule.max_spikes, TUNED_CHUNK)
+        layer = Group.alone(layer).for_window_form()
         return per_platform(
             run, layer, history, incoming, span, PastPotential.from_bias(layer, elapsed)
         )
-    own = jax.tree.map(lambda x: x[0], history)
-    past = Past.from_history(assemble(layer, rule.memory), own, elapsed)
-    times, overflowed = run_layer(layer, rule, incoming, span, past)
+    own, group = jax.tree.map(lambda x: x[0], history), Group.alone(layer)
+    past = Past.from_history(assemble(group, rule.memory), own, elapsed)
+    times, overflowed, _ = run_group(group, rule, incoming, span, past)
     own = own.followed_by(merge(times, rows_ascend=True))
     return Fired(times, overflowed, jax.tree.map(lambda x: x[None], own))
 
 
-def layer_potential(
-    layer: Layer,
+def group_potential(
+    group: Group,
     memory: float,
     inputs: Spikes | Events,
     own: Float[Array, "neurons capacity"] | None,
     times: Float[Array, " times"],
     past: Past | None = None,
+    currents: Currents = (),
+    releases: Float[Array, "rows neurons slots"] | None = None,
 ) -> Float[Array, "neurons times"]:
-    """The potential (Eq 1). The layer's `own` spikes may be any, such as recorded ones."""
+    """The potential (Eq 1). The group's `own` spikes may be any, such as recorded ones."""
     events, has_sources = as_events(inputs)._within_channels()
-    dtype = jnp.result_type(events.times, layer.weights)
-    own = jnp.full((layer.size, 1), jnp.inf) if own is None else own
-    layer, own, times = jax.tree.map(lambda x: jnp.asarray(x, dtype), (layer, own, times))
+    dtype = jnp.result_type(events.times, group.layers[0].weights.dtype)
+    own = jnp.full((group.size, 1), jnp.inf) if own is None else own
+    arrays = group, own, times, currents
+    group, own, times, currents = jax.tree.map(lambda x: jnp.asarray(x, dtype), arrays)
     incoming = Queue(events.times.astype(dtype), events.sources)
-    if layer._has_state_form:
-        sampled = potential_at(assemble(layer, memory), incoming, own, times, past)
-    elif isinstance(inputs, Spikes) and by_synapse.has_traces(layer) and len(times) > _FEW_TIMES:
+    if group.has_state_form:
+        circuit = assemble(group, memory, currents)
+        sampled = potential_at(circuit, incoming, own, times, past, currents, releases)
+        return jnp.where(has_sources, sampled.T, jnp.nan)
+    layer = group.for_window_form(currents)
+    if isinstance(inputs, Spikes) and by_synapse.has_traces(layer) and len(times) > _FEW_TIMES:
         sampled = by_synapse.potential_at(layer, memory, inputs.times.astype(dtype), own, times)
     else:
         sampled = samples.potential_at(layer, memory, incoming, own, times)
     if layer._constant_bias is not None:
         sampled += layer._constant_bias
-    elif layer.bias is not None and not layer._has_state_form:
+    elif layer.bias is not None:
         sampled -= layer.bias * jnp.expm1(-jnp.maximum(times, 0)[:, None] / layer._tau_mem())
     return jnp.where(has_sources, sampled.T, jnp.nan)

@@ -71,7 +71,10 @@ class Model:
         noisy: "Model | None" = None,
     ) -> None:
         network = checked_network(network, None if inputs is None else len(inputs))
-        channels, neurons = network.layers[0].weights.shape[1], network.layers[-1].size
+        channels, neurons = (
+            network._channels,
+            (network.layers or network._parts)[-1].weights.shape[0],
+        )
         self.network = network
         self.inputs = [str(label) for label in (range(channels) if inputs is None else inputs)]
         self.outputs = Recording([[]] * neurons, outputs).labels  # which checks the labels

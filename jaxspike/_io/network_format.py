@@ -26,6 +26,7 @@ import numpy as np
 from .. import kernels
 from .._common.types import Json
 from .._model.checked_network import checked_network
+from .._model.connectivity import Connectivity
 from .._model.layer import Layer, recognise_lif
 from .._model.network import Network
 from .._model.readout import Readout
@@ -41,6 +42,7 @@ _CLASSES: dict[str, type] = {
     cls.__name__: cls for cls in (Network, Layer, Synapses, Readout, Shunting, DefaultPSP, Derived)
 }
 _CLASSES |= {name: getattr(kernels, name) for name in kernels.__all__ if name != "Custom"}
+_CLASSES |= {x.__name__: x for x in Connectivity.__subclasses__()}
 
 _NOT_FIELDS = {"type", "tied", "memory_is_default"}  # the last two are of version 2
 
@@ -74,11 +76,10 @@ def _describe(part: object, path: str, arrays: NamedArrays) -> _Description:
     class_name = type(part).__name__
     if _CLASSES.get(class_name) is not type(part):
         raise ValueError(f"{path} is a {class_name}, whose code a model file cannot hold")
-    description: Json = {"type": class_name}
-    for name in (field.name for field in dataclasses.fields(part)):
-        if not name.startswith("_"):
-            description[name] = _describe(getattr(part, name), f"{path}.{name}", arrays)
-    return description
+    fields = {x.name: getattr(part, x.name) for x in dataclasses.fields(part) if x.name[0] != "_"}
+    fields = part._arguments() if isinstance(part, Connectivity) else fields
+    described = {name: _describe(x, f"{path}.{name}", arrays) for name, x in fields.items()}
+    return {"type": class_name, **described}
 
 
 def _build(description: object, arrays: NamedArrays, version: int) -> object:

@@ -42,7 +42,7 @@ def _layer_with_copies(layer: PyTree) -> PyTree:
         return layer
     tau = jax.tree.leaves(layer.psp)[0]
     tau = tau[..., 0] if np.ndim(tau) == np.ndim(layer.weights) > 0 else tau
-    return eqx.tree_at(lambda x: x._reset, layer, reset_of(layer.threshold, tau))
+    return eqx.tree_at(lambda x: x._reset_kernel, layer, reset_of(layer.threshold, tau))
 
 
 def comparable(stored: Json, present: Json, has_copies: bool) -> Json:

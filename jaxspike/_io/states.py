@@ -3,10 +3,12 @@
     state.status
     state.L.traces                      [traces, current and voltage, *batch, neurons]
     state.L.latest                      the time of each neuron's last spike
+    state.L.held                        with `hold`: each voltage that is held, or inf
     state.L.feedback.times, .sources    the layer's own spikes that are still under way
     state.L.inputs.times, .sources      the spikes that are still under way to the layer
 
-L is the index of a layer, or `readout`, which has no inputs of its own. Queues are stored without
+L is the index of a layer, or `readout`, which may have no inputs. Layers that feed back on each
+other count as one, with the index of the first; see `_engine/groups.py`. Queues are stored without
 their padding, which is the engine's affair and may change.
 """
 
@@ -16,6 +18,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Real
 
+from .._engine.groups import groups_of
 from .._engine.queue import Queue
 from .._engine.state.past import Past
 from .._engine.state.traces import Trace
@@ -27,16 +30,14 @@ from .archive import NamedArrays
 def pack_state(network: Network, state: State) -> NamedArrays:
     """The arrays of a state of this network, or of a batch of states."""
     _require_states_of(network, state)
-    pasts = {str(index): past for index, past in enumerate(state._layers)}
-    if state._readout is not None:
-        pasts["readout"] = state._readout
+    pasts = zip((*state._groups, state._readout), (*state._inputs, state._to_readout))
     arrays = {"status": state._status}
-    for name, past in pasts.items():
-        arrays[f"{name}.traces"] = jnp.array(past.traces)
-        arrays[f"{name}.latest"] = past.latest
-        arrays |= _pack_queue(f"{name}.feedback", past.feedback)
-    for index, queue in enumerate(state._inputs):
-        arrays |= _pack_queue(f"{index}.inputs", queue)
+    for name, (past, inputs) in zip([*_names(network), "readout"], pasts):
+        if past is not None:
+            arrays |= {f"{name}.traces": jnp.array(past.traces), f"{name}.latest": past.latest}
+            arrays |= _pack_queue(f"{name}.feedback", past.feedback)
+            arrays |= {} if past.held is None else {f"{name}.held": past.held}
+            arrays |= {} if inputs is None else _pack_queue(f"{name}.inputs", inputs)
     return {f"state.{name}": np.asarray(array) for name, array in arrays.items()}
 
 
@@ -56,17 +57,23 @@ def unpack_state(network: Network, arrays: NamedArrays) -> State:
             traces=tuple(Trace(*pair) for pair in read_array(f"{name}.traces")),
             latest=read_array(f"{name}.latest"),
             feedback=read_queue(f"{name}.feedback"),
+            held=read_array(f"{name}.held") if f"state.{name}.held" in arrays else None,
         )
 
-    names = [str(index) for index in range(len(network.layers))]
+    names, has_inputs = _names(network), "state.readout.inputs.times" in arrays
     state = State(
-        _layers=tuple(map(read_past, names)),
+        _groups=tuple(map(read_past, names)),
         _inputs=tuple(read_queue(f"{name}.inputs") for name in names),
         _readout=None if network.readout is None else read_past("readout"),
+        _to_readout=read_queue("readout.inputs") if has_inputs else None,
         _status=read_array("status"),
     )
     _require_states_of(network, state)
     return state
+
+
+def _names(network: Network) -> list[str]:
+    return [str(group.links.indices.start) for group in groups_of(network)]
 
 
 def _pack_queue(name: str, queue: Queue) -> dict[str, Real[Array, "*batch capacity"]]:

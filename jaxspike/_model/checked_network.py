@@ -4,8 +4,6 @@ JAX users change a network with `eqx.tree_at` and `jax.tree.map`, which go round
 So the constructors' conversions and checks of shapes are repeated here.
 """
 
-from typing import TypeVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,9 +15,7 @@ from .layer import Layer
 from .mask import as_mask
 from .network import Network
 from .readout import Readout
-from .synapses import Synapses
-
-_SynapsesT = TypeVar("_SynapsesT", bound=Synapses)
+from .synapses import Synapses, replaced
 
 
 def checked_network(network: Network, channels: int | None = None) -> Network:
@@ -35,11 +31,9 @@ def checked_network(network: Network, channels: int | None = None) -> Network:
         raise ValueError("network must be a Network, as in Network([layer])")
     network = jax.tree.map_with_path(_as_array, network, is_leaf=_is_list_of_numbers)
     _require_shapes(network, channels)
-    layers = tuple(map(_with_full_delays, network.layers))
-    is_unchanged = all(new is old for new, old in zip(layers, network.layers))
-    if is_unchanged and type(network.layers) is tuple:
-        return network
-    return Network(layers, network.memory, readout=network.readout)
+    layers = tuple(layer._map_synapses(_with_laid_out_delays) for layer in network.layers)
+    readout = network.readout and network.readout._map_synapses(_with_laid_out_delays)
+    return replaced(network, layers=layers, readout=readout)
 
 
 def _is_list_of_numbers(node: object) -> bool:
@@ -60,7 +54,7 @@ def _as_array(path: tuple[object, ...], leaf: Unchecked) -> Float[AnyArray, "...
 def _require_shapes(network: Network, channels: int | None) -> None:
     """Raises unless each part is sound, and fits the part or the inputs before it."""
     network._require_layers()
-    shape = network.layers[0].weights.shape
+    shape = network._parts[0].weights.shape
     if len(shape) > 2:
         raise ValueError(f"network is a batch (weights {shape}): map over it with jax.vmap")
     for index, layer in enumerate(network.layers):
@@ -80,17 +74,27 @@ def _require_shapes_of_part(part: Layer | Readout, name: str) -> None:
         raise ValueError(f"{name}.{error}") from None
 
 
-def _with_full_delays(layer: Layer) -> Layer:
-    """The layer with all delays broadcast to their stored shape; the same object if they are."""
-    if layer.recurrent is not None:
-        recurrent = _broadcast_delays(layer.recurrent)
-        if recurrent is not layer.recurrent:
-            layer = eqx.tree_at(lambda x: x.recurrent, layer, recurrent)
-    return _broadcast_delays(layer)
+def _with_laid_out_delays(synapses: Synapses) -> Synapses:
+    return replaced(synapses, delays=synapses._laid_out_delays())
 
 
-def _broadcast_delays(synapses: _SynapsesT) -> _SynapsesT:
-    delays = synapses._laid_out_delays()
-    if delays is synapses.delays:
-        return synapses
-    return eqx.tree_at(lambda x: x.delays, synapses, delays)
+def checked_for_rule(network: Network, rule: str, channels: int | None = None) -> Network:
+    """`checked_network`, for a `rule` that is written for the paper's chains of matrices.
+
+    Each synapse gets a delay of its own, unless `share_delays` says otherwise.
+    """
+    network = checked_network(network, channels)
+    if not network.layers:
+        raise ValueError(f"{rule} needs a network with layers")
+    for index, layer in enumerate(network.layers):
+        for feature in layer._extensions:
+            raise ValueError(
+                f"{rule} cannot run layers[{index}], which has {feature}: use jax.grad of simulate"
+            )
+
+    def with_matrix(synapses: Synapses) -> Synapses:
+        if synapses.delays.ndim:
+            return synapses
+        return replaced(synapses, delays=jnp.broadcast_to(synapses.delays, synapses.weights.shape))
+
+    return replaced(network, layers=tuple(x._map_synapses(with_matrix) for x in network.layers))

@@ -6,7 +6,6 @@ A network holds no state and runs nothing; see `_running`. All its leaves are fl
 
 import math
 from collections.abc import Iterable
-from itertools import pairwise
 
 import equinox as eqx
 import jax
@@ -18,24 +17,26 @@ from jaxtyping import Float
 
 from .._common.checks import is_traced, require_positive
 from .._common.times import milliseconds
-from ..kernels import Reset
-from ..kernels._derived import Derived
 from .layer import Layer
 from .mask import masked
 from .readout import Readout
+from .summary import summary_of_network
+from .synapses import Source, replaced
+
+INPUT = -1  # as the index of a source, it comes before the first layer
 
 # The weights by layer, and within a layer in the order of `Layer._projections`.
 Weights = tuple[tuple[Float[Array, "..."], ...], ...]
 
 
 class Network(eqx.Module):
-    """Layers in order, each driven by the one before it.
+    """Layers in order, each driven by the one before it and by any others that it names.
 
     A network is a pytree of parameters. `jax.grad` gives its gradient as another `Network`, optax
     updates it, and `eqx.tree_at` changes a part of it. `simulate` runs it.
 
     Args:
-        layers: From the first hidden layer to the output layer.
+        layers: From the first hidden layer to the output layer. With a readout there may be none.
         memory: How long after its emission a spike still counts, in ms. By default no spike is
             forgotten. The paper's Υ is 500.
         readout: Neurons that never fire, driven by the last layer.
@@ -47,9 +48,11 @@ class Network(eqx.Module):
         >>> hidden, output = js.Layer(np.ones((3, 2))), js.Layer.lif(np.ones((1, 3)))
         >>> network = js.Network([hidden, output])
         >>> network
-        Network(memory=inf ms)
-          2 -> 3: MacGregor, ExponentialAHP
-          3 -> 1: DoubleExponential, Reset
+        Network: 2 inputs, 4 neurons, 22 parameters
+          layers[0]: 3 neurons, ExponentialAHP(amplitude=1000, tau=1.2), threshold=1, refractory=1
+            from input: dense, 6 weights, delays=0.5, MacGregor(alpha=1.5, beta=1, tau=20)
+          layers[1]: 1 LIF neuron, tau_mem=10, tau_syn=5, threshold=1, refractory=0
+            from layers[0]: dense, 3 weights, delays=0.5
         >>> doubled = eqx.tree_at(lambda x: x.layers[1].weights, network, 2 * output.weights)
         >>> doubled.layers[1].weights.tolist()
         [[2.0, 2.0, 2.0]]
@@ -66,7 +69,9 @@ class Network(eqx.Module):
         *,
         readout: Readout | None = None,
     ):
-        self.layers = tuple(layers) if isinstance(layers, Iterable) else ()  # refused below
+        if not isinstance(layers, Iterable):
+            raise ValueError("layers must be a list of one Layer or more")
+        self.layers = tuple(layers)
         self.readout = readout
         memory = milliseconds(memory, "memory")
         self.memory = math.inf if memory == math.inf else require_positive(memory, "memory")
@@ -75,42 +80,57 @@ class Network(eqx.Module):
 
     def _require_layers(self) -> None:
         """Raises unless the parts are of the right types."""
-        if not self.layers or not all(isinstance(layer, Layer) for layer in self.layers):
+        has_parts = self.layers or self.readout is not None
+        if not has_parts or not all(isinstance(layer, Layer) for layer in self.layers):
             raise ValueError("layers must be a list of one Layer or more")
         if self.readout is not None and not isinstance(self.readout, Readout):
             raise ValueError("readout must be a Readout, as in Readout(weights)")
 
     def _require_connections(self) -> None:
-        """Raises unless each part fits the one before it."""
-        for index, (before, layer) in enumerate(pairwise(self.layers), 1):
-            if layer.weights.shape[-1] != before.size:
-                raise ValueError(
-                    f"layers[{index}].weights expects {layer.weights.shape[-1]} inputs, "
-                    f"but layers[{index - 1}] has {before.size} neurons"
-                )
-        if self.readout is not None and self.readout.weights.shape[-1] != self.layers[-1].size:
-            raise ValueError(
-                f"readout.weights expects {self.readout.weights.shape[-1]} inputs, "
-                f"but the last layer has {self.layers[-1].size} neurons"
-            )
+        """Raises unless each projection fits its source."""
+        for index, part in enumerate(self._parts):
+            own = "readout" if isinstance(part, Readout) else f"layers[{index}]"
+            names = ["", *(f".synapses[{x}]" for x in range(len(part.synapses)))]
+            for name, synapses in zip(names, [part, *part.synapses]):
+                source = _index_of(getattr(synapses, "source", None), index)
+                if source >= len(self.layers):
+                    raise ValueError(
+                        f"{own}{name} has source={source}, but there are {len(self.layers)} layers"
+                    )
+                if (expected := synapses.weights.shape[-1]) != self._size_of(source):
+                    its_name = "the input" if source == INPUT else f"layers[{source}]"
+                    raise ValueError(
+                        f"{own}{name}.weights expects {expected} inputs, but {its_name} has "
+                        f"{self._size_of(source)} {'channels' if source == INPUT else 'neurons'}"
+                    )
+
+    @property
+    def _parts(self) -> tuple[Layer | Readout, ...]:
+        return self.layers if self.readout is None else (*self.layers, self.readout)
+
+    @property
+    def _channels(self) -> int:
+        """The number of inputs."""
+        return self._parts[0].weights.shape[-1]
+
+    def _size_of(self, source: int) -> int:
+        return self._channels if source == INPUT else self.layers[source].size
+
+    def _sources(self, index: int) -> list[int]:
+        """The source of each projection into one of `_parts`, in the order of its `_synapses`."""
+        part = self._parts[index]
+        recurrent = [index] if getattr(part, "recurrent", None) else []
+        return [index - 1, *recurrent, *(_index_of(x.source, index) for x in part.synapses)]
 
     def __repr__(self) -> str:
-        if not all(np.ndim(layer.weights) == 2 for layer in self.layers):
+        try:
+            return summary_of_network(self)
+        except (AttributeError, TypeError, ValueError):  # a batch, or leaves that are no arrays
             return super().__repr__()
-        lines = [f"Network(memory={self.memory:g} ms)", *map(_describe, self.layers)]
-        if self.readout is not None:
-            classes, neurons = self.readout.weights.shape
-            lines.append(f"  {neurons} -> {classes}: Readout")
-        return "\n".join(lines)
 
 
-def _describe(layer: Layer) -> str:
-    """A layer's line in the `repr` of its network: its sizes, kernels and optional parts."""
-    ahp = Reset if isinstance(layer.ahp, Derived) else type(layer.ahp)
-    parts = [kind.__name__ for kind in (type(layer.psp), ahp, *map(type, layer.terms))]
-    parts += [name for name in ("recurrent", "bias", "mask") if getattr(layer, name) is not None]
-    post, pre = layer.weights.shape
-    return f"  {pre} -> {post}: {', '.join(parts)}"
+def _index_of(source: Source | None, target: int) -> int:
+    return target - 1 if source is None else INPUT if source == "input" else source
 
 
 def fires_by_itself(network: Network) -> bool:
@@ -138,10 +158,10 @@ def with_bias_as_threshold(network: Network) -> Network:
 
 def effective(network: Network) -> Network:
     """The network as it acts, with masks, bounds and derived kernels; see `Layer._effective`."""
-    if network.readout is not None:
-        network = eqx.tree_at(lambda x: x.readout, network, network.readout._constrained())
     layers = tuple(layer._effective() for layer in network.layers)
-    return eqx.tree_at(lambda x: x.layers, network, layers)
+    return replaced(
+        network, layers=layers, readout=network.readout and network.readout._constrained()
+    )
 
 
 def has_bias(network: Network) -> bool:
@@ -150,8 +170,8 @@ def has_bias(network: Network) -> bool:
 
 
 def float_type(network: Network) -> np.dtype:
-    """The type in which the network is run: the widest among its layers' weights."""
-    return jnp.result_type(*jax.tree.leaves(weights_of(network)))
+    """The type in which the network is run: the widest among its layers' weights, if it has any."""
+    return jnp.result_type(*jax.tree.leaves(weights_of(network) or network._parts[0].weights))
 
 
 def cast_network(network: Network, dtype: DTypeLike) -> Network:

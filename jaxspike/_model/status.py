@@ -5,13 +5,14 @@ failure, and Python turns that code into an error. Under `jit`, `_running/guard.
 """
 
 import enum
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from .._common.checks import Domain, within
 from .._common.types import Flag, Index
@@ -55,6 +56,8 @@ class Status(enum.IntEnum):
     MAX_PENDING = 14
     FINITE_MEMORY = 15
     BAD_BIAS = 16
+    BAD_RESET = 17
+    BAD_CURRENT = 18
 
     @property
     def message(self) -> str:
@@ -72,7 +75,8 @@ _MESSAGES = {
     Status.BAD_DESIRED: "desired holds a time that is NaN or outside the interval being stepped",
     Status.BAD_DURATION: "duration must be finite, and small enough for its float type",
     Status.BAD_WEIGHTS: "weights must be finite",
-    Status.BAD_DELAYS: "delays must be finite and non-negative, and recurrent ones positive",
+    Status.BAD_DELAYS: "delays must be finite and non-negative, and positive if they are "
+    "recurrent or from a later layer",
     Status.BAD_KERNEL: "a constant of psp, ahp or readout is NaN, infinite or out of its range; "
     "or a LIF neuron's tau_mem differs by input",
     Status.BAD_THRESHOLD: "threshold must be finite and positive",
@@ -83,6 +87,8 @@ _MESSAGES = {
     Status.FINITE_MEMORY: "a State forgets nothing, but this network's memory cuts off responses "
     "that matter: leave out Network's memory, or give memory=math.inf",
     Status.BAD_BIAS: "bias must be finite",
+    Status.BAD_RESET: "reset must be finite and under the threshold",
+    Status.BAD_CURRENT: "a Current's values must be finite",
 }
 
 # The failures that a larger buffer mends, each with the argument that sets its capacity.
@@ -112,50 +118,57 @@ def passed_on(status: Index) -> Check:
 
 def network_status(network: Network) -> Index:
     """Checks the values that the constructors could not: traced ones, and an optimiser's."""
-    checks = [check for layer in effective(network).layers for check in _checks_of_layer(layer)]
-    biases = [layer.bias for layer in network.layers]
+    network = effective(network)
+    checks = [check for layer in network.layers for check in _checks_of_layer(layer)]
     if (readout := network.readout) is not None:
         checks += [
-            (_any_outside(readout.weights, "finite"), Status.BAD_WEIGHTS),
-            (_any_outside(readout.tau_mem, "positive"), Status.BAD_KERNEL),
-            (_any_outside(readout.tau_syn, "positive"), Status.BAD_KERNEL),
+            (any_outside(readout.weights, "finite"), Status.BAD_WEIGHTS),
+            (any_outside((readout.tau_mem, readout.tau_syn), "positive"), Status.BAD_KERNEL),
         ]
-        biases.append(readout.bias)
-    checks += [
-        (_any_outside(bias, "finite"), Status.BAD_BIAS) for bias in biases if bias is not None
-    ]
-    return first_failure(*checks)
+    for index, part in enumerate(network._parts):
+        further = part._synapses[1:] if isinstance(part, Layer) else part.synapses
+        for synapses, source in zip(further, network._sources(index)[1:]):
+            domain: Domain = "positive" if source >= index else "non-negative"
+            checks += [
+                (any_outside(synapses.weights, "finite"), Status.BAD_WEIGHTS),
+                (any_outside(synapses.delays, domain), Status.BAD_DELAYS),
+            ]
+    biases = [part.bias for part in network._parts]
+    return first_failure(*checks, (any_outside(biases, "finite"), Status.BAD_BIAS))
 
 
 _compiled_network_status = jax.jit(network_status)
 
 
 def _checks_of_layer(layer: Layer) -> list[Check]:
-    """The checks of all of a layer's arrays but its bias."""
-    checks: list[Check] = [
-        (_any_outside(part.weights, "finite"), Status.BAD_WEIGHTS) for part in layer._projections
-    ]
-    checks += [(~term._is_valid(), Status.BAD_KERNEL) for term in layer.terms]
-    if layer.recurrent is not None:
-        checks += [
-            (_any_outside(layer.recurrent.delays, "positive"), Status.BAD_DELAYS),
-            (~layer.recurrent.psp._is_valid(), Status.BAD_KERNEL),
-        ]
+    """The checks of a layer's neurons, its kernels and its projection from the layer before."""
+    weights = [part.weights for part in (layer, *layer.terms)]
+    checks: list[Check] = [(any_outside(weights, "finite"), Status.BAD_WEIGHTS)]
+    kernels = *layer.terms, *(x.psp for x in layer._synapses[1:])
+    checks += [(~kernel._is_valid(), Status.BAD_KERNEL) for kernel in kernels]
     if layer._charging_bias is not None:
-        checks.append((_any_outside(layer._tau_mem(), "positive"), Status.BAD_KERNEL))
+        checks.append((any_outside(layer._tau_mem(), "positive"), Status.BAD_KERNEL))
+    if layer.reset is not None:
+        checks.append((any_outside(layer.threshold - layer.reset, "positive"), Status.BAD_RESET))
     return [
         *checks,
-        (_any_outside(layer.delays, "non-negative"), Status.BAD_DELAYS),
+        (any_outside(layer.delays, "non-negative"), Status.BAD_DELAYS),
         (~(layer.psp._is_valid() & layer.ahp._is_valid()), Status.BAD_KERNEL),
-        (_any_outside(layer.threshold, "positive"), Status.BAD_THRESHOLD),
-        (_any_outside(layer.refractory, "non-negative"), Status.BAD_REFRACTORY),
+        (any_outside(layer.threshold, "positive"), Status.BAD_THRESHOLD),
+        (any_outside(layer.refractory, "non-negative"), Status.BAD_REFRACTORY),
     ]
 
 
-def _any_outside(values: Float[Array, "..."], domain: Domain) -> Flag:
-    # NaN or an infinity less itself is NaN. Unlike `all`, these reductions need no compiling.
-    is_finite = (values - values).sum() == 0
-    return ~is_finite if domain == "finite" else ~(is_finite & within(values.min(), domain))
+def any_outside(arrays: PyTree, domain: Domain) -> Flag:
+    """Whether any value in a pytree lies outside the domain."""
+
+    def of_array(values: Float[Array, "..."]) -> Flag:
+        # NaN or an infinity less itself is NaN. Unlike `all`, these reductions need no compiling.
+        is_finite = (values - values).sum() == 0
+        return ~is_finite if domain == "finite" else ~(is_finite & within(values.min(), domain))
+
+    flags = [of_array(values) for values in jax.tree.leaves(arrays) if values.size]
+    return reduce(jnp.logical_or, flags) if flags else jnp.array(False)
 
 
 def require_valid_values(network: Network) -> None:

@@ -21,6 +21,7 @@ from .._model.events import Events
 from .._model.layer import Layer
 from .._model.network import Network
 from .._model.spikes import Spikes, as_events
+from ..kernels import Delta
 
 _GUESS = 4  # times the size of a full buffer, where there is no bound
 _MOST = 2**30
@@ -52,6 +53,7 @@ def enough_spikes(
     for layer, spikes in zip(network.layers, fired):
         is_full = spikes.counts == spikes.times.shape[1]
         is_known = are_inputs_known & ~(is_full if layer.recurrent is None else is_full.any())
+        is_known &= not layer.synapses
         # Charge can also come from an earlier run, from feedback, and from a forgotten reset.
         is_closed = from_rest and layer.recurrent is None and network.memory == math.inf
         bound = _bound(layer, counts, span, spikes.times.shape[1], is_closed)
@@ -64,8 +66,9 @@ def enough_spikes(
 def _bound(layer: Layer, inputs: _Counts, span: Time, capacity: int, is_closed: bool) -> Enough:
     """The most spikes of each neuron, if its inputs have at most these counts."""
     by_pauses = jnp.floor(span / layer.refractory) + 1
-    by_charge = _paid_for(layer._effective(), inputs, span) if layer._is_lif else 0
-    if is_closed and layer._has_derived_reset and not layer.terms:
+    has_charge = layer._is_lif and not (layer._extensions or isinstance(layer.psp, Delta))
+    by_charge = _paid_for(layer._effective(), inputs, span) if has_charge else 0
+    if is_closed and has_charge and layer._has_derived_reset and not layer.terms:
         return Enough(jnp.minimum(by_pauses, by_charge), is_guess=jnp.array(False))
     guess = by_charge + _GUESS * capacity + span / 5  # which is 200 Hz more
     return Enough(jnp.where(layer.refractory > 0, by_pauses, guess), layer.refractory == 0)

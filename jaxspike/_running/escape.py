@@ -94,7 +94,7 @@ def _drives(layer: Layer, neuron: int, inputs: Trains) -> list[Responses]:
 
     assert isinstance(layer.psp, Alpha)  # see `require_as_fitted`
     weights = of_neuron(layer.weights / SOFTNESS)
-    delays, taus = of_neuron(layer._delay_matrix), of_neuron(layer.psp.tau)
+    delays, taus = of_neuron(layer.delays), of_neuron(layer.psp.tau)
     drives = []
     for tau in np.unique(taus):
         channels = np.flatnonzero(taus == tau)

@@ -4,7 +4,7 @@ The gradient of a spike time moves that spike, but cannot make one appear or van
 potential can, so these help where a neuron is silent or fires the wrong number of spikes.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -15,20 +15,28 @@ from numpy.typing import ArrayLike
 
 from .._common.checks import AnyArray, parameter
 from .._common.times import positive_time
-from .._model.checked_network import checked_network
+from .._engine.groups import groups_of
+from .._model.current import Current, as_currents
 from .._model.events import Events
 from .._model.network import Network, float_type
 from .._model.precision import as_sample_times
-from .._model.spikes import Inputs, Spikes, as_spikes, as_trial_inputs
+from .._model.spikes import Inputs, Spikes, as_spikes
 from .membrane import potential_of_layer, require_start
 from .run import Run
+from .simulate import checked_trial
 from .state import State
 
 _SOFTNESS = 0.1  # of the soft maximum in `shortfall`, as a share of the threshold
 
 
 def shortfall(
-    network: Network, inputs: Inputs, run: Run, times: ArrayLike, *, state: State | None = None
+    network: Network,
+    inputs: Inputs | None,
+    run: Run,
+    times: ArrayLike,
+    *,
+    state: State | None = None,
+    current: Current | Mapping[int, Current] | None = None,
 ) -> tuple[Float[Array, " _neurons"], ...]:
     """For each layer, how far each silent neuron stays under its threshold.
 
@@ -44,6 +52,7 @@ def shortfall(
         run: What `simulate` gave for them.
         times: When to sample the potential, in ms. A few times in each PSP will do.
         state: The `State` that the run started from, if any.
+        current: The one that the run was given, if any.
 
     Returns:
         One array `[neurons]` a layer, in the unit of the potential. It is zero for a neuron that
@@ -59,14 +68,16 @@ def shortfall(
         >>> [round(gap, 2) for gap in gaps.tolist()]
         [0.0, 0.71]
     """
-    network, layer_inputs, times = _checked(network, inputs, run, times, state)
+    network, spikes, times = _checked(network, inputs, run, times, state)
+    currents = as_currents(current, network)
+    # The gradient is to raise a layer's potential, and not to move the spikes that drive it.
+    fixed_state, fixed = lax.stop_gradient((state, spikes))
     gaps = []
     for index, (layer, own) in enumerate(zip(network.layers, run.layers)):
         # A silent neuron has no AHP, so the layer's own spikes matter only as feedback.
-        feedback = None if layer.recurrent is None else own.times
-        # The gradient is to raise this layer's potential, and not to move the spikes that drive it.
-        fixed_state, fixed_inputs = lax.stop_gradient((state, layer_inputs[index]))
-        potentials = potential_of_layer(network, index, fixed_state, fixed_inputs, feedback, times)
+        in_loop = any(x.is_recurrent and index in x.links.indices for x in groups_of(network))
+        given = fixed[: index + 1] + ([own, *fixed[index + 2 :]] if in_loop else [])
+        potentials = potential_of_layer(network, index, fixed_state, given, times, currents)
         # A plain maximum has no gradient where the potential is negative throughout.
         scale = _SOFTNESS * lax.stop_gradient(jnp.broadcast_to(layer.threshold, layer.size))
         highest = scale * jax.nn.logsumexp(potentials / scale[:, None], axis=1, b=1 / len(times))
@@ -124,8 +135,13 @@ def threshold_error(
         >>> [round(error, 2) for error in errors.tolist()]
         [0.0, 1.24]
     """
-    network, layer_inputs, times = _checked(network, inputs, run, times, state)
-    layer, desired_times = network.layers[-1], as_spikes(desired, "desired").times
+    network, spikes, times = _checked(network, inputs, run, times, state)
+    desired = as_spikes(desired, "desired")
+    layer, desired_times = network.layers[-1], desired.times
+    if layer._options:
+        raise ValueError(
+            f"threshold_error needs an AHP, but the last layer has {layer._options[0]}"
+        )
     if desired_times.shape[:-1] != (layer.size,):
         raise ValueError(
             f"desired has channels {desired_times.shape[:-1]}, for {layer.size} neurons"
@@ -138,9 +154,7 @@ def threshold_error(
     due = jnp.where(is_spike, desired_times, 0)
     samples = jnp.append(times, jnp.stack([due, due + rise / 2], axis=1))
     index = len(network.layers) - 1
-    potentials = potential_of_layer(
-        network, index, state, layer_inputs[index], desired_times, samples
-    )
+    potentials = potential_of_layer(network, index, state, [*spikes[:-1], desired], samples)
     at_times, at_all_spikes = jnp.split(potentials - threshold, [len(times)], axis=1)
     at_own_spikes = at_all_spikes.reshape(layer.size, layer.size, 2, -1)[neurons, neurons]
     at_spike, just_after = at_own_spikes[:, 0], at_own_spikes[:, 1]
@@ -169,16 +183,15 @@ class _Arguments(NamedTuple):
     """What both losses need, checked and converted."""
 
     network: Network
-    layer_inputs: tuple[Spikes | Events, ...]  # the spikes that drive each layer
+    spikes: list[Spikes | Events]  # the inputs, and then those of each layer
     times: Float[AnyArray, " times"]
 
 
 def _checked(
-    network: Network, inputs: Inputs, run: Run, times: ArrayLike, state: State | None
+    network: Network, inputs: Inputs | None, run: Run, times: ArrayLike, state: State | None
 ) -> _Arguments:
     """Raises unless the run can have come from this network, these inputs and this state."""
-    trial = as_trial_inputs(inputs)
-    network = checked_network(network, len(trial))
+    network, trial = checked_trial(network, inputs)
     times = as_sample_times(times, float_type(network))
     if list(map(len, run.layers)) != [layer.size for layer in network.layers]:
         raise ValueError("run must be one trial of this network, but its layers have other sizes")
@@ -186,4 +199,4 @@ def _checked(
         raise ValueError("give the state that the run started from, and none if it had none")
     if state is not None:
         require_start(network, state, times)
-    return _Arguments(network, (trial, *run.layers[:-1]), times)
+    return _Arguments(network, [trial, *run.layers], times)

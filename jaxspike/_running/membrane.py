@@ -5,6 +5,7 @@ is then summed anew from the spikes that reach the layer and from those that it 
 """
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -16,24 +17,27 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .._common.checks import AnyArray, is_traced
-from .._engine.layers import layer_potential
+from .._engine.groups import groups_of, joined
+from .._engine.layers import group_potential
 from .._engine.queue import Queue
-from .._model.checked_network import checked_network
+from .._model.current import Current, Currents, as_currents
 from .._model.events import Events
 from .._model.network import Network, float_type
 from .._model.precision import as_sample_times
-from .._model.spikes import Inputs, Spikes, as_events, as_trial_inputs
-from .simulate import simulate
+from .._model.spikes import Inputs, Spikes, as_events, as_spikes, as_trial_inputs
+from .._model.synapses import replaced
+from .simulate import checked_trial, simulated
 from .state import State, require_state_of
 
 
 def potential(
     network: Network,
-    inputs: Inputs,
+    inputs: Inputs | None,
     times: ArrayLike,
     *,
     layer: int = -1,
     spiking: bool = True,
+    current: Current | Mapping[int, Current] | None = None,
     state: State | None = None,
     **options: Any,
 ) -> Float[Array, "neurons times"]:
@@ -44,7 +48,8 @@ def potential(
         P(t) = Σᵢ wᵢ Σⱼ ξᵢ(t − tᵢⱼ − dᵢ) + Σₖ η(t − tₖ)
 
     Input i has the weight wᵢ, the delay dᵢ and the PSP ξᵢ, and its spikes are at the times tᵢⱼ.
-    The neuron's own spikes are at the times tₖ, which `simulate` finds, and η is its AHP.
+    The neuron's own spikes are at the times tₖ, which `simulate` finds, and η is its AHP. Where
+    the potential jumps, a sample at that very time has the value before the jump.
 
     For LIF layers and the models of `fit`, the cost is linear in the times and the spikes. With
     other kernels every time is set against every spike, so keep those to trials, not hours.
@@ -55,6 +60,7 @@ def potential(
         times: When to sample the potential, in ms and in any order.
         layer: The index of the layer; by default the last.
         spiking: If not, this layer is a readout that never fires, and so is never reset.
+        current: As for `simulate`.
         state: The `State` at time zero, as for `simulate`. No time may then be negative.
         **options: Further arguments of `simulate`, such as `max_spikes`.
 
@@ -73,28 +79,40 @@ def potential(
         >>> [round(value, 2) for value in sampled]
         [0.09, 0.95, 0.96]
     """
-    inputs = as_trial_inputs(inputs)
-    network = checked_network(network, len(inputs))
+    network, inputs = checked_trial(network, inputs)
+    currents = as_currents(current, network)
     times = as_sample_times(times, float_type(network))
     if not -len(network.layers) <= layer < len(network.layers):
         raise ValueError(f"layer is {layer}, but the network has {len(network.layers)} layers")
     index = layer % len(network.layers)
-    spikes = [inputs]  # and then those of each layer, so that `spikes[index]` drives this one
+    spikes: list[Spikes | Events] = [inputs]  # and then those of each layer
     if state is not None:
         require_start(network, state, times)
         # A run from a state refuses inputs after its end.
         until_the_end = jnp.where(inputs.times > times.max(), jnp.inf, inputs.times)
         inputs = as_trial_inputs(eqx.tree_at(lambda x: x.times, inputs, until_the_end))
 
-    depth = index + 1 if spiking else index  # the number of layers whose spikes are needed
-    if depth:
+    # Only the groups up to this layer's need to run, and not that if it has no spikes.
+    groups = [group for group in groups_of(network) if group.links.indices.start <= index]
+    if not spiking and len(groups[-1].layers) == 1:
+        groups.pop()
+    elif not spiking:
+        silent = replaced(network.layers[index], threshold=jnp.asarray(1e30, times.dtype))
+        network = eqx.tree_at(lambda x: x.layers[index], network, silent)
+    releases = None
+    if groups:
+        depth = groups[-1].links.indices.stop
         if isinstance(options.get("max_spikes"), list | tuple):
             options["max_spikes"] = options["max_spikes"][:depth]
         first_layers = Network(network.layers[:depth], network.memory)
-        start = None if state is None else state._of_first_layers(depth)
-        spikes += simulate(first_layers, inputs, times.max(), state=start, **options).layers
-    own = spikes[index + 1].times if spiking else None
-    return potential_of_layer(network, index, state, spikes[index], own, times)
+        start = None if state is None else state._of_first_groups(len(groups))
+        driving = {index: x for index, x in enumerate(currents[:depth]) if x is not None}
+        options["keeps_releases"] = index < depth and groups[-1].has_releases
+        run, _, (*_, releases) = simulated(
+            first_layers, inputs, times.max(), driving, start, **options
+        )
+        spikes += run.layers
+    return potential_of_layer(network, index, state, spikes, times, currents, releases)
 
 
 def require_start(network: Network, state: State, times: Float[AnyArray, " times"]) -> None:
@@ -109,9 +127,10 @@ def potential_of_layer(
     network: Network,
     index: int,
     state: State | None,
-    inputs: Spikes | Events,
-    own: Float[Array, "neurons capacity"] | None,
+    spikes: list[Spikes | Events],
     times: Float[Array, " times"],
+    currents: Currents = (),
+    releases: Array | None = None,
 ) -> Float[Array, "neurons times"]:
     """The potential of `network.layers[index]`, from spikes that are given and not simulated.
 
@@ -119,14 +138,23 @@ def potential_of_layer(
         network: A network that has passed `checked_network`.
         index: The index of the layer, from 0.
         state: The network's state at time zero, if it does not start from rest.
-        inputs: The spikes that drive this layer.
-        own: The times of its own spikes, which may be desired or recorded ones. None for none.
+        spikes: The inputs, and then the spikes of each layer, which may be desired or recorded
+            ones. If they end before this layer's, it has none.
         times: When to sample the potential, in ms.
+        currents: The `Current` into each layer.
+        releases: Those that the kernel found with these spikes, if the layer's group has any.
     """
-    layer = network.layers[index]
-    if state is None:
-        return layer_potential(layer, network.memory, inputs, own, times)
-    events, under_way = as_events(inputs), state._inputs[index]
-    queue = under_way.followed_by(Queue(events.times, events.sources))
-    all_inputs = Events(queue.times, queue.sources, events.channels)
-    return layer_potential(layer, math.inf, all_inputs, own, times, past=state._layers[index])
+    ((position, group),) = (x for x in enumerate(groups_of(network)) if index in x[1].links.indices)
+    first, end = group.links.indices.start, group.links.indices.stop
+    trains = [as_spikes(x, "spikes") for x in spikes[first + 1 : end + 1]]
+    inputs, own = joined(group.links.read(spikes)), group.stacked(trains) if trains else None
+    memory, past = network.memory, None
+    if state is not None:
+        events, memory, past = as_events(inputs), math.inf, state._groups[position]
+        queue = state._inputs[position].followed_by(Queue(events.times, events.sources))
+        inputs = Events(queue.times, queue.sources, events.channels)
+    sampled = group_potential(
+        group, memory, inputs, own, times, past, currents[first:end], releases
+    )
+    neurons = group.neurons[index - first]
+    return sampled[neurons.start : neurons.stop]

@@ -18,9 +18,11 @@ from .._common.types import Flag, Time
 from .._engine.clock import resolution
 from .._model.layer import Layer
 from .._model.network import Network
+from ..kernels import Delta
 from ..kernels._base import Kernel
 
 _FEWEST_SPIKES = 32  # a neuron with fewer is not judged
+_LONGEST_BURST = 2048  # the same with delta synapses, one of which may cause many spikes at once
 _STUCK_INTERVAL = 1e-5  # ms between spikes, up to which a neuron is stuck
 _RACING_INTERVAL = 0.5  # ms between spikes, below which a neuron may be racing
 _TOO_MANY_SPIKES = 2**16  # still to come in the run
@@ -60,15 +62,18 @@ def is_runaway(
     layer: Layer, memory: float, times: Float[AnyArray, "neurons capacity"], end: float | Time
 ) -> bool:
     """Whether the layer runs away, judged by its latest spikes in a run that goes on to `end`."""
-    is_stuck, is_racing = _symptoms(times, layer.refractory, end)
-    return bool(
-        is_stuck or (is_racing and _sustains_itself(layer, min(memory, _OLDEST_AGE), times))
-    )
+    fewest = _LONGEST_BURST if isinstance(layer.psp, Delta) else _FEWEST_SPIKES
+    is_stuck, is_racing = _symptoms(times, layer.refractory, end, fewest)
+    if is_stuck or not is_racing:
+        return bool(is_stuck)
+    if layer._extensions:  # its matrix of gains is not at hand, so any feedback counts
+        return bool(layer.recurrent or layer.synapses)
+    return bool(_sustains_itself(layer, min(memory, _OLDEST_AGE), times))
 
 
 @jax.jit
 def _symptoms(
-    times: Float[Array, "neurons capacity"], refractory: Float[Array, "..."], end: Time
+    times: Float[Array, "neurons capacity"], refractory: Float[Array, "..."], end: Time, fewest: int
 ) -> tuple[Flag, Flag]:
     """Whether any neuron is stuck, and whether any is racing.
 
@@ -85,8 +90,8 @@ def _symptoms(
     is_stuck = interval <= jnp.maximum(2 * resolution(last), _STUCK_INTERVAL)
     is_racing = (interval < _RACING_INTERVAL) & (to_come > _TOO_MANY_SPIKES)
     return (
-        (is_stuck & (counts >= _FEWEST_SPIKES)).any(),
-        (is_racing & (counts >= _FEWEST_SPIKES)).any(),
+        (is_stuck & (counts >= fewest)).any(),
+        (is_racing & (counts >= fewest)).any(),
     )
 
 

@@ -5,7 +5,7 @@ calls the compiled program in `run`, and then enlarges a full buffer or raises a
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -15,8 +15,10 @@ from jaxtyping import Real
 
 from .._common.checks import is_traced, power_of_two, require_count
 from .._common.times import finite_time
+from .._engine.groups import links_of
 from .._engine.trials import LONG
 from .._model.checked_network import checked_network
+from .._model.current import Current, Currents, as_currents
 from .._model.events import Events
 from .._model.network import Network
 from .._model.precision import latest_time
@@ -37,9 +39,10 @@ _GROWTH = 4  # each new capacity costs a compilation, so they grow in large step
 
 def simulate(
     network: Network,
-    inputs: Inputs,
+    inputs: Inputs | None,
     duration: float | Array,
     *,
+    current: Current | Mapping[int, Current] | None = None,
     state: State | None = None,
     max_spikes: int | Sequence[int] | None = None,
     throw: bool = True,
@@ -62,8 +65,9 @@ def simulate(
     Args:
         network: The network.
         inputs: One train an input channel, or one trial of `Events`; in ms. Times before zero
-            count too.
+            count too. With a `current`, None will do.
         duration: The time at which the trial ends, in ms.
+        current: A `Current` into the first layer, or a dict of them by the index of a layer.
         state: For LIF layers, a `State` to start from at time zero: `State.at_rest(network)`, or
             the `run.state` of the run before. The inputs must then lie from zero to `duration`.
             Gradients pass through it, unless you give it to `jax.lax.stop_gradient`.
@@ -96,14 +100,39 @@ def simulate(
         >>> round(by_layer.weights.item(), 2), round(by_layer.delays.item(), 2)
         (-0.17, 1.0)
     """
-    inputs = as_trial_inputs(inputs)
-    network, duration = checked_network(network, len(inputs)), finite_time(duration, "duration")
+    options = current, state, max_spikes, throw, simplified, forward_mode
+    return simulated(network, inputs, duration, *options).run
+
+
+def checked_trial(network: Network, inputs: Inputs | None) -> tuple[Network, Spikes | Events]:
+    """The first two arguments of `simulate`."""
+    if inputs is None:
+        network = checked_network(network)
+        return network, Events([math.inf], [0], network._channels)
+    trial = as_trial_inputs(inputs)
+    return checked_network(network, len(trial)), trial
+
+
+def simulated(
+    network: Network,
+    inputs: Inputs | None,
+    duration: float | Array,
+    current: Current | Mapping[int, Current] | None = None,
+    state: State | None = None,
+    max_spikes: int | Sequence[int] | None = None,
+    throw: bool = True,
+    simplified: bool = False,
+    forward_mode: bool = False,
+    keeps_releases: bool = False,
+) -> Attempt:
+    """`simulate`, with what else the potential needs."""
+    (network, inputs), duration = checked_trial(network, inputs), finite_time(duration, "duration")
     if state is not None:
         require_state_of(network, state)
     is_short = isinstance(duration, float) and duration <= latest_time(jnp.float32)
     is_long = duration > LONG if isinstance(duration, float) else None
-    modes = Modes(simplified, forward_mode, is_long, checks_times=not is_short)
-    trial = _Trial(network, inputs, duration, state, modes)
+    modes = Modes(simplified, forward_mode, is_long, not is_short, keeps_releases)
+    trial = _Trial(network, inputs, duration, state, as_currents(current, network), modes)
     default = trial.default_capacity()
     capacities = _by_layer(default if max_spikes is None else max_spikes, len(network.layers))
     attempt = trial.attempt(capacities)
@@ -117,16 +146,22 @@ def simulate(
         elif throw:
             raise _full_buffer_error(trial, attempt, capacities)
 
-    run, full_layer = attempt
-    layers, end_state = run.layers, run.state
+    run, full_layer, _ = attempt
+    layers, end_state, readout = run.layers, run.state, network.readout
     if throw:
-        enough = partial(trial.enough, run)
-        layers, end_state = guard((layers, end_state), run.status, full_layer, capacities, enough)
-    readout = None
-    if network.readout is not None:
-        past = None if state is None else state._readout
-        readout = ReadoutPotential._of(network.readout, layers[-1], duration, past)
-    return Run(layers, run.status, readout, end_state)
+        enough, results = (
+            partial(trial.enough, run),
+            (layers, end_state, None if layers else inputs),
+        )
+        layers, end_state, guarded = guard(results, run.status, full_layer, capacities, enough)
+        inputs = inputs if guarded is None else guarded
+    potentials = None
+    if readout is not None:
+        start = (None, None) if state is None else (state._readout, state._to_readout)
+        potentials = ReadoutPotential._of(
+            readout, links_of(network), (inputs, *layers), duration, start
+        )
+    return attempt._replace(run=Run(layers, run.status, potentials, end_state, run._duration))
 
 
 class _Trial(NamedTuple):
@@ -136,6 +171,7 @@ class _Trial(NamedTuple):
     inputs: Spikes | Events
     duration: float | Real[Array, ""]  # an array only if it is traced
     state: State | None
+    currents: Currents
     modes: Modes
 
     def default_capacity(self) -> int:
@@ -149,12 +185,18 @@ class _Trial(NamedTuple):
     def attempt(self, capacities: tuple[int, ...]) -> Attempt:
         """Runs the trial once, with one capacity a layer."""
         return run_once(
-            self.network, self.inputs, self.duration, self.state, capacities, self.modes
+            self.network,
+            self.inputs,
+            self.duration,
+            self.state,
+            self.currents,
+            capacities,
+            self.modes,
         )
 
     def enough(self, run: Run) -> Enough:
         """A capacity for a run that overflowed, which is found without repeating it."""
-        from_rest = self.state is None
+        from_rest = self.state is None and not any(self.currents)
         return enough_spikes(self.network, self.inputs, self.duration, run.layers, from_rest)
 
     def with_larger_buffers(self, attempt: Attempt, limit: int) -> Attempt:

@@ -16,6 +16,7 @@ from jaxtyping import Int
 
 from .._common.checks import power_of_two, require_count
 from .._common.types import Flag
+from .._engine.groups import Group, groups_of, links_of
 from .._engine.queue import Queue
 from .._engine.state.circuit import assemble
 from .._engine.state.past import Past
@@ -46,9 +47,10 @@ class State(eqx.Module):
         2.74
     """
 
-    _layers: tuple[Past, ...]
-    _inputs: tuple[Queue, ...]  # the spikes that are under way to each layer
+    _groups: tuple[Past, ...]  # of the layers that run together
+    _inputs: tuple[Queue, ...]  # the spikes that are under way to each group
     _readout: Past | None
+    _to_readout: Queue | None  # if any can be under way to it
     _status: Int[Array, "*trials"]  # a failure is passed on, because the state after it is wrong
 
     @classmethod
@@ -60,7 +62,7 @@ class State(eqx.Module):
         Args:
             network: A network of LIF layers.
             trials: If given, a batch of this many states, for `jax.vmap`.
-            max_pending: The most spikes that may be under way in one matrix of connections when
+            max_pending: The most spikes that may be under way to one layer, or within it, when
                 a run ends, that is, sent within its longest delay before the end. By default two
                 a source, and 128 at least. A full buffer is an error.
 
@@ -77,17 +79,12 @@ class State(eqx.Module):
         count = require_count(trials, "trials")
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), state)
 
-    def _of_first_layers(self, count: int) -> "State":
-        """The state of a network that has only the first layers, and no readout."""
-        return State(
-            _layers=self._layers[:count],
-            _inputs=self._inputs[:count],
-            _readout=None,
-            _status=self._status,
-        )
+    def _of_first_groups(self, count: int) -> "State":
+        """The state of a network that has only the first groups, and no readout."""
+        return State(self._groups[:count], self._inputs[:count], None, None, self._status)
 
     def __repr__(self) -> str:
-        sizes = "-".join(str(size) for past in self._layers for size in jnp.shape(past.latest)[-1:])
+        sizes = "-".join(str(size) for past in self._groups for size in jnp.shape(past.latest)[-1:])
         batch = jnp.shape(self._status)
         return f"State({f'batch {batch}, ' if batch else ''}{sizes} neurons)"
 
@@ -103,19 +100,29 @@ def require_state_of(network: Network, state: State) -> None:
         raise ValueError("state is that of another network, whose layers have other sizes or parts")
 
 
-class _LayerOutline(NamedTuple):
-    """What a layer's state must share with the layer. Its `max_pending` may be any."""
+class _Outline(NamedTuple):
+    """What a group's state must share with the group. Its `max_pending` may be any."""
 
     traces: int
     shape: tuple[int, ...]
     is_recurrent: bool
+    holds: bool
+    has_inputs: bool
 
 
-def _outline(state: State) -> list[_LayerOutline]:
-    """The outline of each layer, and then of any readout."""
+def _outline(state: State) -> list[_Outline]:
+    """The outline of each group, and then of any readout."""
     return [
-        _LayerOutline(len(past.traces), past.latest.shape, is_recurrent=past.feedback.capacity > 0)
-        for past in (*state._layers, state._readout)
+        _Outline(
+            len(past.traces),
+            past.latest.shape,
+            past.feedback.capacity > 0,
+            past.held is not None,
+            bool(inputs),
+        )
+        for past, inputs in zip(
+            (*state._groups, state._readout), (*state._inputs, state._to_readout)
+        )
         if past is not None
     ]
 
@@ -125,8 +132,10 @@ def forgets(network: Network) -> Flag:
 
     Such a network cannot run from a state, whose traces no longer tell one spike from another.
     """
-    layers = cast_network(jax.lax.stop_gradient(network), jnp.float32).layers
-    return jnp.stack([assemble(layer, network.memory).forgets() for layer in layers]).any()
+    if network.memory == math.inf or not network.layers:
+        return jnp.array(False)
+    groups = groups_of(cast_network(jax.lax.stop_gradient(network), jnp.float32))
+    return jnp.stack([assemble(group, network.memory).forgets() for group in groups]).any()
 
 
 def _require_state_form(network: Network) -> None:
@@ -147,16 +156,17 @@ def _at_rest(network: Network, max_pending: int | None) -> State:
     def capacity(sources: int) -> int:
         return max_pending or power_of_two(max(2 * sources, _LEAST_PENDING))
 
-    readout = None
+    def at_rest(group: Group) -> Past:
+        return Past.at_rest(assemble(group, math.inf), capacity(group.size) * group.is_recurrent)
+
+    def no_inputs(group: Group) -> Queue:
+        return Queue.blank_history(capacity(group.links.channels), dtype)
+
+    groups, readout, to_readout = groups_of(network), None, None
     if network.readout is not None:
-        readout = Past.at_rest(assemble(network.readout._as_layer(), math.inf))
-    pasts = []
-    for layer in network.layers:
-        feedback_capacity = 0 if layer.recurrent is None else capacity(layer.size)
-        pasts.append(Past.at_rest(assemble(layer, math.inf), feedback_capacity))
-    inputs = tuple(
-        Queue.blank_history(capacity(layer.weights.shape[1]), dtype) for layer in network.layers
-    )
-    return State(
-        _layers=tuple(pasts), _inputs=inputs, _readout=readout, _status=jnp.int32(Status.OK)
-    )
+        last = Group((network.readout._as_layer(),), links_of(network))
+        readout = at_rest(last)
+        if network.readout.synapses or not groups:  # an input may come at the very end of a run
+            to_readout = no_inputs(last)
+    pasts, inputs = tuple(map(at_rest, groups)), tuple(map(no_inputs, groups))
+    return State(pasts, inputs, readout, to_readout, jnp.int32(Status.OK))

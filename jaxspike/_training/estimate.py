@@ -18,8 +18,10 @@ from jaxtyping import Float
 
 from .._common.checks import power_of_two
 from .._common.types import Index, Time
-from .._engine.layers import layer_potential
-from .._engine.state.circuit import assemble, potential
+from .._engine.groups import Group
+from .._engine.layers import group_potential
+from .._engine.state.circuit import assemble
+from .._engine.state.neurons import potential
 from .._model.events import Events
 from .._model.layer import Layer
 from .._model.spikes import Spikes
@@ -47,7 +49,7 @@ def sample_times(layer: Layer, trials: int, duration: float) -> Float[Array, " t
 
     Returns None if this method does not suit the layer, or would need too much memory.
     """
-    if not layer._has_state_form:
+    if not layer._has_state_form or layer._extensions:
         return None
     fastest = min(float(tau.min()) for tau in layer.psp._time_constants() or ())
     count = max(math.ceil(_SAMPLES_PER_RISE * duration / fastest), _FEWEST_SAMPLES)
@@ -71,12 +73,12 @@ def estimate_octaves(
 
     def sampled(synapses: Synapses, trials: Spikes | Events) -> _Sampled:
         """The potential that these synapses alone give, if the layer never fires."""
-        alone = Layer(synapses.weights, synapses.delays, synapses.psp, layer.ahp)
-        by_trial = lax.map(lambda trial: layer_potential(alone, memory, trial, None, times), trials)
+        alone = Group.alone(Layer(synapses.weights, synapses.delays, synapses.psp, layer.ahp))
+        by_trial = lax.map(lambda trial: group_potential(alone, memory, trial, None, times), trials)
         return jnp.moveaxis(by_trial, -1, 0)
 
     layer = layer._effective()
-    parts = _Potential(sampled(layer, inputs), _bias_potential(layer, times)[:, None])
+    parts = _Potential(sampled(layer._feedforward, inputs), _bias_potential(layer, times)[:, None])
     octaves = _bisect(layer, parts, times[0], target_count)
     if layer.recurrent is None:
         return octaves
@@ -89,7 +91,7 @@ def estimate_octaves(
 
 def _bias_potential(layer: Layer, times: Float[Array, " times"]) -> Float[Array, "times neurons"]:
     """The potential that the bias alone gives, from rest at time zero."""
-    neurons = assemble(layer, math.inf).neurons
+    neurons = assemble(Group.alone(layer), math.inf).neurons
     at_start = neurons.biased(neurons.at_rest(layer.size))
     return potential(neurons.advance(at_start, times[:, None]))
 

@@ -20,7 +20,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, Int
 
 from .._common.types import Flag, Index, Scalar, Time
-from .._engine.layers import layer_potential
+from .._engine.groups import Group
+from .._engine.layers import group_potential
 from .._model.network import Network, with_bias_as_threshold
 from .._model.spikes import Spikes
 from .._model.status import Status, first_failure
@@ -114,7 +115,9 @@ def filter_segment(
             )
             spikes, status = run.output.times, run.status
         desired = jnp.asarray(segment.desired)
-        potentials = layer_potential(last, network.memory, Spikes(spikes), desired, time[None])
+        potentials = group_potential(
+            Group.alone(last), network.memory, Spikes(spikes), desired, time[None]
+        )
         return (potentials[:, 0] - last.threshold)[neuron], status
 
     linearise = jax.vmap(jax.value_and_grad(miss, has_aux=True), in_axes=(None, 0, 0))

@@ -3,8 +3,9 @@
 The network's arrays are flattened into one vector, and a parameter is an index into it.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,11 +21,13 @@ from .._common.checks import power_of_two, require_count, require_positive
 from .._common.times import finite_time
 from .._common.types import Scalar
 from .._model.checked_network import checked_network
+from .._model.current import Current
 from .._model.network import Network, cast_network
 from .._model.spikes import Inputs, Spikes, as_trains
 from .._model.status import Status
 from .._running.run import Run
 from .._running.simulate import simulate
+from .._xla.arrays import cast_floats
 from ..losses import impact_error
 from .differences import Difference, refined
 from .gradient_table import GradientCheck, GradientRow, judge
@@ -33,11 +36,12 @@ from .trainable import are_named, paths_in
 
 def check_gradient(
     network: Network,
-    inputs: Inputs,
+    inputs: Inputs | None,
     duration: float,
     desired: Spikes | Iterable[ArrayLike] | None = None,
     *,
     loss: Callable[[Run], Scalar] | None = None,
+    current: Current | Mapping[int, Current] | None = None,
     parameters: Iterable[str] = ("weights", "delays"),
     max_rows: int = 40,
     step: float = 1e-6,
@@ -61,7 +65,8 @@ def check_gradient(
         desired: Trains for the paper's error at `duration`. Give this or `loss`.
         loss: Your own `loss(run)`. The analytic column then starts from its derivative by the
             spike times, and carries that through the network by hand.
-        parameters: Names of the arrays to check, as for `trainable`.
+        current: As for `simulate`.
+        parameters: Names of the arrays to check, as for `trainable`. `"current"` names its values.
         max_rows: Of more parameters than this, a random sample is checked.
         step: The perturbation for central differences. Where one misses the tolerance, longer and
             shorter steps are tried, and those that agree best with each other count.
@@ -81,17 +86,21 @@ def check_gradient(
         >>> for row in check.rows:
         ...     print(row.parameter, f"{row.autodiff:.3f} {row.analytic:.3f} {row.finite:.3f}")
         layers[0].weights[0, 0] 0.005 0.005 0.005
-        layers[0].delays[0, 0] -0.031 -0.031 -0.031
+        layers[0].delays -0.031 -0.031 -0.031
     """
     if (desired is None) == (loss is None):
         raise ValueError("give either desired or loss")
-    step, trains = require_positive(step, "step"), as_trains(inputs, "inputs")
+    step = require_positive(step, "step")
+    trains = as_trains(
+        [[]] * checked_network(network)._channels if inputs is None else inputs, "inputs"
+    )
     duration = finite_time(duration, "duration")
     with jax.enable_x64():
         spikes = Spikes.from_trains(trains)
         network = cast_network(checked_network(network, len(trains)), jnp.float64)
-        max_spikes = _ample_capacity(simulate(network, spikes, duration))
-        values, unflatten = ravel_pytree(network)
+        current = cast_floats(current, jnp.float64)
+        max_spikes = _ample_capacity(simulate(network, spikes, duration, current=current))
+        values, unflatten = ravel_pytree((network, current))
         target = None if desired is None else Spikes.from_trains(as_trains(desired, "desired"))
 
         def loss_of(run: Run) -> Scalar:
@@ -102,7 +111,10 @@ def check_gradient(
 
         @jax.jit
         def evaluate(values: Float[Array, " parameters"]) -> tuple[Scalar, Run]:
-            run = simulate(unflatten(values), spikes, duration, max_spikes=max_spikes, throw=False)
+            changed, drive = unflatten(values)
+            run = simulate(
+                changed, spikes, duration, current=drive, max_spikes=max_spikes, throw=False
+            )
             return loss_of(run), run
 
         autodiff, unperturbed = jax.grad(evaluate, has_aux=True)(values)
@@ -114,20 +126,21 @@ def check_gradient(
             slope = float(loss_above - loss_below) / (2 * step)
             return Difference(slope, _discontinuity(unperturbed, run_above, run_below))
 
-        names = _sample_parameters(network, parameters, max_rows, seed)
+        names = _sample_parameters(network, current, parameters, max_rows, seed)
         allowed_gap = tolerance * max(abs(float(autodiff[index])) for index in names)
         rows = []
         for index, name in names.items():
             derivative = float(autodiff[index])
             finite = _finite_difference(partial(difference, index), step, derivative, allowed_gap)
-            by_rule = None if np.isnan(by_hand[index]) else float(by_hand[index])
+            has_rule = index < len(by_hand) and not np.isnan(by_hand[index])
+            by_rule = float(by_hand[index]) if has_rule else None
             rows.append(GradientRow(name, derivative, by_rule, finite.slope, finite.note))
     return judge(tuple(rows), tolerance)
 
 
 def _ample_capacity(run: Run) -> int:
     """A `max_spikes` that still holds this run's spikes if a perturbation adds many."""
-    return power_of_two(2 * max(int(layer.counts.max()) for layer in run.layers) + 16)
+    return power_of_two(2 * max((int(layer.counts.max()) for layer in run.layers), default=0) + 16)
 
 
 def _finite_difference(
@@ -192,16 +205,25 @@ def _analytic_gradient(
 
 def _with_spikes(run: Run, layers: tuple[Spikes, ...]) -> Run:
     """The same run with other spikes, which its readout then reads too."""
-    readout = run.readout and eqx.tree_at(lambda part: part._spikes, run.readout, layers[-1])
+    readout = run.readout and eqx.tree_at(lambda part: part._spikes, run.readout, layers[-1:])
     return Run(layers, run.status, readout)
 
 
+class _Checked(NamedTuple):
+    """The arrays under the paths by which users know them."""
+
+    layers: object
+    readout: object
+    current: object
+
+
 def _sample_parameters(
-    network: Network, array_names: Iterable[str], count: int, seed: int
+    network: Network, current: object, array_names: Iterable[str], count: int, seed: int
 ) -> dict[int, str]:
     """Up to `count` parameters of the arrays named: each one's index, and its name in the table."""
-    arrays, paths = jax.tree.leaves(network), paths_in(network)
-    is_named = np.array(are_named(network, array_names))
+    tree = _Checked(network.layers, network.readout, current)
+    arrays, paths = jax.tree.leaves(tree), paths_in(tree)
+    is_named = np.array(are_named(tree, array_names))
     sizes = np.array([array.size for array in arrays])
     array_of = np.repeat(np.arange(len(arrays)), sizes)
     candidates = np.flatnonzero(is_named[array_of])

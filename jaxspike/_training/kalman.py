@@ -20,7 +20,7 @@ from .._common.checks import power_of_two, require_count, require_positive
 from .._common.progress import progress_bar
 from .._io.checkpoint import Checkpoint, Reader
 from .._io.positional import with_copies
-from .._model.checked_network import checked_network
+from .._model.checked_network import checked_for_rule
 from .._model.memory import kept_for
 from .._model.network import (
     Network,
@@ -135,7 +135,7 @@ def kalman(
         [3.0, 5.0]
     """
     inputs, desired = as_trains(inputs, "inputs"), as_trains(desired, "desired")
-    network = checked_network(network, len(inputs))
+    network = checked_for_rule(network, "kalman", len(inputs))
     require_rest(network)
     require_valid_values(network)
     if len(desired) != network.layers[-1].size:

@@ -8,7 +8,6 @@ import re
 import traceback
 from collections.abc import Iterable, Mapping
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -19,7 +18,7 @@ from jaxtyping import Float, PyTree
 from .._model.layer import Layer
 from .._model.network import Network
 from .._model.readout import Readout
-from .._model.synapses import Synapses
+from .._model.synapses import Synapses, replaced
 from ..kernels._base import Kernel
 from ..terms._base import Interaction
 from .line_search import hide_like, is_hidden, on_its_arrays, stored_for_whole
@@ -27,9 +26,10 @@ from .line_search import hide_like, is_hidden, on_its_arrays, stored_for_whole
 _SMALLEST = 1e-3  # for delays, time constants, thresholds and the like
 _SMALLEST_SHARE = 0.01  # of its initial size, for a weight that keeps its sign
 # The paths of arrays that have no floor, beside a kernel's `_SIGNED`. All others are kept positive.
-_MAY_BE_NEGATIVE = re.compile(r"(^|\.)((weights|bias|mask)$|constants\b)")
+_MAY_BE_NEGATIVE = re.compile(r"(^|\.)((bias|mask|reset)$|(weights|constants)\b)")
+_WEIGHTS = re.compile(r"(^|\.)weights\b")
 _UNTRAINED = ""  # the label of the arrays that no name matches
-_Part = Synapses | Readout | Kernel | Interaction  # what networks are made of
+_Part = Layer | Synapses | Readout | Kernel | Interaction  # what networks are made of
 
 
 def trainable(
@@ -39,8 +39,8 @@ def trainable(
 
     After every step, delays, thresholds and the constants of the library's kernels are positive:
     none falls below 0.001, or below its initial value if that is less. The amplitudes of
-    `kernels.Exponentials` may have either sign. Masks and `max_delay` are kept too, and a mask is
-    never trained.
+    `kernels.Exponentials` may have either sign. Masks and `max_delay` are kept too, a `reset` stays
+    under its threshold, and a mask is never trained. A scalar delay is one parameter.
 
     The parameters may be any pytree with networks in it, as in `{"snn": network, "head": matrix}`.
     Its other arrays are named in the same way, and have no bounds. A huge or infinite gradient, as
@@ -172,7 +172,7 @@ def _refuse_bounds(params: PyTree, names: Iterable[str], keep_sign: bool) -> Non
     """Raises if any of the named arrays has a bound."""
     bounded = _positive_paths(params)
     for path, name in zip(paths_in(params), names_in(params, names)):
-        if name and (path in bounded or (keep_sign and path.endswith("weights"))):
+        if name and (path in bounded or (keep_sign and _WEIGHTS.search(path))):
             raise ValueError(
                 f"trainable must be the last in optax.chain, or it cannot keep {path} valid. Move "
                 f"what follows inside it: trainable({{{name!r}: optax.chain(optimizer, ...)}})"
@@ -190,7 +190,7 @@ def constrain(params: PyTree, initial: PyTree, keep_sign: bool) -> PyTree:
             # value, in which a floor far below that value would round to zero.
             floor = jnp.minimum(at_start, jnp.maximum(_SMALLEST, 1e-5 * at_start))
             return jnp.maximum(array, floor)
-        keeps_sign = keep_sign and name in in_networks and name.endswith("weights")
+        keeps_sign = keep_sign and name in in_networks and _WEIGHTS.search(name)
         return on_its_side(array, at_start) if keeps_sign else array
 
     valid = jax.tree.map_with_path(bounded, params, initial)
@@ -198,16 +198,21 @@ def constrain(params: PyTree, initial: PyTree, keep_sign: bool) -> PyTree:
 
 
 def _constrained(params: PyTree) -> PyTree:
-    """Applies the masks and each `max_delay`."""
+    """Applies the masks and each `max_delay`, and keeps each `reset` under its threshold."""
 
     def of_part(part: PyTree) -> PyTree:
-        if not isinstance(part, Synapses | Readout):
+        if not isinstance(part, Layer | Synapses | Readout):
             return part
-        if isinstance(part, Layer) and part.recurrent is not None:
-            part = eqx.tree_at(lambda x: x.recurrent, part, replace_fn=of_part)
         # An outer `optax.partition` may hide arrays. Ones stand in: as a mask they cut nothing.
         whole = jax.tree.map(lambda x: jnp.ones(()) if is_hidden(x) else x, part, is_leaf=is_hidden)
-        return hide_like(part, whole._constrained())
+        valid = whole._constrained()
+        if isinstance(part, Layer) and part.reset is not None and not is_hidden(part.threshold):
+            highest = whole.threshold - _SMALLEST
+            highest = highest if highest.size <= whole.reset.size else highest.min()
+            valid = replaced(
+                valid, reset=jnp.minimum(whole.reset, highest).reshape(whole.reset.shape)
+            )
+        return hide_like(part, valid)
 
     return jax.tree.map(of_part, params, is_leaf=lambda node: isinstance(node, _Part))
 

@@ -18,7 +18,7 @@ from .._common.checks import power_of_two, require_count
 from .._common.progress import progress_bar
 from .._common.times import positive_rate
 from .._io.checkpoint import Checkpoint
-from .._model.checked_network import checked_network
+from .._model.checked_network import checked_for_rule
 from .._model.memory import PAPERS_MEMORY, kept_for
 from .._model.network import Network, weights_of, with_weights
 from .._model.status import Status, raise_on_failure
@@ -122,8 +122,8 @@ def train_pairs(
     count = len(witnesses)
     if not count or len(learners) != count:
         raise ValueError(f"there are {count} witnesses and {len(learners)} learners")
-    witnesses = [checked_network(witness) for witness in witnesses]
-    learners = [checked_network(learner) for learner in learners]
+    witnesses = [checked_for_rule(witness, "train_pairs") for witness in witnesses]
+    learners = [checked_for_rule(learner, "train_pairs") for learner in learners]
     if sinusoidal and witnesses[0].layers[0].weights.shape[1] < 2:
         raise ValueError("sinusoidal input needs two channels or more")
     updates, rate = require_count(updates, "updates"), positive_rate(rate, "rate")

@@ -13,6 +13,7 @@ For a shape of your own, use `Custom`. To add a kernel to the library, start fro
 from ._adaptive_ahp import AdaptiveAHP
 from ._alpha import Alpha
 from ._custom import Custom
+from ._delta import Delta
 from ._double_exponential import DoubleExponential
 from ._exponential_ahp import ExponentialAHP
 from ._exponentials import Exponentials
@@ -24,6 +25,7 @@ __all__ = [
     "AdaptiveAHP",
     "Alpha",
     "Custom",
+    "Delta",
     "DoubleExponential",
     "ExponentialAHP",
     "Exponentials",

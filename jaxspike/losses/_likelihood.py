@@ -17,6 +17,7 @@ from .._common.checks import is_traced, parameter, require_broadcast
 from .._common.intervals import Intervals
 from .._common.times import hertz, positive_time
 from .._common.types import Scalar
+from .._engine.groups import groups_of
 from .._model.checked_network import checked_network
 from .._model.events import Events
 from .._model.network import Network, float_type
@@ -82,6 +83,9 @@ def negative_log_likelihood(
     spikes, desired_times = as_trial_inputs(inputs), as_spikes(desired, "desired").times
     network = checked_network(network, len(spikes))
     *hidden, layer = network.layers
+    if layer._options or len(groups_of(network)[-1].layers) > 1:
+        has = layer._options[0] if layer._options else "synapses back to an earlier layer"
+        raise ValueError(f"the likelihood needs a spike-response layer last, but that has {has}")
     if (channels := desired_times.shape[:-1]) != (layer.size,):
         raise ValueError(f"desired has channels {channels}, for {layer.size} neurons")
     if is_traced((duration, step, observed)):
@@ -95,8 +99,9 @@ def negative_log_likelihood(
     rate = parameter(hertz(rate, "rate"), "rate", "positive")
     require_broadcast(softness.ravel(), (layer.size,), "softness")
     require_broadcast(rate.ravel(), (layer.size,), "rate")
+    fired = [spikes]
     if hidden:
-        spikes = simulate(Network(hidden, network.memory), spikes, duration, **options).output
+        fired += simulate(Network(hidden, network.memory), spikes, duration, **options).layers
 
     desired_times = jnp.sort(desired_times.astype(dtype))
     recoveries = desired_times + layer.refractory.reshape(-1, 1)
@@ -108,7 +113,7 @@ def negative_log_likelihood(
     midpoints = (edges[1:] + edges[:-1]) / 2
 
     at_midpoints, at_spikes = _log_hazards(
-        network, spikes, desired_times, midpoints, duration, softness=softness, rate=rate
+        network, fired, desired_times, midpoints, duration, softness=softness, rate=rate
     )
     is_ready = _count_before(desired_times, midpoints) == _count_before(recoveries, midpoints)
     may_fire = _is_inside(bounds, midpoints) & is_ready
@@ -118,7 +123,7 @@ def negative_log_likelihood(
 
 def _log_hazards(
     network: Network,
-    inputs: Spikes | Events,
+    fired: list[Spikes | Events],
     desired: Float[Array, "neurons capacity"],
     midpoints: Float[Array, " steps"],
     duration: float,
@@ -128,12 +133,12 @@ def _log_hazards(
 ) -> tuple[Float[Array, "neurons steps"], Float[Array, "neurons capacity"]]:
     """The last layer's `log λ` at the midpoints, and at each neuron's own desired spikes.
 
-    `inputs` are those of that layer. One pass gives every neuron's potential at all these times.
+    `fired` has the inputs and the hidden layers' spikes. One pass gives all these potentials.
     """
     last = len(network.layers) - 1
     layer = network.layers[last]
     times = jnp.append(midpoints, _clipped(desired, duration))
-    potentials = potential_of_layer(network, last, None, inputs, desired, times)
+    potentials = potential_of_layer(network, last, None, [*fired, Spikes(desired)], times)
     log_hazards = log_hazard(layer, potentials, softness, rate)
     at_midpoints, at_all_spikes = jnp.split(log_hazards, [len(midpoints)], 1)
     neurons = jnp.arange(layer.size)

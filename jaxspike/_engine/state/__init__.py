@@ -5,7 +5,7 @@ The window form sums a kernel over every spike that still acts. Here the same po
 
 A good order in which to read the files:
 
-1. `traces` and `circuit` hold the mathematics of the state, and a layer as arrays.
+1. `traces`, `neurons` and `circuit` hold the mathematics of the state, and a group as arrays.
 2. `kernel/` is the C++ that finds the spikes and their gradients, on a CPU or a GPU. `call` calls
    it, once `library` and `cuda` have loaded it.
 3. `past`, `potential` and `readout` work out in JAX what follows from the spikes.

@@ -16,6 +16,7 @@ from jaxtyping import Float, Int
 
 from ..._common.types import Scalar, Time
 from ..._model.layer import Layer
+from ...kernels import Delta
 from .shapes import Values
 from .traces import Leak, Trace, accumulate
 
@@ -35,7 +36,8 @@ class _Synapses(NamedTuple):
 
 def has_traces(layer: Layer) -> bool:
     """Whether `potential_at` serves the layer: it has one projection, and exponential kernels."""
-    is_leaky = layer.psp._time_constants() is not None and len(layer._projections) == 1
+    is_leaky = layer.psp._time_constants() is not None and not isinstance(layer.psp, Delta)
+    is_leaky &= len(layer._projections) == 1
     return is_leaky and (layer._is_lif or bool(layer.ahp._decays()))
 
 
@@ -48,7 +50,7 @@ def potential_at(
 ) -> Float[Array, "times neurons"]:
     """The potential of each neuron at `times`. `inputs` and `own` have a train in each row."""
     layer = layer._effective()
-    constants = layer.weights, layer._delay_matrix, *(layer.psp._time_constants() or ())
+    constants = layer.weights, layer.delays, *(layer.psp._time_constants() or ())
     synapses = _Synapses(*(jnp.broadcast_to(x, layer.weights.shape).T for x in constants))
 
     def psp_voltage(train: _Train, synapse: _Synapses) -> _Times:

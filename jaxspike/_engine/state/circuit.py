@@ -1,219 +1,146 @@
-"""A layer as the state form sees it: plain arrays in place of kernels.
-
-A neuron's state is a few traces (see `traces`), and its potential is the sum of their voltages:
-
-    P = V₁ + V₂ + ...
-
-Each *projection*, which is the synapses from the inputs or those from the layer's own neurons,
-feeds one trace. A spike lowers one trace by a *drop* D for each exponential of the AHP, so that
-
-    η(t) = -Σ D·exp(-a·t)
-
-where a is the membrane rate of the trace that is lowered. In a plain LIF neuron all of these are
-the same trace. A bias is the current of one more trace, in which the current does not decay.
-"""
+"""A group as the state form sees it: `Neurons`, and the projections into them."""
 
 import math
-from collections.abc import Iterable
 from functools import reduce
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int
 
-from ..._common.types import Flag
-from ..._model.layer import Layer
+from ..._common.types import Flag, Time
+from ..._model.connectivity.wiring import Wiring
+from ..._model.current import Currents
 from ..._xla.arrays import fast_max
-from ...kernels._base import Kernel
-from ...kernels._derived import Derived
+from ...kernels import Delta
+from ..groups import Group
 from ..queue import Queue
-from .shapes import Constant, Indices, Mask, PerSynapse, Values
-from .traces import Leak, Trace, as_constant
-
-State = tuple[Trace, ...]  # one trace for each leak of the neurons
-PerDrop = tuple[Values, ...]  # one array for each exponential of the AHP
+from .neurons import Neurons, neurons_of, parts_of, summed
+from .shapes import Values
+from .traces import Leak, Trace
 
 
-class Neurons(eqx.Module):
-    """The constants of a layer's neurons, and what they do to a `State`."""
+class Projection(eqx.Module):
+    """From some of a group's sources to one trace of one of its populations."""
 
-    leaks: tuple[Leak, ...]
-    threshold: Constant
-    refractory: Constant
-    bias: Constant | None
-    drops: PerDrop
-    ahp_traces: tuple[int, ...] = eqx.field(static=True)  # the trace that each drop lowers
-    filtered_bias: bool = eqx.field(static=True)
-
-    def at_rest(self, *shape: int) -> State:
-        zeros = jnp.zeros(shape, self.threshold.dtype)
-        return (Trace(zeros, zeros),) * len(self.leaks)
-
-    def advance(self, state: State, age: Values) -> State:
-        """The state after a time `age` in which nothing arrives and no neuron fires."""
-        return tuple(leak.decay(age).apply(trace) for leak, trace in zip(self.leaks, state))
+    weights: Float[Array, " parameters"]  # as `Wiring.arranged`
+    delays: Float[Array, "*parameters"]  # or one for all
+    leak: Leak  # of its trace, for its own targets alone
+    wiring: Wiring = eqx.field(static=True)
+    sources: range = eqx.field(static=True)
+    targets: range = eqx.field(static=True)
+    population: int = eqx.field(static=True)
+    trace: int = eqx.field(static=True)
+    is_delta: bool = eqx.field(static=True)
 
     @property
-    def ahp_rates(self) -> PerDrop:
-        """The rate at which each drop decays."""
-        return tuple(self.leaks[index].membrane for index in self.ahp_traces)
+    def is_dense(self) -> bool:
+        return self.wiring.fan_out is None
 
-    def drops_after(self, age: Values | float, where: Mask | bool = True) -> PerDrop:
-        """What is left of each drop `age` after a spike, and zero outside `where`."""
-        left = (drop * jnp.exp(age * -rate) for drop, rate in zip(self.drops, self.ahp_rates))
-        return tuple(x if where is True else jnp.where(where, x, 0) for x in left)
+    def jump(self, weights: Values) -> Trace:
+        """What arrivals with these weights add to the trace."""
+        zeros = jnp.zeros_like(weights)
+        return Trace(zeros, weights) if self.is_delta else Trace(weights, zeros)
 
-    def total_drop_after(self, age: Values | float) -> Values:
-        """The depth of the whole AHP, `age` after a spike."""
-        return summed(self.drops_after(age))
+    def of_its_sources(self, spikes: Queue) -> Queue:
+        """The spikes with their sources counted from its first. All others become padding."""
+        sources = spikes.sources - self.sources.start
+        is_its = (sources >= 0) & (sources < len(self.sources)) & (spikes.times > -jnp.inf)
+        return Queue(jnp.where(is_its, spikes.times, jnp.inf), jnp.where(is_its, sources, 0))
 
-    def lower(self, state: State, drops: Iterable[Values]) -> State:
-        """Takes each of the `drops` from the voltage of its trace."""
-        drop_of = dict(zip(self.ahp_traces, drops, strict=True))
-        return tuple(
-            trace._replace(voltage=trace.voltage - drop_of[index]) if index in drop_of else trace
-            for index, trace in enumerate(state)
-        )
+    def reach(self, sources: Int[Array, " spikes"]) -> tuple[Array, Values, Values, Leak]:
+        """The targets, weights, delays and leaks of their synapses, as `[spikes, width]`.
 
-    def biased(self, state: State) -> State:
-        """Sets the current of the last trace to the bias. Doing so again changes nothing.
-
-        If the bias is filtered, the total current does not jump: the first trace takes the
-        opposite step, and that decays.
+        The targets count from its first. Padding has a weight of zero.
         """
-        if self.bias is None:
-            return state
-        first, *others, last = state
-        bias = jnp.broadcast_to(self.bias, last.current.shape)
-        if self.filtered_bias:
-            first = first._replace(current=first.current + (last.current - bias))
-        return first, *others, last._replace(current=bias)
+        targets, parameters, exists = self.wiring.reach(sources)
 
+        def at_synapses(values: Values) -> Values:
+            if not values.ndim:
+                return values
+            if self.is_dense:  # whole rows are faster
+                return values.reshape(-1, len(self.targets))[parameters[:, 0] // len(self.targets)]
+            return values[parameters]
 
-def potential(state: State) -> Values:
-    return summed(trace.voltage for trace in state)
-
-
-def summed(values: Iterable[Values]) -> Values:
-    """`sum`, without the addition of a zero that it would trace."""
-    first, *others = values
-    return sum(others, first)
+        leak = self.leak
+        if not self.is_dense:
+            leak = jax.tree.map(lambda x: x[targets] if x.ndim else x, leak)
+        weights = jnp.where(exists, at_synapses(self.weights), 0)
+        return targets, weights, at_synapses(self.delays), leak
 
 
 class Circuit(eqx.Module):
-    """A layer's neurons and synapses. The first projection is the inputs', and any second feedback.
-
-    Sources are numbered through both: the input channels first, and then the neurons.
-    """
-
     neurons: Neurons
-    weights: PerSynapse  # transposed from the layer's, so that an arrival reads one row
-    delays: PerSynapse
-    shortest: Float[Array, " projections"]  # the shortest delay in each projection
-    longest: Float[Array, " projections"]
-    fed_traces: tuple[int, ...] = eqx.field(static=True)  # the trace that each projection feeds
-    channels: int = eqx.field(static=True)  # the number of inputs
+    projections: tuple[Projection, ...]
+    channels: int = eqx.field(static=True)
+    is_recurrent: bool = eqx.field(static=True)
     memory: float = eqx.field(static=True)  # the age at which a spike stops acting
 
     @property
     def size(self) -> int:
         """The number of neurons."""
-        return self.weights.shape[1]
+        return self.neurons.size
 
     @property
-    def is_recurrent(self) -> bool:
-        return len(self.fed_traces) > 1
+    def dtype(self) -> jnp.dtype:
+        return self.neurons.threshold.dtype
 
-    def has_many_delays(self) -> Flag:
-        """Whether the synapses within some projection differ in their delays."""
-        return (self.shortest < self.longest).any()
+    def reading(self, own: bool) -> list[Projection]:
+        """The projections from its own neurons, or those from its channels."""
+        return [x for x in self.projections if (x.sources.start >= self.channels) == own]
 
-    def feeding(
-        self, trace: int, sources: Indices, values: Shaped[Array, "..."]
-    ) -> Shaped[Array, "..."]:
-        """`values` where their `sources` feed the trace of this index, and zero elsewhere."""
-        feeds = [fed == trace for fed in self.fed_traces]
-        if all(feeds):
-            return values
-        if not any(feeds):
-            return jnp.zeros_like(values)
-        inputs_feed, _ = feeds
-        return jnp.where((sources < self.channels) == inputs_feed, values, 0)
+    def as_sources(self, own: Queue) -> Queue:
+        """The spikes of its neurons, numbered as sources."""
+        return own._replace(sources=own.sources + self.channels)
 
-    def tail(self) -> Constant:
-        """The most that is left of a unit PSP when `memory` cuts it off."""
-        ages = fast_max(self.memory - self.longest, 0)
-        leaks = (self.neurons.leaks[trace] for trace in self.fed_traces)
-        return reduce(jnp.maximum, (leak.envelope(age) for leak, age in zip(leaks, ages)))
+    def longest(self, own: bool) -> Time:
+        delays = (lax.stop_gradient(x.delays).max() for x in self.reading(own))
+        return reduce(jnp.maximum, delays, jnp.zeros((), self.dtype))
 
     def forgets(self) -> Flag:
         """Whether cutting responses off at `memory` changes more than rounding does."""
         if self.memory == math.inf:
             return jnp.array(False)
-        cut = fast_max(
-            jnp.abs(self.weights).max() * self.tail(), self.neurons.total_drop_after(self.memory)
+        tails = (
+            jnp.abs(x.weights).max() * x.leak.envelope(fast_max(self.memory - x.delays.max(), 0))
+            for x in self.projections
         )
+        cut = reduce(fast_max, tails, summed(self.neurons.drops_after(self.memory)))
         return (cut > 4 * jnp.finfo(cut.dtype).eps * self.neurons.threshold).any()
 
-    def joined(self, incoming: Queue, own: Queue) -> Queue:
-        """The spikes of all sources, one queue after the other. They are not merged by time."""
-        own = own._replace(sources=own.sources + self.channels)
-        return Queue(*(jnp.concatenate(pair) for pair in zip(incoming, own)))
 
-
-def assemble(layer: Layer, memory: float) -> Circuit:
-    """Turns a layer into a `Circuit`, differentiably."""
-    neurons, fed_traces = _assemble_neurons(layer)
-    projections = layer._effective()._synapses
-    weights = jnp.concatenate([x.weights.T for x in projections])
-    delays = jnp.concatenate([x._delay_matrix.T for x in projections])
-    if memory < math.inf:  # a spike that expires before it lands has no effect
-        weights = jnp.where(delays < memory, weights, 0)
-    fixed_delays = [lax.stop_gradient(x.delays) for x in projections]
-    return Circuit(
-        neurons=neurons,
-        weights=weights,
-        delays=delays,
-        shortest=jnp.stack([x.min() for x in fixed_delays]),
-        longest=jnp.stack([x.max() for x in fixed_delays]),
-        fed_traces=fed_traces,
-        channels=layer.weights.shape[1],
-        memory=memory,
-    )
-
-
-def _assemble_neurons(layer: Layer) -> tuple[Neurons, tuple[int, ...]]:
-    """The layer's neurons, and the index of the trace that each projection feeds.
-
-    Trace 0 is that of the layer's PSP, and kernels that are derived from the PSP share it. Every
-    other kernel gets a trace of its own, and the bias gets the last.
-    """
-    effective, psp_leak = layer._effective(), Leak.from_kernel(layer.psp)
-    leaks = [psp_leak]
-
-    def trace_for(kernel: Kernel, is_derived: bool) -> int:
-        if is_derived:
-            return 0
-        leaks.append(Leak.from_kernel(kernel))
-        return len(leaks) - 1
-
-    feedback = zip(effective._synapses[1:], layer._synapses[1:])
-    fed_traces = (0, *(trace_for(x.psp, isinstance(held.psp, Derived)) for x, held in feedback))
-    reset, *adaptation = ahps = effective.ahp._exponentials()
-    ahp_traces = (
-        trace_for(reset, layer._has_derived_reset),
-        *(trace_for(x, False) for x in adaptation),
-    )
-    if layer.bias is not None:
-        leaks.append(psp_leak._replace(tau_syn=jnp.full((), jnp.inf, layer.weights.dtype)))
-    neurons = Neurons(
-        leaks=tuple(leaks),
-        threshold=as_constant(layer.threshold),
-        refractory=as_constant(layer.refractory),
-        bias=None if layer.bias is None else as_constant(layer.bias),
-        drops=tuple(as_constant(ahp.amplitude) for ahp in ahps),
-        ahp_traces=ahp_traces,
-        filtered_bias=layer.filtered_bias,
-    )
-    return neurons, fed_traces
+def assemble(group: Group, memory: float, currents: Currents = ()) -> Circuit:
+    """Turns a group into a `Circuit`, differentiably."""
+    if memory < math.inf:  # only the paper's neurons and matrices can forget
+        group = Group.alone(group.for_window_form(currents))
+    parts, fed_traces = zip(*map(parts_of, group.layers))
+    projections = []
+    for index, (layer, targets) in enumerate(zip(group.layers, group.neurons)):
+        acting = layer._effective()._synapses
+        for synapses, first, trace in zip(acting, group.links.firsts[index], fed_traces[index]):
+            connectivity = synapses._connectivity
+            wiring, delays = connectivity._wiring, synapses.delays
+            if not wiring.width:
+                continue
+            weights = wiring.arranged(connectivity._parameters)
+            if delays.size > 1:
+                delays = wiring.arranged(connectivity._per_parameter(delays))
+            else:
+                delays = delays.reshape(())
+            if memory < math.inf:  # a spike that expires before it lands has no effect
+                weights = jnp.where(delays < memory, weights, 0)
+            projection = Projection(
+                weights=weights,
+                delays=delays,
+                leak=parts[index][trace].leak,
+                wiring=wiring,
+                sources=range(first, first + connectivity.shape[1]),
+                targets=targets,
+                population=index,
+                trace=trace,
+                is_delta=isinstance(synapses.psp, Delta),
+            )
+            projections.append(projection)
+    neurons = neurons_of(group.layers, list(parts), is_driven=any(currents))
+    return Circuit(neurons, tuple(projections), group.links.channels, group.is_recurrent, memory)

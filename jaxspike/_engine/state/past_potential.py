@@ -14,7 +14,8 @@ from jaxtyping import Float
 
 from ..._common.types import Scalar, Time
 from ..._model.layer import Layer
-from .circuit import Circuit, State, potential, summed
+from .circuit import Circuit
+from .neurons import State, potential, summed
 from .past import Past
 from .shapes import Values
 from .traces import Leak, Trace
@@ -91,13 +92,15 @@ def _of_earlier_spikes(circuit: Circuit, past: Past) -> list[tuple[int, _Jumps]]
     neurons, is_spike = circuit.neurons, jnp.isfinite(times)[:, None]
     emitted, jumps = jnp.where(is_spike, times[:, None], 0), []
     zeros, expiries = jnp.zeros_like(emitted), emitted + circuit.memory
-    if circuit.is_recurrent:
-        trace, rows = circuit.fed_traces[1], circuit.channels + sources
-        weights, delays = jnp.where(is_spike, circuit.weights[rows], 0), circuit.delays[rows]
-        jumps.append((trace, _Jumps(emitted + delays, Trace(weights, zeros))))
+    for projection in circuit.reading(own=True):
+        _, weights, delays, leak = projection.reach(sources)
+        weights = jnp.where(is_spike, weights, 0)
+        jumps.append((projection.trace, _Jumps(emitted + delays, projection.jump(weights))))
         if circuit.memory < math.inf:
-            decay = neurons.leaks[trace].decay(jnp.maximum(circuit.memory - delays, 0))
-            jumps.append((trace, _Jumps(expiries, decay.apply(Trace(-weights, zeros)))))
+            left = leak.decay(jnp.maximum(circuit.memory - delays, 0)).apply(
+                projection.jump(-weights)
+            )
+            jumps.append((projection.trace, _Jumps(expiries, left)))
     if circuit.memory < math.inf:
         is_own = is_spike & (sources[:, None] == jnp.arange(circuit.size))
         for trace, left in zip(neurons.ahp_traces, neurons.drops_after(circuit.memory, is_own)):

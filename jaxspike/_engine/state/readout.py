@@ -1,7 +1,7 @@
 """The mean and the maximum of potentials that are never reset, both in closed form.
 
-Each class of a readout has one trace, which the spikes of the last layer feed without delay. In
-the notation of `traces`, the area under its voltage from a time t on, weighted by exp(-r·t), is
+Each class of a readout has one trace, which spikes feed at their arrival times. In the
+notation of `traces`, the area under its voltage from a time t on, weighted by exp(-r·t), is
 
     exp(-r·t)·(V + I·a/(b + r)) / (a + r)
 
@@ -9,7 +9,8 @@ Between two spikes the voltage has at most one peak, where it meets the current.
 
     -log(1 - x) / (b - a),    with x = (1 - V/I)·(b - a)/b
 
-In both functions the trace `start` is added at time zero, and plain autodiff applies.
+In both functions the trace `start` is added at time zero, a spike adds the trace `unit` times its
+weight, and plain autodiff applies.
 """
 
 from functools import partial
@@ -17,6 +18,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, Int, PyTree
@@ -26,7 +28,7 @@ from ..._xla.blocks import over_blocks
 from ..._xla.fused import fused_call
 from ..._xla.lanes import gather
 from ..._xla.primitives import float_tangents
-from ..queue import Queue, in_order
+from ..queue import flatten, in_order
 from .shapes import Values
 from .traces import Leak, Trace, accumulate, add
 
@@ -35,26 +37,36 @@ _Spikes = Float[Array, "neurons capacity"]
 _PerClass = Float[Array, " classes"]
 
 
+class Arrivals(NamedTuple):
+    """A row of arrival times for each column of the weights."""
+
+    weights: _Weights
+    times: _Spikes
+
+
 def mean(
     leak: Leak,
-    weights: _Weights,
+    unit: Trace,
     start: Trace,
-    spikes: _Spikes,
+    arrivals: list[Arrivals],
     duration: Time,
     rate: Scalar | None,
 ) -> _PerClass:
     """The mean voltage from time zero to `duration`, weighted by `exp(-rate·time)` if given."""
-    if all(tau.ndim == 0 for tau in leak):
-        areas = _shared_areas(leak, rate, duration, spikes)
-        by_class = jnp.matmul(weights, areas, precision="highest")
-    else:  # each class has its own areas, which are too many to hold for all slots at once
+
+    def by_class(weights: _Weights, spikes: _Spikes) -> _PerClass:
+        if leak.is_shared:
+            areas = _shared_areas(leak, unit, rate, duration, spikes)
+            return jnp.matmul(weights, areas, precision="highest")
+        # Each class has its own areas, which are too many to hold for all slots at once.
         leaks, zeros = jax.tree.map(lambda x: x.reshape(-1, 1, 1), leak), jnp.zeros_like(weights)
 
         def add_block(areas: Values, block: Float[Array, "rows neurons"]) -> Values:
-            return areas + _areas(leaks, rate, duration, block.T)
+            return areas + _areas(leaks, unit, rate, duration, block.T)
 
-        by_class = (weights * over_blocks(add_block, zeros, spikes.T, 4 * zeros.size)).sum(-1)
-    area = by_class + _area_from_zero(leak, rate, duration, start)
+        return (weights * over_blocks(add_block, zeros, spikes.T, 4 * zeros.size)).sum(-1)
+
+    area = sum((by_class(*x) for x in arrivals), _area_from_zero(leak, rate, duration, start))
     if rate is None:
         return area / (leak.membrane * duration)
     return area / ((leak.membrane + rate) * -jnp.expm1(-rate * duration) / rate)
@@ -74,7 +86,7 @@ def _area_from_zero(leak: Leak, rate: Scalar | None, duration: Time, trace: Trac
 
 
 def _areas_and_slopes(
-    leak: Leak, rate: Scalar | None, duration: Time, spikes: _Spikes
+    leak: Leak, unit: Trace, rate: Scalar | None, duration: Time, spikes: _Spikes
 ) -> tuple[Values, Values]:
     """The area of each spike's unit PSP, and its derivative by the spike's time.
 
@@ -83,20 +95,20 @@ def _areas_and_slopes(
     """
     is_early, is_spike = spikes < 0, spikes < duration
     times = jnp.where(is_spike, spikes, duration)
-    decay = leak.decay(jnp.where(is_early, 0, duration) - times)
-    left, unit = Trace(decay.current, decay.transfer), Trace(*jnp.eye(2, dtype=times.dtype)[0])
+    left = leak.decay(jnp.where(is_early, 0, duration) - times).apply(unit)
     first = jax.tree.map(partial(jnp.where, is_early), left, unit)
     last = jax.tree.map(partial(jnp.where, is_early), leak.decay(duration).apply(left), left)
     areas = _area_after(leak, rate, first, jnp.where(is_early, 0, times))
     areas -= _area_after(leak, rate, last, duration)
     r = 0 if rate is None else rate
-    slopes = (leak.membrane + r) * (first.voltage - jnp.exp(-r * duration) * last.voltage)
+    at_zero = jnp.where(is_early, first.voltage, 0)
+    slopes = (leak.membrane + r) * (at_zero - jnp.exp(-r * duration) * last.voltage)
     slopes = slopes if rate is None else slopes - rate * areas
     return jnp.where(is_spike, areas, 0), jnp.where(is_spike, slopes, 0)
 
 
-def _areas(leak: Leak, rate: Scalar | None, duration: Time, spikes: _Spikes) -> Values:
-    return _areas_and_slopes(leak, rate, duration, spikes)[0].sum(-1)
+def _areas(leak: Leak, unit: Trace, rate: Scalar | None, duration: Time, spikes: _Spikes) -> Values:
+    return _areas_and_slopes(leak, unit, rate, duration, spikes)[0].sum(-1)
 
 
 _shared_areas = jax.custom_jvp(_areas)
@@ -114,16 +126,16 @@ def _by_each_alone(primals: PyTree, tangents: PyTree) -> tuple[Values, Values]:
 
     def slopes(leaves: list[Array], spikes: _Spikes) -> list[Values]:
         def areas(*leaves: Array) -> list[Array]:
-            leak, rate, duration = jax.tree.unflatten(structure, leaves)
-            return [_areas(leak, rate, duration, spikes)]
+            leak, unit, rate, duration = jax.tree.unflatten(structure, leaves)
+            return [_areas(leak, unit, rate, duration, spikes)]
 
         return [float_tangents(areas, leaves, {i: jnp.ones_like(leaves[i])})[0] for i in moving]
 
     if isinstance(of_spikes, SymbolicZero):
         of_spikes = jnp.zeros_like(spikes)
-    leak, rate, duration = constants
+    leak, unit, rate, duration = constants
     # Without the barrier, XLA keeps what areas and slopes share, for every slot of the batch.
-    _, by_spike = _areas_and_slopes(leak, rate, duration, lax.optimization_barrier(spikes))
+    _, by_spike = _areas_and_slopes(leak, unit, rate, duration, lax.optimization_barrier(spikes))
     total = (by_spike * of_spikes).sum(-1)
     if moving:  # a CPU then takes the trials in turn, and each stays in its cache
         total += sum(x * y for x, y in zip(fused_call(slopes, leaves, spikes), moving.values()))
@@ -149,17 +161,21 @@ class _Scan(NamedTuple):
 
 
 def maximum(
-    leak: Leak, weights: _Weights, start: Trace, spikes: Queue, duration: Time
+    leak: Leak, unit: Trace, start: Trace, arrivals: list[Arrivals], duration: Time
 ) -> _PerClass:
-    """The highest voltage from time zero to `duration`. The `spikes` may be in any order.
+    """The highest voltage from time zero to `duration`.
 
     A first pass, without gradients, finds the gap between spikes in which each class peaks. A
     second one sums the trace at the start of that gap alone, which is all that autodiff sees.
     """
     # The `start` counts as one more spike, at time zero, from a source of its own.
-    jumps = _stacked(Trace(weights.T, 0 * weights.T), start)
-    times, sources = jnp.append(spikes.times, 0), jnp.append(spikes.sources, weights.shape[1])
-    times, sources = in_order(times, sources)
+    weights = jnp.concatenate([x.weights for x in arrivals], 1)
+    jumps = _stacked(Trace(*(x * weights.T for x in unit)), start)
+    rows = [*(x.times for x in arrivals), jnp.zeros((1, 1), weights.dtype)]
+    firsts = np.cumsum([0, *map(len, rows)]).tolist()
+    times, sources = zip(*map(flatten, rows))
+    sources = tuple(x + first for x, first in zip(sources, firsts))
+    times, sources = in_order(jnp.concatenate(times), jnp.concatenate(sources))
     ends = jnp.minimum(jnp.append(times[1:], jnp.inf), duration)
     gaps = _Gaps(times, ends, sources, indices=jnp.arange(len(times), dtype=jnp.int32))
     best = _highest_gaps(*lax.stop_gradient((leak, jumps, gaps)))
@@ -184,7 +200,8 @@ def _highest_gaps(leak: Leak, jumps: Trace, gaps: _Gaps) -> Int[Array, " classes
         rows = jax.tree.map(lambda x: jnp.where(is_spike, x, 0), gather(jumps, block.sources))
         traces = jax.tree.map(lambda x: x[1:], accumulate(leak, times, _stacked(scan.trace, rows)))
         heights = _highest_within(leak, traces, block.ends[:, None] - times[1:])
-        heights = jnp.where(is_spike & (block.ends[:, None] > 0), heights, -jnp.inf)
+        # Spikes that arrive together act as one, so a gap without a length does not count.
+        heights = jnp.where((block.ends > jnp.maximum(block.starts, 0))[:, None], heights, -jnp.inf)
         best = jnp.where(heights.max(0) > scan.height, block.indices[heights.argmax(0)], scan.best)
         return _Scan(
             time=latest,

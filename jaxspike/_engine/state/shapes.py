@@ -10,6 +10,3 @@ Mask = Bool[Array, "..."]
 
 # A constant of the model: a scalar that all neurons share, or one value for each.
 Constant = Float[Array, "..."]
-
-PerNeuron = Float[Array, " neurons"]
-PerSynapse = Float[Array, "sources neurons"]

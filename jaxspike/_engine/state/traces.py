@@ -11,10 +11,12 @@ An arrival adds its weight to I, and a reset lowers V. While nothing arrives, th
     V(t) = exp(-a·t)·V(0) + K(t)·I(0)
     K(t) = a·(exp(-a·t) - exp(-b·t)) / (b - a)
 
+Without a leak, V' = g·I with g = 1/tau_mem: then a is zero, and g takes its place in front of K.
+
 K is the PSP of a unit weight, the paper's ξ. Because the equations are linear, the sums over
 spikes in Eq 1 and 2 are the sum of the voltages of a neuron's few traces.
 
-The bound that lets a search step on without missing a spike follows from V'' = -a·(b·I + V').
+The bound that lets a search step on without missing a spike follows from V'' = -g·b·I - a·V'.
 """
 
 import math
@@ -25,7 +27,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._xla.arrays import fast_max
-from ...kernels import ExponentialAHP
+from ...kernels import Delta, ExponentialAHP
 from ...kernels._base import Kernel
 from .shapes import Constant, Values
 
@@ -59,11 +61,22 @@ class Leak(NamedTuple):
 
     tau_mem: Constant
     tau_syn: Constant
+    is_leaky: Constant | None = None  # zero where the voltage does not decay, and one elsewhere
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether all neurons have the same one."""
+        return self.tau_mem.ndim == self.tau_syn.ndim == 0
+
+    @property
+    def gain(self) -> Constant:
+        """The rate g."""
+        return 1 / self.tau_mem
 
     @property
     def membrane(self) -> Constant:
         """The rate a."""
-        return 1 / self.tau_mem
+        return self.gain if self.is_leaky is None else self.gain * self.is_leaky
 
     @property
     def synapse(self) -> Constant:
@@ -75,21 +88,25 @@ class Leak(NamedTuple):
         return cls(as_constant(tau_mem), as_constant(tau_syn))
 
     @classmethod
-    def from_kernel(cls, kernel: Kernel) -> "Leak":
+    def from_kernel(cls, kernel: Kernel, is_leaky: bool = True) -> "Leak":
         """The leak of a PSP or an AHP. An AHP's trace has no current, so any b would serve."""
         if isinstance(kernel, ExponentialAHP):
             return cls.with_taus(kernel.tau, kernel.tau)
         taus = kernel._time_constants()
         assert taus is not None
-        tau_mem, tau_syn = taus
-        return cls.with_taus(tau_mem, tau_syn)
+        leak, zero = cls.with_taus(*taus), jnp.zeros((), taus[0].dtype)
+        if is_leaky:
+            return leak
+        return cls(
+            leak.tau_mem, zero + jnp.inf if isinstance(kernel, Delta) else leak.tau_syn, zero
+        )
 
     def decay(self, age: Values) -> Decay:
         """The decay over an `age` that is finite and not negative.
 
         Where the two rates are close, the difference in K cancels. There, with x = (b - a)·t,
 
-            K(t) = a·t·exp(-a·t)·(1 - x/2! + x²/3! - ...)
+            K(t) = g·t·exp(-a·t)·(1 - x/2! + x²/3! - ...)
         """
         a, b = self.membrane, self.synapse
         current, voltage, gap = jnp.exp(age * -b), jnp.exp(age * -a), age * (b - a)
@@ -98,10 +115,12 @@ class Leak(NamedTuple):
         for order in range(5 if gap.dtype == jnp.float32 else 10, 0, -1):
             series = 1 / math.factorial(order) - small * series
         apart = (voltage - current) * (1 / jnp.where(a == b, 1, b - a))
-        return Decay(current, voltage, a * jnp.where(is_close, age * series * voltage, apart))
+        return Decay(
+            current, voltage, self.gain * jnp.where(is_close, age * series * voltage, apart)
+        )
 
     def slope(self, trace: Trace) -> Values:
-        """V', the slope of the voltage."""
+        """V', the slope of the voltage. This and the two bounds are for a trace that leaks."""
         return (trace.current - trace.voltage) * self.membrane
 
     def convexity(self, trace: Trace) -> Values:

@@ -11,6 +11,7 @@ from jaxtyping import Float, PyTree
 
 from ..._model.layer import Layer
 from ..._model.memory import lifetime
+from ..._model.synapses import Synapses
 from ..._xla.platforms import on_cpu
 from ...kernels._base import Kernel
 from ...terms._base import Interaction
@@ -31,12 +32,23 @@ def assemble(
     A CPU reads `chunk` inputs at once. That and `in_lanes` set the speed, and not the result.
     """
     layer = layer._effective()
-    synaptic = [_pathway(layer, memory, "input", layer.weights, layer._delay_matrix, layer.psp)]
-    if (recurrent := layer.recurrent) is not None:
-        weights, delays = recurrent.weights, recurrent._delay_matrix
-        synaptic.append(_pathway(layer, memory, "recurrent", weights, delays, recurrent.psp))
-    for term in layer.terms:
-        synaptic.append(_pathway(layer, memory, "input", term.weights, layer._delay_matrix, term))
+
+    def delays_of(synapses: Synapses) -> Float[Array, "neurons sources"]:
+        return jnp.broadcast_to(synapses.delays, synapses.weights.shape)
+
+    synaptic = [
+        _pathway(
+            layer,
+            memory,
+            "recurrent" if x is layer.recurrent else "input",
+            x.weights,
+            delays_of(x),
+            x.psp,
+        )
+        for x in layer._synapses
+    ]
+    delays = delays_of(layer._feedforward)
+    synaptic += [_pathway(layer, memory, "input", x.weights, delays, x) for x in layer.terms]
     ahp = _ahp_pathway(layer, memory, together)
 
     threshold = jnp.broadcast_to(layer.threshold, layer.size)
@@ -115,4 +127,4 @@ def _chunks(layer: Layer, for_inputs: int, together: bool) -> tuple[int, ...]:
 
     recurrent = [] if layer.recurrent is None else [for_recurrent]
     terms = [for_term(term.weights.ndim - 1) for term in layer.terms]
-    return for_inputs, *recurrent, *terms, for_ahp
+    return for_inputs, *recurrent, *[for_inputs] * len(layer.synapses), *terms, for_ahp

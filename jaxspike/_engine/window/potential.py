@@ -119,7 +119,7 @@ class Neuron(eqx.Module):
     The neurons of a layer are one `Neuron` whose arrays have leading axes.
     """
 
-    synaptic: tuple[Pathway, ...]  # the inputs, then any recurrent synapses, then any terms
+    synaptic: tuple[Pathway, ...]  # in the order of `Layer._projections`
     ahp: Pathway
     threshold: OfNeurons
     refractory: OfNeurons

@@ -166,7 +166,7 @@ def _synapse_nodes(synapses: Synapses) -> "dict[str, NIRNode]":
     """The nodes that stand for one matrix of synapses, by their roles and in order."""
     nir = import_extra("nir")
     weights = np.asarray(synapses.weights, float)
-    delays = np.asarray(synapses._delay_matrix, float) / _MS_PER_SECOND
+    delays = np.asarray(np.broadcast_to(synapses.delays, weights.shape), float) / _MS_PER_SECOND
     if not delays.any():
         return {"weights": _weights_node(synapses, weights)}
     if (delays == delays[:1]).all():  # each source has one delay

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..._common.times import finite_time
 from ..._engine.queue import split
 from ..._io.checkpoint import Checkpoint, Reader
-from ..._model.checked_network import checked_network
+from ..._model.checked_network import checked_for_rule
 from ..._model.network import Network, float_type
 from ..._model.spikes import Inputs, Spikes, as_trains
 from ..._model.status import raise_on_failure
@@ -90,7 +90,7 @@ def learn(
     """
     rule = OnlineRule(optimizer, **options)
     trains, wanted = as_trains(inputs, "inputs"), as_trains(desired, "desired")
-    network = checked_network(network, len(trains))
+    network = checked_for_rule(network, "learn", len(trains))
     rule._require_desired(network, len(wanted))
     settings = rule._settings(network)
     after_all = last_spike(trains + wanted) + 2 * rule.lag

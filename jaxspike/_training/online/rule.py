@@ -16,7 +16,7 @@ from ..._engine.queue import Queue, in_order, merge
 from ..._engine.window.layers import count_groups
 from ..._engine.window.locate import Activity
 from ..._engine.window.search_state import Search
-from ..._model.checked_network import checked_network
+from ..._model.checked_network import checked_for_rule
 from ..._model.events import Events
 from ..._model.network import (
     Network,
@@ -140,7 +140,9 @@ class OnlineRule:
                 "inputs must be Spikes or Events, and desired Spikes: see Spikes.from_trains"
             )
         inputs, desired = as_trial_inputs(inputs), as_spikes(desired, "desired")
-        state = dataclasses.replace(state, network=checked_network(state.network, len(inputs)))
+        state = dataclasses.replace(
+            state, network=checked_for_rule(state.network, "the online rule", len(inputs))
+        )
         self._require_desired(state.network, len(desired))
         duration = milliseconds(duration, "duration")
         return _step(self._settings(state.network), state, inputs, desired, duration)
@@ -148,7 +150,7 @@ class OnlineRule:
     def _init(
         self, network: Network, max_inputs: int, max_recent: int, leeway: int = 1
     ) -> OnlineState:
-        network = checked_network(network)
+        network = checked_for_rule(network, "the online rule")
         require_rest(network)
         max_inputs = require_count(max_inputs, "max_inputs")
         max_recent = require_count(max_recent, "max_recent")

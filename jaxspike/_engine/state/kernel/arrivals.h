@@ -1,7 +1,7 @@
 // The spikes that reach a neuron from one time until another, in order. A warp lists them together.
 #pragma once
 
-#include "group.h"
+#include "trial.h"
 
 namespace jaxspike {
 
@@ -10,7 +10,10 @@ struct Arrival {
   double time;
   const T* weights;  // by neuron, or null if the `unit` is the whole jump
   Trace<T> unit;
+  T lift;  // the part of the `unit` that excitatory delta synapses give
   int trace;
+
+  T lift_of(int n) const { return weights ? max(weights[n], T(0)) * lift : lift; }
 
   Trace<T> jump(int n) const {
     const T weight = weights ? weights[n] : T(1);
@@ -49,7 +52,7 @@ class Arrivals {
 
   // Ends the list with an arrival at `until` that adds nothing.
   void close() {
-    if (lane() == 0) lists_->unsorted[count] = {until, nullptr, {0, 0}, 0};
+    if (lane() == 0) lists_->unsorted[count] = {until, nullptr, {0, 0}, 0, 0};
     ++count;
     put_in_order();
     FOR_WARP(j, count) lists_->gaps[j] = T(item(j).time - (j ? item(j - 1).time : from));
@@ -74,7 +77,8 @@ class Arrivals {
   // The time before an arrival, and the decay of a trace in that time.
   T gap(int j) const { return lists_->gaps[j]; }
   Decay<T> decay(int k, int j) const {
-    return {gap(j), lists_->currents[k][j], lists_->voltages[k][j], lists_->transfers[k][j], 0, 0};
+    return {gap(j), lists_->currents[k][j], lists_->voltages[k][j], lists_->transfers[k][j], 0, 0,
+            0};
   }
 
  private:
@@ -114,11 +118,13 @@ class Arrivals {
   }
 
   Arrival<T> joined(Range ties, int trace) const {
-    Trace<T> sum{0, 0};
+    Arrival<T> sum{item(ties.begin).time, nullptr, {0, 0}, 0, trace};
     for (int j = ties.begin; j < ties.end; ++j) {
-      if (item(j).trace == trace) sum = sum + item(j).jump(neuron_);
+      if (item(j).trace != trace) continue;
+      sum.unit = sum.unit + item(j).jump(neuron_);
+      sum.lift += item(j).lift_of(neuron_);
     }
-    return {item(ties.begin).time, nullptr, sum, trace};
+    return sum;
   }
 
   Lists* lists_;

@@ -6,12 +6,14 @@
 //
 //     A(t) = Σ m·K(tₖ - t)        B(t) = Σ m·exp(-a·(tₖ - t))
 //
-// An arrival of weight w adds A to the gradient by that weight, and w·(b·A - a·B) to those by its
+// An arrival of weight w adds A to the gradient by that weight, and w·(b·A - g·B) to those by its
 // delay and by its spike's time. A reset adds -B to the gradient by its drop. No trace of the
 // forward pass is needed, so the memory follows the spikes and not the length of the trial.
+//
+// A release hides all earlier voltage from the spikes after it, so B starts again from zero there.
 #pragma once
 
-#include "group.h"
+#include "trial.h"
 
 namespace jaxspike {
 
@@ -19,15 +21,16 @@ namespace jaxspike {
 template <class T>
 struct BackwardCall {
   Group<T> group;
-  const T* fired;  // these four are results of the forward pass
+  const T* fired;  // these five are results of the forward pass
   const LogEnds* ends;
   const int* slots;
   const Details<T>* details;
-  const T* by_fired;
+  const T* notes;
+  const T *by_fired, *by_releases;
   bool simplified;  // Eq 19 and 20: a spike has no effect through its own neuron
 
-  T *by_constants, *by_past, *by_times;  // for each trial
-  T *by_weights, *by_delays;             // for each network
+  T *by_constants, *by_past, *by_currents, *by_times;  // for each trial
+  T *by_weights, *by_delays;                           // for each network
 };
 
 // With `kRates`, it also gives the gradient by the time constants.
@@ -38,26 +41,32 @@ class Backward : Trial<T> {
 
   Backward(const Call& call, Arena& arena) : Trial<T>(call.group, arena), call_(call) {
     by_times_ = arena.take<T>(layout_.log_capacity());
-    adjoints_ = arena.take<T>(Size(layout_.slots() + 1) * layout_.traces * kParts);
-    fired_ = arena.take<Fired>(layout_.slots() + 1);
+    adjoints_ = arena.take<T>(Size(layout_.own_capacity() + 1) * layout_.traces * kParts);
+    fired_ = arena.take<Fired>(layout_.own_capacity() + 1);
     earliest_ = arena.take<int>(layout_.size);
     earliest_times_ = arena.take<double>(layout_.size);
     earliest_adjoints_ = arena.take<T>(Size(layout_.traces) * kParts * layout_.size);
-    views_ = arena.take<T>(Size(2 * layout_.projection_count) * kParts * layout_.size);
+    views_ =
+        arena.take<T>(Size(min(2 * layout_.projection_count, kMaxRoutes)) * kParts * layout_.size);
     ages_ = arena.take<T>(layout_.size);
+    by_held_ = arena.take<T>(layout_.size);
   }
 
   void run(Size trial) {
-    const Size first = trial / call_.group.trials * layout_.synapses();
-    run(trial, call_.by_weights ? call_.by_weights + first : nullptr,
-        call_.by_delays ? call_.by_delays + first : nullptr);
+    const Size network = trial / call_.group.trials;
+    run(trial, part(call_.by_weights, network * layout_.weights),
+        part(call_.by_delays, network * layout_.delays));
   }
 
   // Adds the trial's gradient by the synapses to these two sums, and not to its network's.
   void run(Size trial, T* by_weights, T* by_delays) {
     this->select(trial);
     ends_ = call_.ends[trial];
-    details_ = call_.details + trial * layout_.slots();
+    details_ = call_.details + trial * layout_.own_capacity();
+    notes_ = part(call_.notes, trial * layout_.notes());
+    by_releases_ = {part(call_.by_releases, trial * layout_.release_values()),
+                    layout_.release_slots()};
+    by_currents_ = part(call_.by_currents, trial * layout_.currents);
     by_constants_ = {call_.by_constants + trial * layout_.constants(), layout_.size};
     by_weights_ = by_weights;
     by_delays_ = by_delays;
@@ -75,8 +84,8 @@ class Backward : Trial<T> {
   }
 
  private:
-  using Trial<T>::layout_, Trial<T>::constants_, Trial<T>::past_, Trial<T>::weights_;
-  using Trial<T>::delays_, Trial<T>::routes_, Trial<T>::route_count_;
+  using Trial<T>::layout_, Trial<T>::constants_, Trial<T>::past_;
+  using Trial<T>::routes_, Trial<T>::route_count_;
   using Trial<T>::log_, Trial<T>::ends_, Trial<T>::spikes_of;
   using Trial<T>::leak, Trial<T>::forgets, Trial<T>::expiry;
 
@@ -90,10 +99,17 @@ class Backward : Trial<T> {
   using Yes = Flag<true>;
   using No = Flag<false>;
 
-  // The fired spikes are numbered from one. `kNone` comes after them all, with an adjoint of zero.
+  template <class Item>
+  static Item* part(Item* whole, Size first) {
+    return whole ? whole + first : nullptr;
+  }
+
+  // The neurons' entries are numbered from one. `kNone` comes after them all, with an adjoint of
+  // zero.
   struct Fired {
     double time;
-    int later;  // the same neuron's next spike
+    int later;  // the same neuron's next entry
+    T pull;     // what a delta synapse that lands at this time gains, for each unit of its weight
   };
 
   // Adjoints whose parts lie `stride` apart.
@@ -132,9 +148,13 @@ class Backward : Trial<T> {
       by_times_[index] = 0;
     }
     FOR_EACH(index, (Range{ends_.given, ends_.all})) {
-      const int slot = slots[index], source = layout_.channels + slot / layout_.max_spikes;
-      log_[index] = {double(fired[slot]) + details_[index - ends_.given].remainder, source, slot};
-      by_times_[index] = by_fired[slot];
+      const int slot = slots[index], release = slot - layout_.slots();
+      const int n = release < 0 ? slot / layout_.max_spikes
+                                : layout_.size + release / (layout_.max_spikes + 1);
+      const T rounded = release < 0 ? fired[slot] : notes_of(index).time();
+      log_[index] = {stepped(rounded, details_[index - ends_.given].remainder),
+                     layout_.channels + n, slot};
+      by_times_[index] = release < 0 ? by_fired[slot] : T(0);
     }
     barrier();
   }
@@ -142,19 +162,23 @@ class Backward : Trial<T> {
   void start_at_end() {
     FOR_EACH(n, layout_.neurons()) {
       earliest_[n] = kNone;
+      by_held_[n] = 0;
       earliest_times_[n] = never();
       for (int k = 0; k < layout_.traces; ++k) at_earliest(k).set(n, {});
       for (Size row = 0; row < layout_.constants(); row += layout_.size) {
         by_constants_.values[row + n] = 0;
       }
     }
+    if (by_currents_)
+      FOR_LANES(j, (Range{0, int(layout_.currents)})) by_currents_[j] = 0;
+    last_passed_ = never();
     if (thread() == 0) {
-      fired_[kNone] = {never(), kNone};
+      fired_[kNone] = {never(), kNone, 0};
       for (int k = 0; k < layout_.traces; ++k) at_spike(kNone, k).set(0, {});
     }
     const double last_spike = ends_.all > ends_.given ? log_[ends_.all - 1].time : -never();
     for (int r = 0; r < route_count_; ++r) {
-      const Route& route = routes_[r];
+      const Route<T>& route = routes_[r];
       const Adjoints adjoints{views_ + Size(r) * kParts * layout_.size, layout_.size};
       FOR_EACH(n, route.targets) adjoints.set(n, {});
       const auto acts = [&](int index) { return route.first_landing(log_[index]) <= last_spike; };
@@ -165,7 +189,7 @@ class Backward : Trial<T> {
   }
 
   // A spike's adjoint grows on its way forward to the origin, so that must stay near.
-  static bool is_far(const Route& route, const View& view, double time) {
+  static bool is_far(const Route<T>& route, const View& view, double time) {
     return (view.origin - time) * route.fastest > kShort;
   }
 
@@ -177,6 +201,13 @@ class Backward : Trial<T> {
 
   Adjoints at_earliest(int k) const {
     return {earliest_adjoints_ + Size(k) * kParts * layout_.size, layout_.size};
+  }
+
+  Notes<const T> notes_of(int index) const { return {notes_, index - ends_.given, layout_.traces}; }
+
+  int neuron_of(int index) const {
+    const int n = log_[index].source - layout_.channels;
+    return n < layout_.size ? n : n - layout_.size;
   }
 
   T mobility(int index) const { return details_[index - ends_.given].mobility; }
@@ -200,10 +231,9 @@ class Backward : Trial<T> {
   void pass_spikes() {
     int whole = ends_.all;  // the gradients from this index on
     for (int index = ends_.all - 1; index >= ends_.given; --index) {
-      const auto [time, source, slot] = log_[index];
+      const double time = log_[index].time;
       const bool must_meet = index < whole || forgets();
-      const bool is_ours = votes(is_mine(source - layout_.channels));
-      if (must_meet || is_ours) pass_landings_after(time);
+      if (must_meet || is_ours(neuron_of(index))) pass_landings_after(time);
       if (must_meet) {
         barrier();
         whole = 0;
@@ -211,36 +241,40 @@ class Backward : Trial<T> {
           if (routes_[r].is_own) whole = max(whole, view_of_[r].next);
         }
       }
-      if (is_ours) pass_spike(index);
+      if (is_ours(neuron_of(index))) pass_spike(index);
     }
   }
 
   JAXSPIKE_FLATTEN void pass_spike(int index) {
     const double time = log_[index].time;
-    const int n = log_[index].source - layout_.channels;
+    const int n = neuron_of(index);
+    last_passed_ = time;
     for (int r = 0; r < route_count_; ++r) {
-      const Route& route = routes_[r];
+      const Route<T>& route = routes_[r];
       if (route.has_one_jump && is_far(route, view_of_[r], time))
         move_origin(route, view_of_[r], time);
     }
     if (!is_mine(n)) return;
     const int spike = index - ends_.given + 1, later = earliest_[n];
     T by_time = by_times_[index] + by_release(later);
-    for (int k = 0; k < layout_.traces; ++k) {
-      const Adjoint<T> adjoint = adjoint_from(later, k, n, time);
-      at_spike(spike, k).set(0, adjoint);
-      by_time += pass_reset(k, n, adjoint, constants_.drop(k)[n], 1);
+    for (int k = 0; k < layout_.traces; ++k)
+      at_spike(spike, k).set(0, adjoint_from(later, k, n, time));
+    const bool is_spike = log_[index].slot < layout_.slots();
+    if (layout_.releases) by_time += is_spike ? pass_hold(index, n) : pass_release(index, n);
+    for (int k = 0; is_spike && k < layout_.traces; ++k) {
+      by_time += pass_reset(k, n, at_spike(spike, k).get(0), constants_.drop(k)[n], 1);
       if (!forgets()) continue;
       const Adjoint<T> expired = adjoint_from(first_spike_from(n, expiry(time)), k, n, time);
       by_time += pass_reset(k, n, expired, constants_.drop(k)[n], -1);
     }
+    const bool is_lifted = 0 < mobility(index) && mobility(index) < kReleased;
     by_times_[index] = by_time;
-    fired_[spike] = {time, later};
+    fired_[spike] = {time, later, is_lifted ? by_time / mobility(index) : T(0)};
     earliest_[n] = spike;
     earliest_times_[n] = time;
 
-    if (mobility(index) == kReleased) by_constants_.refractory()[n] += by_time;
-    if (mobility(index) == kJumped) pass_jump(n, time, by_time);
+    if (is_spike && mobility(index) == kReleased) by_constants_.refractory()[n] += by_time;
+    if (mobility(index) == kForgot) pass_jump(n, time, by_time);
     const T by_potential = min(mobility(index), T(0)) * by_time;
     by_constants_.threshold()[n] -= by_potential;
     for (int k = 0; k < layout_.traces; ++k) {
@@ -248,14 +282,56 @@ class Backward : Trial<T> {
       at_earliest(k).set(n, at_spike(spike, k).get(0));
     }
     for (int r = 0; r < route_count_; ++r) {
-      const Route& route = routes_[r];
+      const Route<T>& route = routes_[r];
       if (!route.has_one_jump || !route.targets.has(n)) continue;
       const auto decay = Decay<T>::over_short(leak(route.trace, n), T(time - view_of_[r].origin));
       view_of_[r].adjoints.set(n, decay.backward(at_spike(spike, route.trace).get(0)));
     }
   }
 
-  // What a spike's time gains through the neuron's `next` one, if that waited for its release.
+  const Population& population_of(int n) const {
+    int p = 0;
+    while (!layout_.populations[p].neurons.has(n)) ++p;
+    return layout_.populations[p];
+  }
+
+  // These two return what the entry's time gains. To move a jump of the voltage is to trade the
+  // slope on one side of it for that on the other.
+  T pass_release(int index, int n) {
+    const Population& population = population_of(n);
+    const int slot = log_[index].slot - layout_.slots();
+    const Notes<const T> notes = notes_of(index);
+    T by_time = 0;
+    for (int k = 0; k < layout_.traces; ++k) {
+      if (!population.is_membrane(k)) continue;
+      const Adjoints adjoints = at_spike(index - ends_.given + 1, k);
+      const Adjoint<T> x = adjoints.get(0);
+      const T by_jump = by_releases_.values ? by_releases_.jump(k)[slot] : T(0);
+      by_time -= by_jump * notes.slope_before(k) + x.voltage * notes.slope_after(k);
+      adjoints.set(0, {x.current, -by_jump, x.current_by_a, 0, x.current_by_b});
+      if (k == 0) by_held_[n] = x.voltage + by_jump;
+      if (k == 0 && kRates) by_constants_.tau_mem(0)[n] += notes.held() * x.voltage_by_a;
+    }
+    if (population.holds) by_constants_.refractory()[n] += by_time;
+    return by_time;
+  }
+
+  T pass_hold(int index, int n) {
+    const Population& population = population_of(n);
+    if (!population.releases()) return 0;
+    T by_held = by_held_[n], by_time = 0;
+    by_held_[n] = 0;
+    if (by_releases_.values) by_held += by_releases_.held()[log_[index].slot + n + 1];
+    if (population.sets) by_constants_.reset()[n] += by_held;
+    for (int k = 0; !population.sets && k < layout_.traces; ++k) {
+      if (!population.is_membrane(k)) continue;
+      at_spike(index - ends_.given + 1, k).parts[1] += by_held;
+      by_time += by_held * notes_of(index).slope_after(k);
+    }
+    return call_.simplified ? T(0) : by_time;
+  }
+
+  // What an entry's time gains through the neuron's `next` one, if that waited for it.
   T by_release(int next) const {
     if (next == kNone || call_.simplified) return 0;
     const int index = ends_.given + next - 1;
@@ -295,9 +371,10 @@ class Backward : Trial<T> {
         {ends_.inputs, ends_.all}, [&](int source) { return source == layout_.channels + n; },
         true);
     for (int r = 0; r < layout_.projection_count; ++r) {
-      const Route& route = routes_[r];
+      const Route<T>& route = routes_[r];
       const auto has_synapse = [&](int source) {
-        return route.sources.has(source) && weights_[route.row(source) + n] != 0;
+        const int row = route.row_of(source);
+        return row != kAbsent && route.weights[route.start(row) + n] != 0;
       };
       if (route.targets.has(n)) visit_now(spikes_of(route), has_synapse, false);
     }
@@ -309,7 +386,7 @@ class Backward : Trial<T> {
   JAXSPIKE_FLATTEN void pass_landings_after(double time) {
     for (int r = 0; r < route_count_; ++r) {
       if (view_of_[r].next_landing <= time) continue;
-      const Route route = routes_[r];
+      const Route<T> route = routes_[r];
       View view = view_of_[r];
       while (view.next_landing > time) pass_some_landings(route, view, time);
       view_of_[r] = view;
@@ -317,7 +394,7 @@ class Backward : Trial<T> {
   }
 
   // Each lane prepares one of the next landings. Those that one origin serves are passed in turn.
-  void pass_some_landings(const Route& route, View& view, double time) {
+  void pass_some_landings(const Route<T>& route, View& view, double time) {
     const int first = spikes_of(route).begin, index = view.next - 1 - lane();
     const Spike spike = log_[max(index, first)];
     const double landing = route.first_landing(spike);
@@ -336,66 +413,146 @@ class Backward : Trial<T> {
     view.next -= count;
     view.next_landing = landing_before(route, view.next);
     for (int j = 0; j < count; ++j) {
-      const int source = of_lane(j, spike.source);
-      if (!route.sources.has(source)) continue;
-      const Size row = route.row(source);
-      if (!route.has_one_jump) look_up_adjoints(route, view.adjoints, log_[last].time, row);
-      add_gradients(route, view.adjoints, decay_of_lane(j, decay), row, by_times_[last - j]);
+      const int row = route.row_of(of_lane(j, spike.source));
+      if (row == kAbsent) continue;
+      pass_landing(route, view.adjoints, decay_of_lane(j, decay).of_weight(route.is_delta), row,
+                   last - j);
     }
   }
 
-  double landing_before(const Route& route, int index) const {
+  // Where the gradient by a route's synapses goes. Each is null if it is not wanted.
+  struct Sums {
+    T *by_weights, *by_delays;
+    T* by_one_delay;
+  };
+
+  // With one jump, the targets' adjoints at the landing are `decay` of the `adjoints`.
+  JAXSPIKE_INLINE void pass_landing(const Route<T>& route, Adjoints adjoints, Decay<T> decay,
+                                    int row, int index) {
+    const Projection& projection = this->projection_of(route);
+    T* by_delays = projection.is_current ? nullptr : part(by_delays_, projection.first_delay);
+    const Sums sums{
+        part(projection.is_current ? by_currents_ : by_weights_, projection.first_weight),
+        projection.has_delays ? by_delays : nullptr, projection.has_delays ? nullptr : by_delays};
+    const bool needs_time = route.is_own || call_.by_times || sums.by_one_delay;
+    const double time = log_[index].time;
+    T by_time = 0;
+    if (route.is_dense()) {
+      if (!route.has_one_jump) look_up_adjoints(route, adjoints, time, route.start(row));
+      add_rows(route, adjoints, decay, route.start(row), sums);
+      if (needs_time) by_time = by_row_time(route, adjoints, decay, route.start(row));
+    } else if (route.has_one_jump) {
+      by_time = add_by_synapse(route, row, sums,
+                               [&](int n, Size) { return decay.backward(adjoints.get(n)); });
+    } else {
+      by_time = add_by_synapse(route, row, sums, [&](int n, Size parameter) {
+        const double landing = route.landing_at(time, parameter);
+        return decay.backward(adjoint_from(first_spike_from(n, landing), route.trace, n, landing));
+      });
+    }
+    if (!needs_time && !sums.by_delays) return;
+    if (route.is_delta && (route.is_spread || route.first_landing(log_[index]) == last_passed_)) {
+      by_time += pass_lifts(route, row, time, sums);
+    }
+    by_time = sum_of_warp(by_time);
+    if (lane() == 0) add(by_times_[index], by_time);
+    if (lane() == 0 && sums.by_one_delay) add(*sums.by_one_delay, by_time);
+  }
+
+  double landing_before(const Route<T>& route, int index) const {
     return index > spikes_of(route).begin ? route.first_landing(log_[index - 1]) : -never();
   }
 
   static Decay<T> decay_of_lane(int j, const Decay<T>& x) {
     const auto if_rates = [=](T value) { return kRates ? of_lane(j, value) : 0; };
-    return {if_rates(x.age),        of_lane(j, x.current),     of_lane(j, x.voltage),
-            of_lane(j, x.transfer), if_rates(x.transfer_by_a), if_rates(x.transfer_by_b)};
+    return {if_rates(x.age),          of_lane(j, x.current), of_lane(j, x.voltage),
+            of_lane(j, x.transfer),   if_rates(x.leaked),    if_rates(x.transfer_by_a),
+            if_rates(x.transfer_by_b)};
   }
 
-  // The targets' adjoints at the landing are `decay` of the `adjoints`.
-  JAXSPIKE_INLINE void add_gradients(const Route& route, Adjoints adjoints, Decay<T> decay,
-                                     Size row, T& by_time) {
-    const auto landed = [&](Size n) { return decay.backward(adjoints.get(n)); };
-    const auto by_landing = [&](Size n, const Adjoint<T>& x, Leak<T> its) {
-      return weights_[row + n] * (its.synapse * x.current - its.membrane * x.voltage);
-    };
-    T *by_weights = by_weights_, *by_delays = by_delays_;
+  // The derivative by the time at which a unit weight lands, given the adjoint there.
+  static JAXSPIKE_INLINE T by_landing(const Route<T>& route, Leak<T> its, const Adjoint<T>& x) {
+    return route.is_delta ? its.membrane * x.voltage
+                          : its.synapse * x.current - its.gain * x.voltage;
+  }
+
+  JAXSPIKE_INLINE void add_rows(const Route<T>& route, Adjoints adjoints, Decay<T> decay, Size row,
+                                Sums sums) {
     T *by_a = by_constants_.tau_mem(route.trace), *by_b = by_constants_.tau_syn(route.trace);
     // The two constant flags give each combination a loop of its own.
     const auto add_to_synapses = [&](auto has_weights, auto has_delays) {
       FOR_LANES(n, route.targets) {
-        const Adjoint<T> x = landed(n);
-        const T weight = weights_[row + n], by_delay = by_landing(n, x, leak(route.trace, n));
-        if (has_weights.value) add(by_weights[row + n], x.current);
-        if (has_delays.value) add(by_delays[row + n], by_delay);
+        const Adjoint<T> x = decay.backward(adjoints.get(n));
+        const T weight = route.weights[row + n];
+        const T by_delay = weight * by_landing(route, leak(route.trace, n), x);
+        if (has_weights.value) add(sums.by_weights[row + n], x.current);
+        if (has_delays.value) add(sums.by_delays[row + n], by_delay);
         if (!kRates) continue;
         by_a[n] += weight * x.current_by_a;
         by_b[n] += weight * x.current_by_b;
       }
     };
-    if (by_weights) {
-      by_delays ? add_to_synapses(Yes{}, Yes{}) : add_to_synapses(Yes{}, No{});
+    if (sums.by_weights) {
+      sums.by_delays ? add_to_synapses(Yes{}, Yes{}) : add_to_synapses(Yes{}, No{});
     } else {
-      by_delays ? add_to_synapses(No{}, Yes{}) : add_to_synapses(No{}, No{});
-    }
-
-    if (!route.is_own && !call_.by_times) return;
-    if (route.shares_leak) {  // the same as below, in fewer steps
-      const auto [a, b] = leak(route.trace, route.targets.begin);
-      const T per_current = b * decay.current, per_voltage = b * decay.transfer - a * decay.voltage;
-      add_up(by_time, route.targets, [&](Size n) {
-        const Adjoint<T> x = adjoints.get(n);
-        return weights_[row + n] * (per_current * x.current + per_voltage * x.voltage);
-      });
-    } else {
-      add_up(by_time, route.targets,
-             [&](Size n) { return by_landing(n, landed(n), leak(route.trace, n)); });
+      sums.by_delays ? add_to_synapses(No{}, Yes{}) : add_to_synapses(No{}, No{});
     }
   }
 
-  void move_origin(const Route& route, View& view, double time) {
+  // This and the next two return this thread's part of what the spike's time gains.
+  JAXSPIKE_INLINE T by_row_time(const Route<T>& route, Adjoints adjoints, Decay<T> decay,
+                                Size row) const {
+    if (!route.shares_leak) {
+      return sum_of_mine<T>(route.targets, [&](Size n) {
+        return route.weights[row + n] *
+               by_landing(route, leak(route.trace, n), decay.backward(adjoints.get(n)));
+      });
+    }
+    const Leak<T> shared = leak(route.trace, route.targets.begin);  // the same, in fewer steps
+    const T per_current = by_landing(route, shared, decay.backward({1, 0, 0, 0, 0}));
+    const T per_voltage = by_landing(route, shared, decay.backward({0, 1, 0, 0, 0}));
+    return sum_of_mine<T>(route.targets, [&](Size n) {
+      const Adjoint<T> x = adjoints.get(n);
+      return route.weights[row + n] * (per_current * x.current + per_voltage * x.voltage);
+    });
+  }
+
+  template <class Landed>
+  JAXSPIKE_INLINE T add_by_synapse(const Route<T>& route, int row, Sums sums, Landed landed) {
+    T *by_a = by_constants_.tau_mem(route.trace), *by_b = by_constants_.tau_syn(route.trace);
+    const Leak<T> shared = leak(route.trace, route.targets.begin);
+    T by_time = 0;
+    route.for_synapses(row, [&](int n, Size parameter) {
+      const Adjoint<T> x = landed(n, parameter);
+      const T weight = route.weights[parameter];
+      const T by_delay =
+          weight * by_landing(route, route.shares_leak ? shared : leak(route.trace, n), x);
+      by_time += by_delay;
+      if (sums.by_weights) add(sums.by_weights[parameter], x.current);
+      if (sums.by_delays) add(sums.by_delays[parameter], by_delay);
+      if (!kRates) return;
+      by_a[n] += weight * x.current_by_a;
+      by_b[n] += weight * x.current_by_b;
+    });
+    return by_time;
+  }
+
+  // A spike at a jump moves with the arrivals that lift its neuron, by their shares of the lift.
+  T pass_lifts(const Route<T>& route, int row, double time, Sums sums) {
+    T by_time = 0;
+    route.for_synapses(row, [&](int n, Size parameter) {
+      const double landing = route.landing_at(time, parameter);
+      if (earliest_times_[n] > landing) return;
+      const Fired& next = fired_[first_spike_from(n, landing)];
+      if (next.time != landing) return;
+      const T by_delay = max(route.weights[parameter], T(0)) * next.pull;
+      by_time += by_delay;
+      if (sums.by_delays) add(sums.by_delays[parameter], by_delay);
+    });
+    return by_time;
+  }
+
+  void move_origin(const Route<T>& route, View& view, double time) {
     const Adjoints adjoints = view.adjoints;
     const T age = T(view.origin - time);
     view.origin = time;
@@ -415,17 +572,17 @@ class Backward : Trial<T> {
 
   // Fills the view with each target's adjoint at its own arrival, of a spike sent at `time`. For an
   // expiry that is the opposite of what the spikes from then on have added to it.
-  void look_up_adjoints(const Route& route, Adjoints adjoints, double time, Size row) {
+  void look_up_adjoints(const Route<T>& route, Adjoints adjoints, double time, Size row) {
     const double expired = route.is_expiry ? route.landing(time, route.shortest) : -never();
     const Adjoints earliest = at_earliest(route.trace);
     FOR_LANES(n, route.targets) {
-      const double landing = time + delays_[row + n];
+      const double landing = route.landing(time, route.delays[row + n]);
       adjoints.set(n, earliest.get(n));
       ages_[n] = earliest_times_[n] < max(landing, expired) ? -1 : T(earliest_times_[n] - landing);
     }
     const auto skip_earlier_spikes = [&](int n, bool passes) {
       if (!passes) return;
-      const double landing = time + delays_[row + n];
+      const double landing = route.landing(time, route.delays[row + n]);
       const int spike = first_spike_from(n, max(landing, expired));
       adjoints.set(n, at_spike(spike, route.trace).get(0));
       ages_[n] = T(fired_[spike].time - landing);
@@ -445,6 +602,7 @@ class Backward : Trial<T> {
   void pass_past(Past<T> by_past) {
     FOR_EACH(n, layout_.neurons()) {
       by_past.latest()[n] = by_release(earliest_[n]);
+      by_past.held()[n] = by_held_[n];
       const int first = first_spike_from(n, 0);
       for (int k = 0; k < layout_.traces; ++k) {
         const Adjoint<T> x = adjoint_from(first, k, n, 0);
@@ -454,7 +612,7 @@ class Backward : Trial<T> {
         // Until now these two have held the gradient by the rates.
         T &by_mem = by_constants_.tau_mem(k)[n], &by_syn = by_constants_.tau_syn(k)[n];
         const T current = past_.current(k)[n], voltage = past_.voltage(k)[n];
-        const auto [a, b] = leak(k, n);
+        const T a = leak(k, n).gain, b = leak(k, n).synapse;
         by_mem = -a * a * (by_mem + current * x.current_by_a + voltage * x.voltage_by_a);
         by_syn = -b * b * (by_syn + current * x.current_by_b);
       }
@@ -470,8 +628,11 @@ class Backward : Trial<T> {
   const Call& call_;
   const Details<T>* details_;
   Constants<T> by_constants_;
-  T *by_weights_, *by_delays_;
-  View* view_of_;  // by route
+  const T* notes_;
+  Releases<const T> by_releases_;
+  T *by_weights_, *by_delays_, *by_currents_;
+  double last_passed_;  // the time of this warp's earliest entry that is done
+  View* view_of_;       // by route
 
   T* by_times_;  // for each spike of the log
   T* adjoints_;  // just before each fired spike
@@ -481,6 +642,7 @@ class Backward : Trial<T> {
   T* earliest_adjoints_;
   T* views_;
   T* ages_;
+  T* by_held_;  // between a release and its spike
 };
 
 template <class T>

@@ -77,13 +77,18 @@ void add(T& total, T part) {
   atomicAdd(&total, part);
 }
 
-// Adds `term(n)` for the neurons of all threads. The total is whole after the next barrier.
+template <class T>
+T sum_of_warp(T value) {
+  for (int gap = kWarp / 2; gap; gap /= 2) value += __shfl_xor_sync(kWholeWarp, value, gap);
+  return value;
+}
+
+// The sum of `term(n)` over this thread's neurons.
 template <class T, class Term>
-void add_up(T& total, Range neurons, Term term) {
+T sum_of_mine(Range neurons, Term term) {
   T sum = 0;
   FOR_EACH(n, neurons) sum += term(n);
-  for (int gap = kWarp / 2; gap; gap /= 2) sum += __shfl_xor_sync(kWholeWarp, sum, gap);
-  if (thread() % kWarp == 0) add(total, sum);
+  return sum;
 }
 
 inline double least_of_warp(double value) {
@@ -151,9 +156,14 @@ void add(T& total, T part) {
   total += part;
 }
 
+template <class T>
+T sum_of_warp(T value) {
+  return value;
+}
+
 // One running sum would make each addition wait for the last.
 template <class T, class Term>
-JAXSPIKE_INLINE void add_up(T& total, Range neurons, Term term) {
+JAXSPIKE_INLINE T sum_of_mine(Range neurons, Term term) {
   constexpr int kSums = 16;
   T sums[kSums] = {};
   Size n = neurons.begin;
@@ -166,7 +176,7 @@ JAXSPIKE_INLINE void add_up(T& total, Range neurons, Term term) {
   for (int j = 0; j < 4; ++j) {
     sum += (sums[j] + sums[j + 4]) + (sums[j + 8] + sums[j + 12]);
   }
-  total += sum;
+  return sum;
 }
 
 template <class Item, class Less>

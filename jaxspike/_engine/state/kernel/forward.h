@@ -19,6 +19,7 @@ struct ForwardCall {
   LogEnds* ends;
   int* slots;  // of the log's spikes
   Details<T>* details;
+  T *notes, *releases;
 };
 
 template <class T>
@@ -30,17 +31,22 @@ class Forward : Delivery<T> {
       : Delivery<T>(call.group, arena),
         call_(call),
         shared_ends_(arena.take_near<LogEnds, 1>()),
-        mobilities_(arena.take<T>(layout_.slots())),
+        entries_(arena.take<Entry>(layout_.own_capacity())),
+        notes_(arena.take<T>(layout_.notes())),
         counts_(arena.take<int>(layout_.size)),
         ready_(arena.take<double>(layout_.size)),
+        due_(arena.take<double>(layout_.size)),
+        held_(arena.take<T>(layout_.size)),
         paused_(arena.take<Trace<double>>(Size(layout_.traces) * layout_.size)),
         paused_at_(arena.take<double>(layout_.size)),
         arrivals_(arena, layout_.size) {}
 
   void run(Size trial) {
     this->select(trial);
-    delays_by_target_ = call_.delays_by_target + trial / call_.group.trials * layout_.synapses();
+    delays_by_target_ = call_.delays_by_target + trial / call_.group.trials * layout_.delays;
     fired_ = call_.fired + trial * layout_.slots();
+    releases_ = {call_.releases ? call_.releases + trial * layout_.release_values() : nullptr,
+                 layout_.release_slots()};
     Cursor cursors[kMaxRoutes];  // as a member, it would keep all members out of a GPU's registers
     this->cursors_ = cursors;
     const double first = call_.span[2 * trial], until = call_.span[2 * trial + 1];
@@ -51,28 +57,57 @@ class Forward : Delivery<T> {
       for (int spikes = 0; end_ < until; this->close()) {
         const int before = ends_.all;
         this->open(spikes);
+        select_released();
         fire_between(max(start_, first), min(end_, until));
         spikes = ends_.all - before;
       }
     }
-    keep_log(call_.slots + trial * layout_.log_capacity(), call_.details + trial * layout_.slots());
+    keep_log(trial);
     if (thread() == 0) call_.ends[trial] = *shared_ends_;
     barrier();
   }
 
  private:
-  using Trial<T>::layout_, Trial<T>::constants_, Trial<T>::weights_, Trial<T>::memory_;
+  using Trial<T>::layout_, Trial<T>::constants_, Trial<T>::memory_;
   using Trial<T>::log_, Trial<T>::ends_, Trial<T>::routes_, Trial<T>::at, Trial<T>::leak;
   using Slab<T>::start_, Slab<T>::end_, Slab<T>::feedback_, Slab<T>::excess_;
   using Delivery<T>::drop_after;
 
+  // What the log does not hold of a spike or a release. A release's slot counts on from the
+  // spikes'.
+  struct Entry {
+    int slot;
+    T mobility;
+  };
+
   void clear_spikes() {
     FOR_LANES(slot, (Range{0, layout_.slots()})) fired_[slot] = T(never());
+    for (int row = 0; releases_.values && row < 2 + layout_.traces; ++row) {
+      FOR_LANES(slot, (Range{0, layout_.release_slots()}))
+        releases_.values[row * releases_.size + slot] = 0;
+    }
     FOR_EACH(n, layout_.neurons()) {
       const double latest = this->past_.latest()[n];
       ready_[n] = latest > -never() ? after<T>(latest, constants_.refractory()[n]) : -never();
+      held_[n] = this->past_.held()[n];
+      due_[n] = held_[n] < never() ? end_of_hold(n, 0) : never();
+      ready_[n] = held_[n] < never() ? max(ready_[n], 0.0) : ready_[n];
       paused_at_[n] = -never();
       counts_[n] = 0;
+    }
+  }
+
+  // It is the last instant of the refractory period, so an input at that period's end counts.
+  double end_of_hold(int n, double earliest) const {
+    return ready_[n] == 0 ? earliest : max(stepped(ready_[n], ready_[n] > 0 ? -1 : 1), earliest);
+  }
+
+  void select_released() {
+    for (int p = 0; p < layout_.population_count; ++p) {
+      if (!layout_.populations[p].holds) continue;
+      const T surely = T(never());
+      FOR_LANES(n, layout_.populations[p].neurons)
+        excess_[n] = due_[n] < end_ ? surely : excess_[n];
     }
   }
 
@@ -99,14 +134,22 @@ class Forward : Delivery<T> {
     barrier();
   }
 
-  void keep_log(int* slots, Details<T>* details) const {
-    FOR_EACH(index, (Range{0, ends_.all})) {
-      const auto [time, source, slot] = log_[index];
-      slots[index] = slot;
-      if (index < ends_.given) continue;
-      details[index - ends_.given] = {T(time - T(time)), mobilities_[slot]};
+  void keep_log(Size trial) const {
+    int* slots = call_.slots + trial * layout_.log_capacity();
+    Details<T>* details = call_.details + trial * layout_.own_capacity();
+    FOR_EACH(index, (Range{0, ends_.given})) slots[index] = log_[index].slot;
+    FOR_EACH(place, (Range{0, ends_.all - ends_.given})) {
+      const auto [time, source, entry] = log_[ends_.given + place];
+      slots[ends_.given + place] = entries_[entry].slot;
+      details[place] = {int(steps_between(T(time), time)), entries_[entry].mobility};
+      for (int j = 0; layout_.releases && j < 2 + 2 * layout_.traces; ++j) {
+        const Notes<T> kept(call_.notes + trial * layout_.notes(), place, layout_.traces);
+        kept.values[j] = notes_of(entry).values[j];
+      }
     }
   }
+
+  Notes<T> notes_of(int entry) const { return {notes_, entry, layout_.traces}; }
 
   struct Round {
     double from, limit;
@@ -142,6 +185,7 @@ class Forward : Delivery<T> {
   }
 
   // The time of the first spike of this thread's neurons, or the round's limit if they have none.
+  // In a round that fires, a release counts too.
   JAXSPIKE_FLATTEN double walk_all(Round round) {
     double first_spike = round.limit;
     for (int p = 0; p < layout_.population_count; ++p) {
@@ -149,7 +193,7 @@ class Forward : Delivery<T> {
       arrivals_.is_common = false;
       const auto may_fire = [&](int n) { return excess_[n] >= 0; };
       for_few_of_mine(population.neurons, may_fire, [&](int n, bool passes) {
-        const bool walks = passes && ready_[n] < round.limit;
+        const bool walks = passes && wakes_at(n) < round.limit;
         const double time = layout_.traces == 1 ? walk<1>(n, walks, population, round)
                                                 : walk<kMaxTraces>(n, walks, population, round);
         first_spike = min(first_spike, time);
@@ -158,6 +202,8 @@ class Forward : Delivery<T> {
     }
     return first_spike;
   }
+
+  double wakes_at(int n) const { return layout_.releases ? min(ready_[n], due_[n]) : ready_[n]; }
 
   // The warp lists the arrivals of its first neuron that waits. All that the list serves follow it.
   template <int kMost>
@@ -170,7 +216,8 @@ class Forward : Delivery<T> {
       const int leader = first_of(waiting);
       list_arrivals(of_lane(leader, n), population, of_lane(leader, neuron.clock), round.limit);
       const bool is_alike = arrivals_.is_common && shares_decays && neuron.clock == arrivals_.from;
-      if (walks && (lane() == leader || is_alike)) walks = follow(neuron, round, first_spike);
+      if (walks && (lane() == leader || is_alike))
+        walks = follow(neuron, population, round, first_spike);
     }
     return first_spike;
   }
@@ -180,6 +227,7 @@ class Forward : Delivery<T> {
     const int n = neuron.index;
     const bool is_paused = paused_at_[n] > start_;
     neuron.threshold = constants_.threshold()[n];
+    neuron.release = layout_.releases ? due_[n] : never();
     neuron.clock = is_paused ? paused_at_[n] : start_;
     for (int k = 0; k < neuron.count(); ++k) {
       const Size index = at(k) + n;
@@ -191,15 +239,22 @@ class Forward : Delivery<T> {
 
   // Takes a neuron through the listed arrivals, and returns whether it needs more.
   template <int kMost>
-  bool follow(Neuron<T, kMost>& neuron, const Round& round, double& first_spike) {
+  bool follow(Neuron<T, kMost>& neuron, const Population& population, const Round& round,
+              double& first_spike) {
     const int n = neuron.index;
     const bool must_pause = round.fires && round.limit < end_;
     const auto ready = [&] { return max(ready_[n], round.from); };
     for (int j = 0; (j = neuron.coast(arrivals_, j, ready())) < arrivals_.count; ++j) {
-      while (neuron.seek(ready(), arrivals_.item(j).time)) {
+      for (const double stop = arrivals_.item(j).time;;) {
+        if (neuron.release < stop) {
+          if (round.fires) first_spike = min(first_spike, neuron.release);
+          release(neuron, population, round.fires);
+        }
+        if (!neuron.seek(ready(), stop)) break;
         first_spike = min(first_spike, neuron.clock);
-        if (round.fires) fire(neuron);
-        if (!round.fires || (excess_[n] < 0 && !must_pause)) return false;
+        if (!round.fires) return false;
+        fire(neuron, population);
+        if (wakes_at(n) >= end_ || (excess_[n] < 0 && !must_pause)) return false;
       }
       neuron.receive(arrivals_.item(j));
     }
@@ -219,7 +274,10 @@ class Forward : Delivery<T> {
     if (!is_reused) {
       arrivals_.open(n, from, limit);
       for (int r = 0; r < this->route_count_; ++r) {
-        if (routes_[r].targets.has(n)) list_landings(n, routes_[r], this->cursors_[r]);
+        const Cursor cursor = this->cursors_[r];
+        if (!routes_[r].targets.has(n) || cursor.oldest == cursor.next) continue;
+        routes_[r].is_dense() ? list_landings(n, routes_[r], cursor)
+                              : list_by_synapse(n, routes_[r], cursor);
       }
       if (this->expiring_.size()) list_expired_resets(n);
       arrivals_.close();
@@ -230,31 +288,50 @@ class Forward : Delivery<T> {
     warp_barrier();
   }
 
-  void list_landings(int n, const Route route, Cursor cursor) {
-    if (cursor.oldest < cursor.next && !route.has_one_jump) arrivals_.is_common = false;
-    const T* delays = delays_by_target_ + route.column(n);
-    const auto source_of = [&](int index) {
-      return max(route.sources.begin, min(log_[index].source, route.sources.end - 1));
-    };
+  void list_landings(int n, const Route<T> route, Cursor cursor) {
+    if (!route.has_one_jump) arrivals_.is_common = false;
+    const Size column =
+        this->projection_of(route).first_delay + Size(n - route.targets.begin) * route.rows;
+    const T* delays = route.has_one_jump ? nullptr : delays_by_target_ + column;
     // If the delays differ, most of the spikes under way land on this neuron in other slabs.
     const double from = arrivals_.from - 2 * (route.landing(arrivals_.from, 0) - arrivals_.from);
     const double until = arrivals_.until;
     const auto may_land = [&](int index) {
-      if (!route.is_spread) return true;
-      const double landing = log_[index].time + delays[source_of(index)];
-      return bool((from <= landing) & (landing < until));
+      const int row = route.row_of(log_[index].source);
+      if (!route.is_spread) return row != kAbsent;
+      const double landing = log_[index].time + delays[max(row, 0)];
+      return bool((row != kAbsent) & (from <= landing) & (landing < until));
     };
+    const T delta = route.is_delta;
     for_few({cursor.oldest, cursor.next}, may_land, [&](int index, bool passes) {
       const Spike spike = log_[index];
-      const int source = source_of(index);
-      const double lag = route.is_spread ? delays[source] : route.shortest;
+      const int row = max(route.row_of(spike.source), 0);
+      const double time = route.landing(spike.time, route.is_spread ? delays[row] : route.shortest);
       Arrival<T> arrival{
-          route.landing(spike.time, lag), weights_ + route.row(source), {1, 0}, route.trace};
+          time, route.weights + route.start(row), {1 - delta, delta}, delta, route.trace};
       if (route.is_expiry) {
-        const T age = max(T(memory_) - delays[source], T(0));
+        const T age = max(T(memory_) - delays[row], T(0));
         arrival.unit = Decay<T>::over(leak(route.trace, n), age).forward(Trace<T>{-1, 0});
       }
-      arrivals_.add(passes && source == spike.source && arrivals_.wants(arrival.time), arrival);
+      arrivals_.add(passes && arrivals_.wants(time), arrival);
+    });
+  }
+
+  void list_by_synapse(int n, const Route<T> route, Cursor cursor) {
+    arrivals_.is_common = false;
+    const auto links = this->links_of(route);
+    const Fan::Row row = route.fan_in.rows[n - route.targets.begin];
+    const auto latest = [&](int j) { return links.latest[route.fan_in.synapse(row, j).neuron]; };
+    const auto has_spike = [&](int j) { return latest(j) >= cursor.oldest; };
+    for_few(row.entries, has_spike, [&](int j, bool passes) {
+      const int parameter = route.fan_in.synapse(row, j).parameter;
+      const T weight = route.weights[parameter], jump = route.is_delta ? weight : T(0);
+      Arrival<T> arrival{0, nullptr, {weight - jump, jump}, max(jump, T(0)), route.trace};
+      for (int index = latest(j); votes(passes); passes &= index >= cursor.oldest) {
+        if (passes) arrival.time = route.landing_at(log_[index].time, parameter);
+        arrivals_.add(passes && arrivals_.wants(arrival.time), arrival);
+        if (passes) index = links.earlier[index];
+      }
     });
   }
 
@@ -265,13 +342,13 @@ class Forward : Delivery<T> {
       const double time = this->expiry(log_[index].time);
       for (int k = 0; k < layout_.traces; ++k) {
         const Trace<T> jump{0, drop_after(k, n, memory_)};
-        arrivals_.add(passes && arrivals_.wants(time), {time, nullptr, jump, k});
+        arrivals_.add(passes && arrivals_.wants(time), {time, nullptr, jump, 0, k});
       }
     });
   }
 
   template <int kMost>
-  void fire(Neuron<T, kMost>& neuron) {
+  void fire(Neuron<T, kMost>& neuron, const Population& population) {
     const int n = neuron.index;
     const double time = neuron.clock;
     const int rank = counts_[n]++;
@@ -282,22 +359,79 @@ class Forward : Delivery<T> {
     }
     const int slot = n * layout_.max_spikes + rank;
     fired_[slot] = T(time);
-    mobilities_[slot] = time == ready_[n] ? T(kReleased) : neuron.mobility();
-    log_[take_next(shared_ends_->all)] = {time, layout_.channels + n, slot};
+    const T mobility = time == ready_[n] ? T(kReleased) : neuron.mobility();
+    const int entry = enter(time, n, {slot, mobility});
     ready_[n] = after<T>(time, constants_.refractory()[n]);
     for (int k = 0; k < neuron.count(); ++k) {
       neuron.traces[k].voltage -= constants_.drop(k)[n];
       const T left = drop_after(k, n, end_ - time);
       this->add_gain(k, n, {0, -left, -left, 0});
     }
+    if (population.releases()) hold(neuron, population, entry);
+  }
+
+  int enter(double time, int source, Entry what) {
+    const int index = take_next(shared_ends_->all), entry = index - ends_.given;
+    log_[index] = {time, layout_.channels + source, entry};
+    entries_[entry] = what;
+    return entry;
+  }
+
+  int release_slot(int n) const { return n * (layout_.max_spikes + 1) + counts_[n]; }
+
+  // Until the release, the traces go on as if the voltage were not held. Nothing reads them.
+  template <int kMost>
+  void hold(Neuron<T, kMost>& neuron, const Population& population, int entry) {
+    const int n = neuron.index;
+    double voltage = 0;
+    for (int k = 0; k < neuron.count(); ++k) {
+      if (population.is_membrane(k)) voltage += neuron.traces[k].voltage;
+      notes_of(entry).slope_after(k) = T(neuron.traces[k].slope(neuron.leaks[k]));
+    }
+    held_[n] = population.sets ? constants_.reset()[n] : T(voltage);
+    due_[n] = neuron.release = population.holds ? end_of_hold(n, neuron.clock) : neuron.clock;
+    excess_[n] = T(never());
+    if (releases_.values) releases_.held()[release_slot(n)] = held_[n];
+  }
+
+  // A round that only looks for a spike changes nothing but its own copy of the neuron.
+  template <int kMost>
+  void release(Neuron<T, kMost>& neuron, const Population& population, bool is_kept) {
+    const int n = neuron.index, slot = release_slot(n);
+    const double time = neuron.release;
+    neuron.advance_to(time);
+    neuron.release = never();
+    const Notes<T> notes =
+        notes_of(is_kept ? enter(time, layout_.size + n, {layout_.slots() + slot, kReleased}) : 0);
+    for (int k = 0; k < neuron.count(); ++k) {
+      if (!population.is_membrane(k)) continue;
+      const Trace<double> before = neuron.traces[k];
+      neuron.traces[k].voltage = k ? 0 : held_[n];
+      if (!is_kept) continue;
+      const T jump = T(neuron.traces[k].voltage - before.voltage);
+      this->add_gain(k, n, {0, jump * exponential(-leak(k, n).membrane * T(end_ - time)), 0, 0});
+      notes.slope_before(k) = T(before.slope(neuron.leaks[k]));
+      notes.slope_after(k) = T(neuron.traces[k].slope(neuron.leaks[k]));
+      if (releases_.values) releases_.jump(k)[slot] = jump;
+    }
+    if (!is_kept) return;
+    due_[n] = never();
+    notes.time() = T(time);
+    notes.held() = held_[n];
+    if (releases_.values) releases_.has_come()[slot] = 1;
   }
 
   const Call& call_;
   const T* delays_by_target_;
   LogEnds* shared_ends_;  // which counts a new spike before it is in order
-  T *fired_, *mobilities_;
+  T* fired_;
+  Releases<T> releases_;
+  Entry* entries_;  // in the order in which they were found, as are the notes
+  T* notes_;
   int* counts_;
-  double* ready_;          // the end of each refractory period
+  double* ready_;  // the end of each refractory period
+  double* due_;    // each neuron's next release
+  T* held_;
   Trace<double>* paused_;  // the state of a neuron between two rounds
   double* paused_at_;
   Arrivals<T> arrivals_;

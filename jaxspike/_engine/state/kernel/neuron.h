@@ -10,7 +10,9 @@ template <class T, int kMost>
 struct Neuron {
   const int index, trace_count;
   double threshold = 0, clock = 0;
+  double release = never();
   double last_jump = -never();  // of the potential
+  T lift = 0;                   // at that time
   Leak<double> leaks[kMost];
   Trace<double> traces[kMost];
 
@@ -22,16 +24,19 @@ struct Neuron {
     const Trace<T> jump = arrival.jump(index);
     Trace<double>& fed = traces[kMost == 1 ? 0 : arrival.trace];
     fed = fed + jump;
-    if (jump.voltage != 0) last_jump = clock;
+    if (jump.voltage == 0) return;
+    lift = (last_jump == clock ? lift : 0) + arrival.lift_of(index);
+    last_jump = clock;
   }
 
-  // Receives the arrivals from `next` on, and returns the first before which it may fire.
+  // Receives the arrivals from `next` on, and returns the first before which it may fire, or is
+  // released.
   int coast(const Arrivals<T>& arrivals, int next, double ready) {
     for (; next < arrivals.count; ++next) {
       const Arrival<T> arrival = arrivals.item(next);
       double ceiling = 0;
       for (int k = 0; k < count(); ++k) ceiling += traces[k].ceiling(leaks[k], arrivals.gap(next));
-      if (ceiling >= threshold && ready < arrival.time) break;
+      if ((ceiling >= threshold && ready < arrival.time) || release < arrival.time) break;
       for (int k = 0; k < count(); ++k) traces[k] = arrivals.decay(k, next).forward(traces[k]);
       clock = arrival.time;
       receive(arrival);
@@ -51,12 +56,20 @@ struct Neuron {
 
   // How far a spike at this instant moves for each unit that the potential rises, or a code.
   T mobility() const {
+    if (clock == last_jump && lift > 0) return lift;
     const Shape now = shape();
     const bool overshoots =
         -now.gap > 4 * max(now.slope, -now.slope) * (after<T>(clock, 0) - clock);
-    if (overshoots && clock == last_jump) return kJumped;
+    if (overshoots && clock == last_jump) return kForgot;
     if (overshoots && clock == 0) return kFixed;
     return T(-1 / max(now.slope, Precision<T>::kEpsilon * threshold));
+  }
+
+  void advance_to(double time) {
+    const double age = time - clock;
+    for (int k = 0; k < count(); ++k)
+      traces[k] = Decay<double>::over_any(leaks[k], age).forward(traces[k]);
+    clock = time;
   }
 
  private:
@@ -90,13 +103,6 @@ struct Neuron {
       advance_to(clock + step);
       if (is_last) return true;
     }
-  }
-
-  void advance_to(double time) {
-    const double age = time - clock;
-    for (int k = 0; k < count(); ++k)
-      traces[k] = Decay<double>::over_any(leaks[k], age).forward(traces[k]);
-    clock = time;
   }
 };
 

@@ -123,14 +123,13 @@ template <class Pass, class T>
 Job job_for(const BackwardCall<T>& call, int threads) {
   const Layout& layout = call.group.layout;
   // A chunk should have several spikes for each row of weights, to repay adding its sum.
-  const Size trials = call.group.trials, rows = layout.synapses() / layout.size;
+  const Size trials = call.group.trials, rows = layout.weights / layout.size;
   const Size length = 4 * rows / max(layout.given, 1) + 1;
   const Size chunks = max((trials + length - 1) / length, Size(1));
   auto shared = std::make_shared<Shared<Pass>>(call, call.group.networks * chunks, threads);
   const int spares = max(3 * shared->workers - 2, 1);
-  auto weights =
-      std::make_shared<OrderedSum<T>>(call.by_weights, layout.synapses(), chunks, spares);
-  auto delays = std::make_shared<OrderedSum<T>>(call.by_delays, layout.synapses(), chunks, spares);
+  auto weights = std::make_shared<OrderedSum<T>>(call.by_weights, layout.weights, chunks, spares);
+  auto delays = std::make_shared<OrderedSum<T>>(call.by_delays, layout.delays, chunks, spares);
   const auto run_chunk = [=](Pass& pass, Size chunk) {
     T *by_weights = weights->begin(chunk), *by_delays = delays->begin(chunk);
     const Size first = chunk % chunks * length;

@@ -20,11 +20,11 @@ int clear_sums(const Driver&, const ForwardCall<T>&, void*) {
 
 template <class T>
 int clear_sums(const Driver& driver, const BackwardCall<T>& call, void* stream) {
-  const size_t bytes = call.group.networks * call.group.layout.synapses() * sizeof(T);
-  for (T* sum : {call.by_weights, call.by_delays}) {
-    if (const int error = sum ? driver.fill(sum, 0, bytes, stream) : 0) return error;
-  }
-  return 0;
+  const auto clear = [&](T* sum, Size count) {
+    return sum ? driver.fill(sum, 0, call.group.networks * count * sizeof(T), stream) : 0;
+  };
+  const int error = clear(call.by_weights, call.group.layout.weights);
+  return error ? error : clear(call.by_delays, call.group.layout.delays);
 }
 
 // A thread for each neuron ends one trial soonest. But every warp repeats the work that does not

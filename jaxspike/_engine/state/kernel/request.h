@@ -14,7 +14,7 @@ struct Request {
   Kind kind;
   bool is_double, simplified;
   Size networks, trials;
-  Layout layout;
+  Layout layout{};
   std::vector<void*> arrays;  // the arguments and then the results, with null for an empty one
 
   // `numbers` are those of `call._call`, and `elements` is the size of the first argument.
@@ -24,14 +24,28 @@ struct Request {
     is_double = next();
     simplified = next();
     trials = next();
-    layout = {next(), next(), next(), next(), next(), next(), next(), {}, {}, {}};
+    for (int* size :
+         {&layout.channels, &layout.size, &layout.traces, &layout.given, &layout.max_spikes,
+          &layout.releases, &layout.population_count, &layout.projection_count}) {
+      *size = next();
+    }
     for (int p = 0; p < layout.population_count; ++p) {
-      layout.populations[p] = {{next(), next()}, next()};
+      layout.populations[p] = {{next(), next()}, next(), next(), next(), next(), next()};
     }
     for (int p = 0; p < layout.projection_count; ++p) {
-      const Projection projection = layout.projections[p] = {{next(), next()}, next(), next()};
-      const Size targets = layout.populations[projection.population].neurons.size();
-      layout.first_synapse[p + 1] = layout.first_synapse[p] + projection.sources.size() * targets;
+      Projection& x = layout.projections[p];
+      for (int* number :
+           {&x.sources.begin, &x.sources.end, &x.population, &x.trace, &x.rows, &x.parameters,
+            &x.is_delta, &x.is_current, &x.has_delays, &x.pooling, &x.fan_out, &x.fan_in}) {
+        *number = next();
+      }
+      const auto take = [](Size& total, Size count) { return (total += count) - count; };
+      const int targets = layout.populations[x.population].neurons.size();
+      x.first_weight = take(x.is_current ? layout.currents : layout.weights, x.parameters);
+      x.first_delay = take(layout.delays, x.is_current ? 0 : x.has_delays ? x.parameters : 1);
+      x.first_in_ring = take(layout.in_rings, x.has_delays ? targets : 0);
+      x.first_link =
+          take(layout.links, x.fan_in == kAbsent ? 0 : Size(x.rows) + layout.log_capacity());
     }
     networks = elements / layout.constants();
   }
@@ -58,11 +72,11 @@ struct PassType {
 template <class T, class Visit>
 auto visit_as(const Request& request, Visit visit) {
   NextArray x{request.arrays};
-  const Group<T> group{request.layout, request.networks, request.trials, x, x, x, x, x, x, x};
+  const Group<T> group{request.layout, request.networks, request.trials, x, x, x, x, x, x, x, x, x};
   if (request.kind == Kind::kForward) {
-    return visit(PassType<Forward<T>>{}, ForwardCall<T>{group, x, x, x, x, x, x});
+    return visit(PassType<Forward<T>>{}, ForwardCall<T>{group, x, x, x, x, x, x, x, x});
   }
-  const BackwardCall<T> call{group, x, x, x, x, x, request.simplified, x, x, x, x, x};
+  const BackwardCall<T> call{group, x, x, x, x, x, x, x, request.simplified, x, x, x, x, x, x};
   if (request.kind == Kind::kBackward) return visit(PassType<Backward<T>>{}, call);
   return visit(PassType<BackwardWithRates<T>>{}, call);
 }

@@ -6,7 +6,7 @@
 // The clock and the traces are doubles whatever T is, or rounding would add up from spike to spike.
 #pragma once
 
-#include "group.h"
+#include "trial.h"
 
 namespace jaxspike {
 
@@ -42,13 +42,14 @@ class Slab : protected Trial<T> {
 
   // Ends a slab at rest, before the first landing and before time zero.
   void start_at_rest(double until) {
-    for (int k = 0; k < layout_.traces; ++k) {
-      FOR_EACH(n, layout_.neurons()) {
-        exact_leaks_[at(k) + n] = {1.0 / constants_.tau_mem(k)[n], 1.0 / constants_.tau_syn(k)[n]};
+    this->for_each_trace([&](int k, const Population& population) {
+      FOR_EACH(n, population.neurons) {
+        exact_leaks_[at(k) + n] = this->template leak_as<double>(population, k, n);
         currents_[at(k) + n] = voltages_[at(k) + n] = 0;
         current_gains_[at(k) + n] = voltage_gains_[at(k) + n] = 0;
       }
-    }
+    });
+    barrier();
     for (int r = 0; r < route_count_; ++r) {
       const int first = spikes_of(routes_[r]).begin;
       cursors_[r] = {first, first};
@@ -70,19 +71,17 @@ class Slab : protected Trial<T> {
 
   JAXSPIKE_FLATTEN void close() {
     const double length = end_ - start_;
-    for (int p = 0; p < layout_.population_count; ++p) {
-      const auto [neurons, shared] = layout_.populations[p];
-      for (int k = 0; k < layout_.traces; ++k) {
-        if (shared >> k & 1) {
-          const auto decay = Decay<double>::over_any(exact_leaks_[at(k) + neurons.begin], length);
-          FOR_LANES(n, neurons) advance(at(k) + n, decay);
-        } else {
-          FOR_LANES(n, neurons) {
-            advance(at(k) + n, Decay<double>::over(exact_leaks_[at(k) + n], length));
-          }
+    this->for_each_trace([&](int k, const Population& population) {
+      const Range neurons = population.neurons;
+      if (population.shared >> k & 1) {
+        const auto decay = Decay<double>::over_any(exact_leaks_[at(k) + neurons.begin], length);
+        FOR_LANES(n, neurons) advance(at(k) + n, decay);
+      } else {
+        FOR_LANES(n, neurons) {
+          advance(at(k) + n, Decay<double>::over(exact_leaks_[at(k) + n], length));
         }
       }
-    }
+    });
   }
 
   JAXSPIKE_INLINE void add_gain(int trace, int n, const Gain<T>& gain) {
@@ -104,14 +103,18 @@ class Slab : protected Trial<T> {
 
  private:
   static constexpr double kBinsPerTau = 12;  // at least
+  static constexpr double kTauWithoutLeak = 24;
 
   // The width of a bin is a power of two, so that its edges are exact. It only sets the speed.
   void choose_width(double earliest) {
     double tau = never(), spread = 0;
     feedback_ = this->memory_;
     for (int r = 0; r < route_count_; ++r) {
-      const Route& route = routes_[r];
-      FOR_EACH(n, route.targets) tau = min(tau, double(constants_.tau_mem(route.trace)[n]));
+      const Route<T>& route = routes_[r];
+      FOR_EACH(n, route.targets) {
+        const bool leaks = leak(route.trace, n).membrane > 0;
+        tau = min(tau, leaks ? constants_.tau_mem(route.trace)[n] : kTauWithoutLeak);
+      }
       spread = max(spread, route.longest - route.shortest);
       if (route.is_own) feedback_ = min(feedback_, route.shortest);
     }
@@ -127,11 +130,13 @@ class Slab : protected Trial<T> {
 
   double edge_before(double time) const { return floor(time / width_) * width_; }
 
-  // The first landing of the spike that is `skipped` places after the next on some route.
+  // The first landing of the spike that is `skipped` places after the next on some route. Only
+  // in a dense matrix do these all reach the same neurons.
   double next_landing(int skipped = 0) const {
     double time = never();
     for (int r = 0; r < route_count_; ++r) {
-      const Route& route = routes_[r];
+      const Route<T>& route = routes_[r];
+      if (skipped && !route.is_dense()) continue;
       const int index = cursors_[r].next + skipped;
       if (index < spikes_of(route).end) time = min(time, route.first_landing(log_[index]));
     }
@@ -143,7 +148,7 @@ class Slab : protected Trial<T> {
   void choose_end(int spikes) {
     bool is_quiet = true;
     for (int r = 0; r < route_count_; ++r) {
-      const Route& route = routes_[r];
+      const Route<T>& route = routes_[r];
       auto& [oldest, next] = cursors_[r];
       const auto has_landed = [&](int index) {
         return route.landing(log_[index].time, route.longest) < start_;
@@ -175,13 +180,23 @@ class Slab : protected Trial<T> {
   void set_ceilings() {
     const T length = T(end_ - start_);
     const T* threshold = constants_.threshold();
-    const auto ceiling = [&](int k, int n) {
-      return Trace<T>{T(currents_[at(k) + n]), T(voltages_[at(k) + n])}.ceiling(leak(k, n), length);
+    const auto set = [&](int k, Range neurons, auto leak_of) {
+      const auto ceiling = [&](int n) {
+        return Trace<T>{T(currents_[at(k) + n]), T(voltages_[at(k) + n])}.ceiling(leak_of(n),
+                                                                                  length);
+      };
+      if (k == 0) {
+        FOR_LANES(n, neurons) excess_[n] = ceiling(n) - threshold[n];
+      } else {
+        FOR_LANES(n, neurons) excess_[n] += ceiling(n);
+      }
     };
-    FOR_LANES(n, layout_.neurons()) excess_[n] = ceiling(0, n) - threshold[n];
-    for (int k = 1; k < layout_.traces; ++k) {
-      FOR_LANES(n, layout_.neurons()) excess_[n] += ceiling(k, n);
-    }
+    this->for_each_trace([&](int k, const Population& population) {
+      const Leak<T> shared = leak(k, population.neurons.begin);
+      if (population.shared >> k & 1)
+        return set(k, population.neurons, [=](int) { return shared; });
+      set(k, population.neurons, [&](int n) { return leak(k, n); });
+    });
   }
 
   JAXSPIKE_INLINE void advance(Size index, const Decay<double>& decay) {

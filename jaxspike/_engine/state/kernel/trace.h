@@ -75,12 +75,13 @@ JAXSPIKE_INLINE T exponential(T x) {
 
 template <class T>
 struct Leak {
-  T membrane, synapse;  // a and b, per ms
+  T membrane, synapse, gain;  // a, b and g, per ms; a is g, or zero if the membrane has no leak
 
   T fastest() const { return max(membrane, synapse); }
+  T if_leaky(T value) const { return membrane > 0 ? value : T(0); }
 
-  // A bound on the share of the way to its current that the voltage goes within `age`.
-  T rise(T age) const { return min(membrane * age, T(1)); }
+  // A bound on the voltage that a unit current builds up within `age`.
+  T rise(T age) const { return min(gain * age, membrane > 0 ? T(1) : T(never())); }
 };
 
 template <class T>
@@ -89,7 +90,7 @@ struct Trace {
 
   // No less than the voltage at any time within `age`.
   T ceiling(Leak<T> leak, T age) const {
-    return voltage + max(max(current, T(0)) - voltage, T(0)) * leak.rise(age);
+    return voltage + max(max(current, T(0)) - leak.if_leaky(voltage), T(0)) * leak.rise(age);
   }
 
   template <class U>
@@ -97,17 +98,17 @@ struct Trace {
     return {current + jump.current, voltage + jump.voltage};
   }
 
-  T slope(Leak<T> leak) const { return leak.membrane * (current - voltage); }
+  T slope(Leak<T> leak) const { return leak.gain * (current - leak.if_leaky(voltage)); }
 
   // A number c for which V'(t) ≤ V'(0) + c·t. Only a falling voltage or a negative current bends
   // V upward, so c is zero for a rising PSP.
   T convexity(Leak<T> leak) const {
-    return leak.membrane * (max(-slope(leak), T(0)) + leak.synapse * max(-current, T(0)));
+    return leak.membrane * max(-slope(leak), T(0)) + leak.gain * leak.synapse * max(-current, T(0));
   }
 };
 
 // The derivatives of the loss by a trace, A by its current and B by its voltage. The other three
-// are theirs by the rates.
+// are theirs by the rates. Those by a are by g, with which any leak goes.
 template <class T>
 struct Adjoint {
   T current, voltage, current_by_a, voltage_by_a, current_by_b;
@@ -117,8 +118,8 @@ struct Adjoint {
 // the derivatives wherever they are not read.
 template <class T>
 struct Decay {
-  T age, current, voltage, transfer;  // t, exp(-b·t), exp(-a·t) and K(t)
-  T transfer_by_a, transfer_by_b;
+  T age, current, voltage, transfer;       // t, exp(-b·t), exp(-a·t) and K(t)
+  T leaked, transfer_by_a, transfer_by_b;  // the first is t, or zero without a leak
 
   static JAXSPIKE_INLINE Decay over(Leak<T> leak, T age) {
     const T current = exponential(-leak.synapse * age), voltage = exponential(-leak.membrane * age);
@@ -143,7 +144,19 @@ struct Decay {
     return age * leak.fastest() < T(kShort) ? over_short(leak, age) : over(leak, age);
   }
 
-  static Decay none() { return {0, 1, 1, 0, 0, 0}; }
+  static Decay none() { return {0, 1, 1, 0, 0, 0, 0}; }
+
+  // The decay of a unit weight, which formulas take for a current. A delta synapse has none, and
+  // its K(t) is exp(-a·t).
+  JAXSPIKE_INLINE Decay of_weight(bool is_delta) const {
+    return {age,
+            is_delta ? T(0) : current,
+            voltage,
+            is_delta ? voltage : transfer,
+            leaked,
+            is_delta ? -leaked * voltage : transfer_by_a,
+            is_delta ? T(0) : transfer_by_b};
+  }
 
   template <class U>
   JAXSPIKE_INLINE Trace<U> forward(Trace<U> x) const {
@@ -153,27 +166,27 @@ struct Decay {
   JAXSPIKE_INLINE Adjoint<T> backward(Adjoint<T> x) const {
     return {current * x.current + transfer * x.voltage, voltage * x.voltage,
             current * x.current_by_a + transfer * x.voltage_by_a + transfer_by_a * x.voltage,
-            voltage * (x.voltage_by_a - age * x.voltage),
+            voltage * (x.voltage_by_a - leaked * x.voltage),
             current * (x.current_by_b - age * x.current) + transfer_by_b * x.voltage};
   }
 
  private:
   struct Response {
-    T value, by_b;  // K/a, and its derivative
+    T value, by_b;  // K/g, and its derivative
   };
 
   // Where the rates are close, the difference in K cancels. There, with x = (a - b)·t,
   //
-  //     K = a·t·exp(-a·t)·(1 + x/2! + x²/3! + ...)
+  //     K = g·t·exp(-a·t)·(1 + x/2! + x²/3! + ...)
   static JAXSPIKE_INLINE Response by_series(T gap, T age, T voltage) {
     const T x = gap * age, whole = series<1>(x);
     return {age * voltage * whole, age * (age * voltage) * (series<2>(x) - whole)};
   }
 
-  // To add to both rates is to multiply K/a by an exponential, which gives the derivative by a.
+  // To add to both rates is to multiply K/g by an exponential, which gives the derivative by a.
   static JAXSPIKE_INLINE Decay of(Leak<T> leak, T age, T current, T voltage, Response k) {
-    const T a = leak.membrane;
-    return {age, current, voltage, a * k.value, k.value - a * (age * k.value + k.by_b), a * k.by_b};
+    const T by_a = k.value - leak.membrane * (age * k.value + k.by_b), g = leak.gain;
+    return {age, current, voltage, g * k.value, leak.if_leaky(age), by_a, g * k.by_b};
   }
 };
 
@@ -181,6 +194,24 @@ struct Decay {
 template <class T>
 double after(double time, double lag, double epsilon = Precision<T>::kEpsilon) {
   return time + max(lag, epsilon * (0.55 * fabs(time) + 32));
+}
+
+// The double that is `steps` places further from zero.
+inline double stepped(double value, long long steps) {
+  union {
+    double value;
+    long long bits;
+  } x{value};
+  x.bits += steps;
+  return x.value;
+}
+
+inline long long steps_between(double from, double to) {
+  const union {
+    double value;
+    long long bits;
+  } a{from}, b{to};
+  return b.bits - a.bits;
 }
 
 }  // namespace jaxspike

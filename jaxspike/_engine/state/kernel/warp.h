@@ -120,6 +120,9 @@ JAXSPIKE_INLINE void for_few_of_mine(Range neurons, Test test, Visit visit) {
 
 #endif
 
+// Whether some lane of this warp has neuron n.
+inline bool is_ours(int n) { return (n & (threads() - 1)) / kLanes == thread() / kLanes; }
+
 // Where this lane's item goes in a list of `count` items, to which each lane may add one.
 inline int append(int& count, bool adds) {
   const unsigned adding = votes(adds);
