@@ -149,6 +149,47 @@ def population() -> Rows:
     yield ratio("100 LIF neurons, gradient over forward pass", gradient, jitted)
 
 
+def sparse() -> Rows:
+    load = workloads.sparse()
+    mine, masked = time_in_turn(ours("sparse", load), ours("masked", load), rounds=3)
+    counts = [int(x.spikes.sum()) for x in (mine, masked)]
+    if not 0.98 < counts[0] / counts[1] < 1.02:
+        raise SystemExit(f"the masked layer does not do the same work: {counts} spikes")
+    yield ratio("10,000 neurons at 1%, time over a masked layer's", mine, masked, spikes=counts)
+    yield {"name": "the same, peak MB", "value": mine.peak_mb, "masked": masked.peak_mb}
+    sides = (ours("sparse", workloads.sparse(x)) for x in (1000, 10_000, 100_000))
+    small, usual, large = time_in_turn(*sides)
+    yield ratio("time for 10,000 neurons over 1,000", usual, small)
+    yield ratio("time for 100,000 neurons over 10,000", large, usual, peak_mb=large.peak_mb)
+
+
+def balanced() -> Rows:
+    for delay in 1.0, 0.1:
+        load = workloads.balanced(delay)
+        theirs, mine = time_in_turn(
+            Side("nest", "balanced", load), ours("balanced", load), rounds=3
+        )
+        # The network is chaotic, so only its first spikes can agree.
+        first = [np.where(mine.spikes[:, 0] < 30, x.spikes[:, 0], np.inf) for x in (theirs, mine)]
+        yield ratio(
+            f"4,000 neurons, delays of {delay:g} ms, speed over NEST's",
+            theirs,
+            mine,
+            first_spikes_differ_ms=require_agreement("NEST", *first, 0.01),
+            spikes=[int(np.isfinite(x.spikes).sum()) for x in (theirs, mine)],
+        )
+
+
+def convolutional() -> Rows:
+    if not reference.is_there():
+        print("no N-MNIST: JAXSPIKE_SHARED is not set", file=sys.stderr)
+        return
+    for rate in 10.0, 40.0:
+        load = workloads.convolutional(rate=rate)
+        sides = ours("convolutional", load), Side("grid", "convolutional", load)
+        yield beside_the_grid(f"two convolutions at {rate:g} Hz", *time_in_turn(*sides, rounds=3))
+
+
 def cores() -> Rows:
     if len(os.sched_getaffinity(0)) > 1:
         sides = (ours("trials", speech()._asdict(), x) for x in (1, 2))
@@ -238,7 +279,8 @@ def compilation() -> Rows:
 
 
 _ENGINE = trials, crossover, online, papers_rule, classifier, population, cores, scaling
-PARTS = {x.__name__: x for x in (*_ENGINE, errors, fitting, memory, reading, compilation)}
+_SHAPES = sparse, balanced, convolutional
+PARTS = {x.__name__: x for x in (*_ENGINE, *_SHAPES, errors, fitting, memory, reading, compilation)}
 
 
 def main() -> None:

@@ -77,6 +77,69 @@ def population(inputs: int = 100, neurons: int = 100, duration: float = 10_000.0
     return arrays | {"tau_mem": 10.0, "tau_syn": 5.0, "delays": 1.0, "refractory": 0.1}
 
 
+def random_synapses(
+    rng: np.random.Generator, post: int, pre: int, fan_in: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of a matrix in which each neuron has this many sources."""
+    columns = [rng.choice(pre, fan_in, replace=False) for _ in range(post)]
+    return np.arange(post, dtype=np.int32).repeat(fan_in), np.ravel(columns).astype(np.int32)
+
+
+def sparse(neurons: int = 10_000) -> dict[str, Any]:
+    """Recurrent neurons with 100 synapses from each other and 10 from inputs, at about 10 Hz."""
+    rng, channels, duration = np.random.default_rng(0), neurons // 10, 1000.0
+    count = int(channels * duration / 100)
+    return {
+        "times": np.sort(rng.uniform(0, duration, count)).astype(np.float32),
+        "sources": rng.integers(channels, size=count),
+        "inward_places": random_synapses(rng, neurons, channels, 10),
+        "inward": rng.normal(1.5, 0.5, 10 * neurons).astype(np.float32),
+        "feedback_places": random_synapses(rng, neurons, neurons, 100),
+        "feedback": rng.normal(-0.02, 0.2, 100 * neurons).astype(np.float32),
+        "duration": duration,
+    }
+
+
+def balanced(delay: float = 1.0) -> dict[str, Any]:
+    """The current-based network of Vogels and Abbott: 3,200 and 800 neurons, joined at 2%.
+
+    Potentials are in mV above the reset. Each neuron gets an early input, to break their synchrony.
+    """
+    rng, neurons = np.random.default_rng(0), 4000
+    return {
+        "kicks": rng.uniform(1, 30, neurons).astype(np.float32),
+        "places": random_synapses(rng, neurons, neurons, 80),
+        "excitatory": 3200,
+        "weights": [1.62, -9.0, 30.0],  # of the two kinds of neuron, and of the inputs
+        "tau_syn": [5.0, 10.0],
+        "tau_mem": 20.0,
+        "threshold": 10.0,
+        "bias": 11.0,
+        "refractory": 5.0,
+        "delay": delay,
+        "duration": 1000.0,
+    }
+
+
+def convolutional(batch: int = 16, rate: float = 10.0) -> dict[str, Any]:
+    """Two convolutions of 4,096 neurons each and a readout, on recordings of N-MNIST."""
+    trials = js.read_trials(Path(os.environ["JAXSPIKE_SHARED"], "data/nmnist/Train.zip"))
+    rng, duration = np.random.default_rng(0), 300.0
+    events = trials.events[rng.permutation(len(trials))[:batch]]
+    first = js.Conv(rng.normal(0.3, 1, (16, 2, 5, 5)), (2, 34, 34), stride=2, padding=1)
+    second = js.Conv(rng.normal(0.3, 1, (16, 16, 3, 3)), first.output_shape, padding=1)
+    network = js.Network([js.Layer.lif(x, 20.0, 5.0, delays=0.0) for x in (first, second)])
+    layers = js.scale_to_rate(network, events, duration, rate).layers
+    return {
+        "times": events.times,
+        "sources": events.sources,
+        "first": layers[0].weights.kernel,
+        "second": layers[1].weights.kernel,
+        "outward": rng.normal(0, 0.1, (10, 4096)).astype(np.float32),
+        "duration": duration,
+    }
+
+
 def recorded_cell(repeats: int = 1) -> dict[str, Any]:
     """100 inputs and then an AdEx neuron, for 300 s a repeat. The rows are padded."""
     read = js.read_spikes(Path(os.environ["JAXSPIKE_SHARED"], "data/adex/noisy100.csv"))

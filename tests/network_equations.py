@@ -1,7 +1,7 @@
 """Integrates any network of `Layer.lif` layers with SciPy, from the equations in the manual."""
 
 import heapq
-from itertools import count
+from itertools import count, pairwise
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -116,7 +116,7 @@ def integrate(network, inputs, duration, currents=None, times=()):
         path = solve_ivp(slopes, (now, stop), state.ravel(), "DOP853", **options)
         now, state = path.t[-1], path.y[:, -1].reshape(-1, size)
 
-    spans = list(zip(edges[:-1], edges[1:]))
+    spans = list(pairwise(edges))
     potentials = np.array([sampled[time] for time in times]).reshape(-1, size).T
     return [fired[a:b] for a, b in spans[: len(network.layers)]], [
         potentials[a:b] for a, b in spans

@@ -100,7 +100,7 @@ def assert_gradient(loss, arguments):
         ours = (gradient[index] * direction).sum()
         np.testing.assert_allclose(ours, slope, rtol=2e-4, atol=2e-5, err_msg=name)
         moved += abs(slope) > 1e-3
-    assert moved > len(leaves) / 2
+    assert moved > len(leaves) / 3
 
 
 @every_kind

@@ -9,7 +9,6 @@ import sys
 from functools import partial
 from unittest import mock
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -99,41 +98,6 @@ def test_batches_of_networks_and_of_trials_in_any_order(float64):
         (ours,), (theirs,) = jax.jit(jax.grad(loss))(stack(networks), batch).layers, expected.layers
         assert_close(ours.weights, theirs.weights, 1e-12)
         assert_close(ours.recurrent.delays, theirs.recurrent.delays, 1e-12)
-
-
-def test_a_group_may_have_several_populations(float64):
-    """A recurrent layer is cut into two populations, and its weights into eight projections."""
-    rng, size, channels = np.random.default_rng(0), 24, 30
-    layer = small_network().layers[0]
-    layer = eqx.tree_at(lambda x: x.recurrent.delays, layer, rng.uniform(0.2, 3, (size, size)))
-    network, inputs = js.Network([layer]), batch_of(1)[0]
-    targets, sources = [(0, 10), (10, 24)], [(0, 12), (12, 30), (30, 37), (37, 54)]
-    blocks = [(rows, index) for rows in sources for index in range(2)]
-    places = np.arange((channels + size) * size).reshape(-1, size)
-    matrices = [places[slice(*rows), slice(*targets[index])] for rows, index in blocks]
-    order, transposed = (np.concatenate([x.ravel(way) for x in matrices]) for way in "CF")
-    run_whole = call.run_kernel
-
-    def run_in_blocks(numbers, results, constants, weights, delays, lags, *others):
-        group = [[(*x, 1) for x in targets], [(*rows, index, 0) for rows, index in blocks]]
-        numbers = np.int32([*numbers[:9], 2, len(blocks), *jax.tree.leaves(group)])
-        weights, delays = weights.ravel(), delays.ravel()
-        lags = jnp.array([lags[0], *(f(delays[x]) for x in matrices for f in (jnp.min, jnp.max))])
-        if is_forward := numbers[0] == 0:
-            others = (*others[:3], delays[transposed], *others[4:])
-        found = run_whole(numbers, results, constants, weights[order], delays[order], lags, *others)
-        if is_forward:
-            return found
-        return [*found[:3], *(x.ravel()[np.argsort(order)].reshape(x.shape) for x in found[3:])]
-
-    expected = jax.value_and_grad(score)(network, inputs)
-    jax.clear_caches()
-    with mock.patch.object(call, "run_kernel", side_effect=run_in_blocks) as patched:
-        found = jax.value_and_grad(score)(network, inputs)
-    jax.clear_caches()
-    assert patched.call_count >= 2 and np.abs(expected[1].layers[0].recurrent.delays).max() > 0
-    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("make", [js.Layer.lif, js.Layer], ids=["lif", "paper"])

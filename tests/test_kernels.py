@@ -33,6 +33,7 @@ KERNELS = {
     "AdaptiveAHP": lambda: K.AdaptiveAHP(K.Reset(), K.ExponentialAHP(0.2, 50.0)),
     "DoubleExponential": lambda: K.DoubleExponential(3.0, 8.0),
     "Alpha": K.Alpha,
+    "Delta": K.Delta,
     "Exponentials": lambda: K.Exponentials(
         [-9.0, 30.0, -28.0, 9.0, -1.0], [3.0, 0.7, 1.5, 7.0, 20.0]
     ),

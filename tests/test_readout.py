@@ -13,7 +13,6 @@ from scipy.optimize import minimize_scalar
 from test_derivatives import along_a_line, central_difference
 
 import jaxspike as js
-from jaxspike._running.readout import ReadoutPotential
 
 DURATION = 60.0
 TAU_MEM, TAU_SYN = [20.0, 5.0, 3.0, 10.0], [5.0, 5.0, 9.0, 2.0]
@@ -31,7 +30,7 @@ def case(seed, capacity=4):
 
 
 def potentials_of(readout, spikes):
-    return ReadoutPotential._of(readout, spikes, DURATION, past=None)
+    return js.simulate(js.Network([], readout=readout), spikes, DURATION).readout
 
 
 def by_hand(readout, spikes, index):
@@ -152,7 +151,7 @@ def test_it_reads_the_last_layer_and_is_saved(tmp_path):
     [
         (lambda: js.Readout([1.0]), "weights"),
         (lambda: js.Readout([[1.0]], tau_mem=[1.0, 2.0]), "tau_mem"),
-        (lambda: js.Readout([[1.0]], tau_syn=0), "tau_syn"),
+        (lambda: js.Readout([[1.0]], tau_syn=-1), "tau_syn"),
         (lambda: js.Network(neuron().layers, readout=js.Readout([[1.0, 1.0]])), "expects 2"),
         (lambda: js.Network(neuron().layers, readout=[[1.0]]), "must be a Readout"),
         (lambda: potentials_of(*case(0)).mean(decay=0.0), "decay"),

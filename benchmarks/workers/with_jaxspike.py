@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 from serving import serve
 
 import jaxspike as js
@@ -52,6 +54,83 @@ def population(load: dict[str, Any], wrap: Callable[..., Any] = lambda loss: los
 def trials(load: dict[str, Any], by_all: bool = False) -> Work:
     step = trials_gradient(Trials(**load), by_all)
     return lambda: {"spikes": jax.block_until_ready(step())[1]}
+
+
+def sparse(load: dict[str, Any], as_masked: bool = False) -> Work:
+    """The gradient by every array of a `Sparse` layer, or of its masked dense twin."""
+    neurons = len(load["feedback"]) // 100
+
+    def synapses(name: str, sources: int) -> dict[str, Any]:
+        weights = js.Sparse((load[name], load[f"{name}_places"]), (neurons, sources))
+        if not as_masked:
+            return {"weights": weights, "delays": 1.0}
+        dense = weights.to_scipy().toarray()
+        return {"weights": dense, "delays": 1.0, "mask": dense != 0}
+
+    feedback = js.Synapses(**synapses("feedback", neurons))
+    layer = js.Layer.lif(**synapses("inward", neurons // 10), refractory=2.0, recurrent=feedback)
+    inputs = js.Events(load["times"], load["sources"], neurons // 10)
+
+    def loss(network: js.Network, inputs: js.Events) -> tuple[jax.Array, jax.Array]:
+        output = js.simulate(network, inputs, load["duration"], max_spikes=128).output
+        return jnp.minimum(output.times[:, 0], load["duration"]).mean(), output.counts
+
+    step, network = jax.jit(jax.grad(loss, has_aux=True)), js.Network([layer])
+    return lambda: {"spikes": jax.block_until_ready(step(network, inputs))[1]}
+
+
+def balanced(load: dict[str, Any]) -> Work:
+    """The two populations as two layers, which feed each other and themselves."""
+    (rows, columns), count = load["places"], len(load["kicks"])
+    matrix = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), (count, count))
+    kicks = load["weights"][2] * scipy.sparse.eye_array(count, format="csr")
+    e, i = slice(load["excitatory"]), slice(load["excitatory"], None)
+    slow = js.kernels.DoubleExponential(load["tau_mem"], load["tau_syn"][1])
+    constants = {x: load[x] for x in ("tau_mem", "threshold", "bias", "refractory")}
+    constants |= {
+        "tau_syn": load["tau_syn"][0],
+        "reset": 0.0,
+        "hold": True,
+        "delays": load["delay"],
+    }
+
+    def weights(targets: slice, source: int) -> js.Sparse:
+        return js.Sparse(load["weights"][source] * matrix[targets, (e, i)[source]])
+
+    def inhibition(targets: slice) -> js.Synapses:
+        return js.Synapses(weights(targets, 1), load["delay"], slow, source=1)
+
+    among_e = js.Synapses(weights(e, 0), load["delay"], source=0)
+    kicks_to_i = js.Synapses(js.Sparse(kicks[i]), load["delay"], source="input")
+    network = js.Network(
+        [
+            js.Layer.lif(js.Sparse(kicks[e]), synapses=[among_e, inhibition(e)], **constants),
+            js.Layer.lif(weights(i, 0), synapses=[kicks_to_i, inhibition(i)], **constants),
+        ]
+    )
+    inputs = js.Spikes(load["kicks"][:, None])
+
+    def work() -> dict[str, Any]:
+        layers = js.simulate(network, inputs, load["duration"]).layers
+        return {"spikes": np.concatenate([x.times for x in layers])}
+
+    return work
+
+
+def convolutional(load: dict[str, Any]) -> Work:
+    events = js.Events(load["times"], load["sources"], 2 * 34 * 34)
+
+    def loss(weights: list[jax.Array], events: js.Events) -> tuple[jax.Array, jax.Array]:
+        first = js.Conv(weights[0], (2, 34, 34), stride=2, padding=1)
+        convs = first, js.Conv(weights[1], first.output_shape, padding=1)
+        layers = [js.Layer.lif(x, 20.0, 5.0, delays=0.0) for x in convs]
+        network = js.Network(layers, readout=js.Readout(weights[2], 20.0, 5.0))
+        runs = jax.vmap(lambda x: js.simulate(network, x, load["duration"]))(events)
+        return (runs.readout.mean() ** 2).mean(), jnp.hstack([x.counts for x in runs.layers])
+
+    step = jax.jit(jax.grad(loss, has_aux=True))
+    weights = jax.device_put([load[x] for x in ("first", "second", "outward")])
+    return lambda: {"spikes": jax.block_until_ready(step(weights, events))[1]}
 
 
 def error(load: dict[str, Any], loss: Callable[[js.Spikes, js.Spikes], jax.Array]) -> Work:
@@ -103,6 +182,10 @@ serve(
     population=population,
     population_gradient=lambda load: population(load, lambda x: jax.jit(jax.grad(x, has_aux=True))),
     population_jit=lambda load: population(load, jax.jit),
+    sparse=sparse,
+    masked=lambda load: sparse(load, as_masked=True),
+    balanced=balanced,
+    convolutional=convolutional,
     trials=trials,
     trials_by_all=lambda load: trials(load, by_all=True),
     impact_error=lambda load: error(load, lambda *x: js.losses.impact_error(*x, load["duration"])),

@@ -101,20 +101,21 @@ def _psp(age: Array | float) -> Array:
     return (jnp.exp(-age / _TAU_MEM) - jnp.exp(-age / _TAU_SYN)) * _TAU_SYN / (_TAU_MEM - _TAU_SYN)
 
 
+def integrate(trace: PyTree, drive: Array) -> tuple[PyTree, Array]:
+    current = trace[0] + drive
+    voltage = math.exp(-1 / _TAU_MEM) * trace[1] + _psp(1.0) * current
+    return (math.exp(-1 / _TAU_SYN) * current, voltage), voltage
+
+
 def _loss_on_a_grid(
     weights: tuple[Array, Array, Array], counts: Float[Array, "steps trials channels"]
 ) -> tuple[Array, Array]:
     inward, feedback, outward = weights
 
-    def integrate(trace: PyTree, drive: Array) -> tuple[PyTree, Array]:
-        current = trace[0] + drive
-        voltage = math.exp(-1 / _TAU_MEM) * trace[1] + _psp(1.0) * current
-        return (math.exp(-1 / _TAU_SYN) * current, voltage), voltage
-
     def step(state: PyTree, drive: Array) -> tuple[PyTree, Array]:
         trace, spikes = state
         (current, voltage), _ = integrate(trace, drive + spikes @ feedback.T)
-        spikes = _step_function(voltage - 1)
+        spikes = step_function(voltage - 1)
         return ((current, voltage - lax.stop_gradient(spikes)), spikes), spikes
 
     hidden, classes = (jnp.zeros((counts.shape[1], len(x)), x.dtype) for x in (inward, outward))
@@ -124,10 +125,10 @@ def _loss_on_a_grid(
 
 
 @jax.custom_jvp
-def _step_function(excess: Array) -> Array:
+def step_function(excess: Array) -> Array:
     return jnp.where(excess < 0, jnp.zeros_like(excess), 1)
 
 
-@_step_function.defjvp
+@step_function.defjvp
 def _surrogate(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _step_function(*primals), tangents[0] / jnp.square(1 + 10 * jnp.abs(primals[0]))
+    return step_function(*primals), tangents[0] / jnp.square(1 + 10 * jnp.abs(primals[0]))

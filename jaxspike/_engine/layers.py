@@ -1,4 +1,4 @@
-"""The engine's entry: runs a group, or samples its potential, in the form that its kernels allow."""
+"""The engine's entry: runs a group, or samples its potential, in the form its kernels allow."""
 
 import math
 from functools import partial

@@ -428,7 +428,7 @@ def as_tau_syn(tau_syn: ArrayLike | None) -> PerNeuron | None:
     return time_parameter(in_ms, "tau_syn")
 
 
-def _as_flag(value: object, name: str) -> bool:
+def _as_flag(value: ArrayLike, name: str) -> bool:
     if np.ndim(value) or np.asarray(value).dtype != bool:
         raise ValueError(f"{name} must be True or False, but got {value!r}")
     return bool(value)

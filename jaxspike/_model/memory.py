@@ -27,7 +27,7 @@ def lifetime(
 ) -> Time:
     """The age from which all the weighted responses of a kernel are lost in rounding."""
     # The larger a weight is beside the threshold, the longer its response counts.
-    scale = lax.stop_gradient(4 * layer.threshold.min() / jnp.abs(weights).max())
+    scale = lax.stop_gradient(4 * layer.threshold.min() / jnp.abs(weights).max(initial=0))
     return kernel._reach(landmarks, jnp.minimum(scale, 1)).max()
 
 
@@ -44,7 +44,9 @@ def kept_for(network: Network) -> Time:
     layers = [
         layer._effective() for layer in lax.stop_gradient(cast_network(network, dtype)).layers
     ]
-    delay = sum(jnp.stack([x.delays.max() for x in layer._synapses]).max() for layer in layers)
+    delay = sum(
+        jnp.stack([x.delays.max(initial=0) for x in layer._synapses]).max() for layer in layers
+    )
     longest = jnp.stack([_longest_lifetime(layer) for layer in layers]).max()
     return jnp.maximum(delay + longest, PAPERS_MEMORY).astype(dtype)
 
@@ -52,7 +54,7 @@ def kept_for(network: Network) -> Time:
 def _longest_lifetime(layer: Layer) -> Time:
     responses: list[tuple[Array, Kernel | Interaction]] = [
         (jnp.ones_like(layer.threshold), layer.ahp),
-        *((synapses.weights, synapses.psp) for synapses in layer._synapses),
+        *((x._connectivity._parameters, x.psp) for x in layer._synapses),
         *((term.weights, term) for term in layer.terms),
     ]
     ages = [lifetime(layer, weights, kernel, kernel._landmarks()) for weights, kernel in responses]

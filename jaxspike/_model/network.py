@@ -135,10 +135,12 @@ def _index_of(source: Source | None, target: int) -> int:
 
 def fires_by_itself(network: Network) -> bool:
     """Whether some neuron's bias reaches its threshold. It is False if those are traced."""
-    levels = [(layer.bias, layer.threshold) for layer in network.layers if layer.bias is not None]
+    levels = [(x.bias, x.threshold, x.leak) for x in network.layers if x.bias is not None]
     if is_traced(levels):
         return False
-    return any(np.greater_equal(bias, threshold).any() for bias, threshold in levels)
+    # Without a leak, any positive bias gets there.
+    reach = (np.greater_equal(x, top) if leaks else np.greater(x, 0) for x, top, leaks in levels)
+    return any(x.any() for x in reach)
 
 
 def require_rest(network: Network) -> None:

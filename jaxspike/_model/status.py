@@ -142,10 +142,10 @@ _compiled_network_status = jax.jit(network_status)
 
 def _checks_of_layer(layer: Layer) -> list[Check]:
     """The checks of a layer's neurons, its kernels and its projection from the layer before."""
-    weights = [part.weights for part in (layer, *layer.terms)]
+    weights = layer.weights, [term.weights for term in layer.terms]
     checks: list[Check] = [(any_outside(weights, "finite"), Status.BAD_WEIGHTS)]
-    kernels = *layer.terms, *(x.psp for x in layer._synapses[1:])
-    checks += [(~kernel._is_valid(), Status.BAD_KERNEL) for kernel in kernels]
+    checks += [(~term._is_valid(), Status.BAD_KERNEL) for term in layer.terms]
+    checks += [(~x.psp._is_valid(), Status.BAD_KERNEL) for x in layer._synapses[1:]]
     if layer._charging_bias is not None:
         checks.append((any_outside(layer._tau_mem(), "positive"), Status.BAD_KERNEL))
     if layer.reset is not None:

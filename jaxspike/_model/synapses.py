@@ -1,6 +1,7 @@
 """`Synapses`: one projection, with its weights, delays and PSP, as a pytree."""
 
 import dataclasses
+import math
 from collections.abc import Iterable
 from typing import Any, Literal, TypeVar
 
@@ -154,7 +155,8 @@ class Synapses(eqx.Module):
             return self.delays
         if self.share_delays is not None:
             return jnp.broadcast_to(self._oriented_delays(), self._shape_of_delays)
-        return self._connectivity._per_parameter(self.delays) if self.delays.ndim else self.delays
+        is_one_for_many = not self.delays.ndim and math.prod(self._shape_of_delays) != 1
+        return self.delays if is_one_for_many else self._connectivity._per_parameter(self.delays)
 
     def _constrained(self) -> "Synapses":
         """These synapses with `mask` and `max_delay` enforced, which a plain optimiser ignores."""
@@ -181,8 +183,10 @@ class Synapses(eqx.Module):
 
 
 def _as_source(source: Any) -> Source | None:
-    if source is None or (isinstance(source, str) and source == "input"):
-        return source
+    if source is None:
+        return None
+    if isinstance(source, str) and source == "input":
+        return "input"
     if np.ndim(source) or np.asarray(source).dtype.kind not in "iu" or source < 0:
         raise ValueError(f'source must be "input" or the index of a layer from 0, not {source!r}')
     return int(source)

@@ -1,19 +1,24 @@
 """`predict`: the response of a fixed network to a recording of any length.
 
-This is the loop on the host. `stream` cuts the recording into segments, `playback` runs each of
+This is the loop on the host. `stream` cuts the recording into segments, a player runs each of
 them, and their spikes are put back on the recording's own time in float64.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from itertools import chain
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._common.times import finite_time
+from .._common.types import Index
 from .._model.checked_network import checked_network
+from .._model.events import Events
 from .._model.layer import Layer
 from .._model.memory import kept_for
 from .._model.network import Network, cast_network, fires_by_itself, float_type, has_bias
@@ -22,7 +27,10 @@ from .._model.status import require_valid_values
 from .._xla.cpu import tuned_jit
 from .._xla.host import on_host
 from .playback import Playback, at_rest, play
+from .run import Modes, run_once
 from .runaway import refuse_runaway
+from .simulate import simulate
+from .state import State
 from .stream import (
     Segment,
     all_forgotten,
@@ -74,6 +82,8 @@ def predict(
     trains = as_trains(inputs, "inputs")
     network = checked_network(network, len(trains))
     require_valid_values(network)
+    if not network.layers:
+        raise ValueError("a network without layers fires no spikes: use simulate, and run.readout")
     if duration is None and fires_by_itself(network):
         raise ValueError("give a duration: a bias reaches its threshold, so the firing never ends")
     if not (_keeps_own_time(network) and jax.default_backend() in ("cpu", "gpu")):
@@ -99,7 +109,15 @@ def _predict(
     end = forgotten if duration is None else finite_time(duration, "duration")
     start = min(first_spike(trains), 0)
 
-    player = _Player(network, memory, max_inputs=guess_max_inputs(trains, memory))
+    player: _Player | _StatePlayer
+    has_state = network.memory == math.inf and all(x._has_state_form for x in network.layers)
+    if has_state and any(x._extensions for x in network.layers):
+        player = _StatePlayer(Network(network.layers))
+    elif any(x.synapses or x._options for x in network.layers):  # neither player can carry these
+        with jax.enable_x64():
+            return simulate(network, trains, end).layers[layer].to_trains()
+    else:
+        player = _Player(network, memory, max_inputs=guess_max_inputs(trains, memory))
     pieces_by_neuron: list[Trains] = [[np.empty(0)] for _ in range(network.layers[layer].size)]
     label = "simulating" if progress else None
     for segment in _segments_to_run(network, trains, start, end, player.is_at_rest, label):
@@ -141,6 +159,58 @@ class _Player:
             sizes=self.capacities,
             at_rest=self._blank,
             refuse_runaway=refuse_if_runaway,
+        )
+
+
+class _Ran(NamedTuple):
+    end: State
+    spikes: tuple[Array, ...]
+
+    @property
+    def status(self) -> Index:
+        return self.end._status
+
+
+class _StatePlayer:
+    """The same with a `State`, for networks that are no chain of the paper's layers."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, self.capacities = network, {"max_spikes": 256, "max_pending": 1024}
+        self.state = self.before = self._blank()
+
+    def _blank(self) -> _Ran:
+        return _Ran(State.at_rest(self.network, max_pending=self.capacities["max_pending"]), ())
+
+    def is_at_rest(self) -> bool:
+        """Whether the last segment changed nothing."""
+        old, new = (
+            jax.tree.leaves([x.traces for x in ran.end._groups])
+            for ran in (self.before, self.state)
+        )
+        is_silent = not any(np.isfinite(x).any() for x in self.state.spikes)
+        queues = *self.state.end._inputs, *(x.feedback for x in self.state.end._groups)
+        is_silent &= not any(np.isfinite(x.times).any() for x in queues)
+        return is_silent and all(np.allclose(x, y, rtol=1e-6, atol=1e-30) for x, y in zip(old, new))
+
+    def play(self, segment: Segment) -> None:
+        network = self.network if segment.origin >= 0 else _before_time_zero(self.network)
+        events, count = Events(*segment.inputs, network._channels), len(network.layers)
+        modes = Modes(simplified=False, forward_mode=False, is_long=False, checks_times=False)
+
+        def step(start: _Ran) -> _Ran:
+            capacities = (self.capacities["max_spikes"],) * count
+            run = run_once(network, events, segment.duration, start.end, (), capacities, modes).run
+            assert run.state is not None
+            return _Ran(run.state, tuple(x.times for x in run.layers))
+
+        self.before = self.state
+        self.state = step_and_grow(
+            step,
+            self.before._replace(spikes=()),
+            arguments=(),
+            sizes=self.capacities,
+            at_rest=self._blank,
+            refuse_runaway=lambda ran: refuse_runaway(network, ran.spikes, float(segment.duration)),
         )
 
 

@@ -139,8 +139,8 @@ class ReadoutPotential(eqx.Module):
         # Each class has arrival times of its own.
         leak = jax.tree.map(lambda x: jnp.broadcast_to(x, layer.size), neurons.leaks[0])
         delays = [jnp.broadcast_to(x, like.shape) for x, like in zip(delays, weights)]
-        alone = jax.tree.map(lambda x: x[:, None], (start, weights))
-        return level + jax.vmap(of_classes)(leak, *alone, delays)[:, 0]
+        start, weights = jax.tree.map(lambda x: x[:, None], (start, weights))
+        return level + jax.vmap(of_classes)(leak, start, weights, delays)[:, 0]
 
     def _rows(self, layer: Layer) -> Iterator[tuple[Array, Array, Array]]:
         """Matrices of weights and delays, each with a row of spike times for each column."""

@@ -86,7 +86,7 @@ def check_gradient(
         >>> for row in check.rows:
         ...     print(row.parameter, f"{row.autodiff:.3f} {row.analytic:.3f} {row.finite:.3f}")
         layers[0].weights[0, 0] 0.005 0.005 0.005
-        layers[0].delays -0.031 -0.031 -0.031
+        layers[0].delays[0, 0] -0.031 -0.031 -0.031
     """
     if (desired is None) == (loss is None):
         raise ValueError("give either desired or loss")

@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from .._common.checks import power_of_two
 from .._common.times import positive_rate, positive_time
+from .._engine.groups import groups_of
 from .._model.checked_network import checked_network
 from .._model.events import Events
 from .._model.layer import Layer
@@ -28,7 +29,7 @@ from .result import SilenceWarning
 
 _HALVINGS = 10
 
-_Octaves = Float[np.ndarray, " neurons"]
+_Octaves = Float[np.ndarray, " scales"]
 
 
 class _Task(NamedTuple):
@@ -38,14 +39,18 @@ class _Task(NamedTuple):
     duration: float
     memory: float
     target_count: float  # spikes of each neuron in a trial, or in the recording
+    # The layers between the `inputs` and this one, and those after it that feed back.
+    before: tuple[Layer, ...] = ()
+    after: tuple[Layer, ...] = ()
 
 
 def scale_to_rate(network: Network, inputs: Inputs, duration: float, rate: float) -> Network:
     """Scales each neuron's input weights so that it fires at about `rate` Hz, layer by layer.
 
     With a batch of trials, a LIF layer takes one pass over it, and a second if it is recurrent.
-    Otherwise the scale is found by bisection, in about twenty. Recurrent weights stay as they are.
-    A neuron that no scale brings to the rate is left unchanged, with a `SilenceWarning`.
+    Otherwise the scale is found by bisection, in about twenty. Recurrent weights and further
+    `synapses` stay as they are, and a `Conv` gets one scale for each channel. A neuron that no
+    scale brings to the rate is left unchanged, with a `SilenceWarning`.
 
     Args:
         network: The network, whose weights give the proportions within each neuron.
@@ -76,14 +81,21 @@ def scale_to_rate(network: Network, inputs: Inputs, duration: float, rate: float
     network = checked_network(network, channels)
     task = _Task(typical, duration, network.memory, target_count=rate * duration / 1000)
 
-    layers = []
+    is_chain = not any(layer.synapses for layer in network.layers)
+    ends = [group.links.indices.stop for group in groups_of(network) for _ in group.layers]
+    layers: list[Layer] = []
     for index, layer in enumerate(network.layers):
+        if not is_chain:
+            task = task._replace(
+                before=tuple(layers), after=network.layers[index + 1 : ends[index]]
+            )
         octaves = _find_octaves(layer, task)
         if stuck := np.flatnonzero(np.isinf(octaves)).tolist():
-            message = f"no scale brings the neurons {stuck[:10]} of layer {index} to {rate:g} Hz"
+            what = "neurons" if len(octaves) == layer.size else "channels"
+            message = f"no scale brings the {what} {stuck[:10]} of layer {index} to {rate:g} Hz"
             warnings.warn(f"{message}, so they are unchanged", SilenceWarning, stacklevel=2)
         layers.append(_scaled(layer, octaves))
-        if len(layers) < len(network.layers):
+        if is_chain and len(layers) < len(network.layers):
             task = task._replace(inputs=_output(layers[-1], task))
     return Network(layers, network.memory, readout=network.readout)
 
@@ -91,7 +103,8 @@ def scale_to_rate(network: Network, inputs: Inputs, duration: float, rate: float
 def _find_octaves(layer: Layer, task: _Task) -> _Octaves:
     """Each neuron's scale, by the shortcut if that applies."""
     inputs = task.inputs
-    times = None if isinstance(inputs, list) else sample_times(layer, len(inputs), task.duration)
+    has_shortcut = not (isinstance(inputs, list) or task.before or task.after)
+    times = sample_times(layer, len(inputs), task.duration) if has_shortcut else None
     if times is None:
         octaves = _by_bisection(layer, task)
     else:
@@ -104,12 +117,12 @@ def _find_octaves(layer: Layer, task: _Task) -> _Octaves:
 
 def _by_bisection(layer: Layer, task: _Task) -> _Octaves:
     """Doubles or halves each neuron's weights until its rate is bracketed, and then bisects."""
-    low, high = np.full(layer.size, -np.inf), np.full(layer.size, np.inf)
-    octaves = np.zeros(layer.size)
+    octaves = np.zeros(layer._feedforward._connectivity._grid[0])  # neurons may share their weights
+    low, high = octaves - np.inf, octaves + np.inf
     for _ in range(OCTAVES + _HALVINGS):
         fired = _output(_scaled(layer, octaves), task)
         counts = fired.counts.mean(0) if isinstance(fired, Spikes) else list(map(len, fired))
-        is_enough = np.asarray(counts) >= task.target_count
+        is_enough = np.reshape(counts, (len(octaves), -1)).mean(1) >= task.target_count
         low, high = np.where(is_enough, low, octaves), np.where(is_enough, octaves, high)
         if (high - low < 2.0**-_HALVINGS).all():
             break
@@ -122,26 +135,31 @@ def _by_bisection(layer: Layer, task: _Task) -> _Octaves:
 
 def _scaled(layer: Layer, octaves: _Octaves) -> Layer:
     """The layer with its input weights scaled. A neuron with an infinite scale is unchanged."""
-    factors = 2.0 ** np.where(np.isinf(octaves), 0, octaves)[:, None]
-    weights = jnp.asarray(factors, layer.weights.dtype) * layer.weights
+    factors = 2.0 ** np.where(np.isinf(octaves), 0, octaves)
+    connectivity = layer._feedforward._connectivity
+    by_target = jnp.asarray(factors, layer.weights.dtype).reshape(
+        -1, *[1] * (len(connectivity._grid) - 1)
+    )
+    weights = jax.tree.map(lambda x: connectivity._per_parameter(by_target) * x, layer.weights)
     return eqx.tree_at(lambda layer: layer.weights, layer, weights)
 
 
 def _output(layer: Layer, task: _Task) -> Spikes | Trains:
     """The layer's spikes on the task's inputs: a batch for a batch, and trains for a recording."""
-    alone = Network([layer], task.memory)
+    network, index = Network([*task.before, layer, *task.after], task.memory), len(task.before)
     if isinstance(task.inputs, list):
-        return predict(alone, task.inputs, task.duration)
-    return _run_trials(alone, task.inputs, task.duration, power_of_two(8 * task.target_count))
+        return predict(network, task.inputs, task.duration, layer=index)
+    capacity = power_of_two(8 * task.target_count)
+    return _run_trials(network, index, task.inputs, task.duration, capacity)
 
 
 @eqx.filter_jit
 def _run_trials(
-    network: Network, trials: Spikes | Events, duration: float, max_spikes: int
+    network: Network, layer: int, trials: Spikes | Events, duration: float, max_spikes: int
 ) -> Spikes:
     """The output of each trial. A full buffer is no error: that neuron is far above the rate."""
 
     def output(trial: Spikes | Events) -> Spikes:
-        return simulate(network, trial, duration, max_spikes=max_spikes, throw=False).output
+        return simulate(network, trial, duration, max_spikes=max_spikes, throw=False).layers[layer]
 
     return jax.vmap(output)(trials)

@@ -6,6 +6,7 @@ part of it. `learn`, `kalman` and `check_gradient` read their names with `names_
 
 import re
 import traceback
+import warnings
 from collections.abc import Iterable, Mapping
 
 import jax
@@ -85,6 +86,7 @@ def trainable(
     partitioned = optax.partition({**by_label, _UNTRAINED: optax.set_to_zero()}, labels)
 
     def init(params: PyTree) -> PyTree:
+        _warn_of_single_delays(params, optimizers)
         # The bounds depend on the initial network. It is copied, so that a step may donate both
         # the network and this state.
         inner_state = stored_for_whole(partitioned.init(params), params, is_current=False)
@@ -119,6 +121,18 @@ def names_given_to(optimizer: optax.GradientTransformation, network: Network) ->
     nodes = jax.tree.leaves(jax.eval_shape(optimizer.init, network), is_leaf=hides_arrays)
     partitions = [node.inner_states for node in nodes if isinstance(node, optax.PartitionState)]
     return [name for each in partitions if _UNTRAINED in each for name in each if name]
+
+
+def _warn_of_single_delays(params: PyTree, names: Iterable[str]) -> None:
+    """Whoever names the delays most likely wants each synapse to learn its own."""
+    in_networks, leaves = _model_paths(params), jax.tree.leaves(params)
+    for path, name, leaf in zip(paths_in(params), names_in(params, names), leaves):
+        if name and name.endswith("delays") and path in in_networks and not jnp.ndim(leaf):
+            warnings.warn(
+                f"{path} is one number for all its synapses, and trains as one. Give delays the "
+                'shape of the weights to train each, or share_delays="all" if one is meant',
+                stacklevel=3,
+            )
 
 
 def _in_range(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:

@@ -291,7 +291,15 @@ def _call(
     # The kernel trusts the types of its arrays.
     arguments = [
         x.astype(arrays.times.dtype if eqx.is_inexact_array(x) else jnp.int32)
-        for x in (*group, arrays.past, arrays.currents, arrays.times, sources, tables, *others)
+        for x in (
+            *group,
+            arrays.past,
+            arrays.currents,
+            arrays.times,
+            sources,
+            jnp.asarray(tables),
+            *others,
+        )
     ]
     return run_kernel(np.array(numbers, np.int32), results, *arguments)
 

@@ -159,7 +159,8 @@ def parts_of(layer: Layer) -> tuple[list[Part], list[int]]:
     other kernel gets a trace of its own.
     """
     effective = layer._effective()
-    parts, fed = [], []
+    parts: list[Part] = []
+    fed = []
     for synapses in layer._synapses:
         fed.append(0 if isinstance(synapses.psp, Derived) else len(parts))
         if not isinstance(synapses.psp, Derived):

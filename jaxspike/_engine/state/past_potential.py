@@ -103,6 +103,6 @@ def _of_earlier_spikes(circuit: Circuit, past: Past) -> list[tuple[int, _Jumps]]
             jumps.append((projection.trace, _Jumps(expiries, left)))
     if circuit.memory < math.inf:
         is_own = is_spike & (sources[:, None] == jnp.arange(circuit.size))
-        for trace, left in zip(neurons.ahp_traces, neurons.drops_after(circuit.memory, is_own)):
-            jumps.append((trace, _Jumps(expiries, Trace(zeros, left))))
+        for trace, drop in zip(neurons.ahp_traces, neurons.drops_after(circuit.memory, is_own)):
+            jumps.append((trace, _Jumps(expiries, Trace(zeros, drop))))
     return jumps

@@ -173,9 +173,9 @@ def maximum(
     jumps = _stacked(Trace(*(x * weights.T for x in unit)), start)
     rows = [*(x.times for x in arrivals), jnp.zeros((1, 1), weights.dtype)]
     firsts = np.cumsum([0, *map(len, rows)]).tolist()
-    times, sources = zip(*map(flatten, rows))
-    sources = tuple(x + first for x, first in zip(sources, firsts))
-    times, sources = in_order(jnp.concatenate(times), jnp.concatenate(sources))
+    of_rows, in_rows = zip(*map(flatten, rows))
+    numbered = [x + first for x, first in zip(in_rows, firsts)]
+    times, sources = in_order(jnp.concatenate(of_rows), jnp.concatenate(numbered))
     ends = jnp.minimum(jnp.append(times[1:], jnp.inf), duration)
     gaps = _Gaps(times, ends, sources, indices=jnp.arange(len(times), dtype=jnp.int32))
     best = _highest_gaps(*lax.stop_gradient((leak, jumps, gaps)))

@@ -22,7 +22,7 @@ class _Pattern:
     def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]):
         self.places, self.shape = np.stack([rows, columns], dtype=np.int32), shape
         self.places.flags.writeable = False
-        self._key = shape, hashlib.blake2b(self.places).digest()
+        self._key = shape, hashlib.blake2b(self.places.data).digest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Pattern) and self._key == other._key
@@ -158,5 +158,5 @@ def _entries(matrix: Unchecked, shape: Unchecked) -> tuple[Unchecked, Unchecked,
     if not isinstance(matrix, BCOO):
         return matrix.data, matrix.coords, matrix.shape
     indices = np.asarray(matrix.indices)
-    (kept,) = (indices < matrix.shape).all(1).nonzero()  # the others are padding
+    kept = np.flatnonzero((indices < matrix.shape).all(1))  # the others are padding
     return matrix.data[kept], indices[kept].T, matrix.shape
