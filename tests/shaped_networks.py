@@ -56,7 +56,7 @@ def loop_of_layers(rng):
 
 
 def holds(rng):
-    feedback = Synapses(rng.normal(0, 0.7, (5, 5)), 0.3)
+    feedback = Synapses(rng.normal(0, 0.7, (5, 5)), 0.05)  # a spike can land within its own slab
     options = {"refractory": some(rng, 5, low=1, high=4), "hold": True}
     slow = Synapses(
         sparse(rng, 4, CHANNELS, 0.3), psp=js.kernels.DoubleExponential(12.0, 12.0), source="input"

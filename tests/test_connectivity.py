@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
-from helpers import assert_close, assert_trains, trains, window_form
+from helpers import assert_close, assert_trains, spikes, stack, trains, window_form
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from jax import lax
@@ -206,7 +206,7 @@ def test_predict_runs_any_shape_over_segments_and_gaps(kind):
         run = js.simulate(jax.tree.map(lambda x: x.astype(float), network), inputs, 21_000.0)
         assert_trains(js.predict(network, inputs, 21_000.0), run.output.to_trains(), 0.05)
     assert run.output.counts.sum() > 100
-    late = js.predict(network, [[*x, 1e10 + 10.0] * 1 for x in inputs])
+    late = js.predict(network, [[*x, 1e10] for x in inputs])
     assert any((x > 1e10).any() for x in late)
 
 
@@ -214,9 +214,7 @@ def test_predict_runs_any_shape_over_segments_and_gaps(kind):
 @pytest.mark.parametrize("kind", [convolutions, loop_of_layers])
 def test_scale_to_rate_scales_channels_and_sees_skips(kind):
     network, _, _ = case(kind)
-    batch = js.Events.from_trials(
-        [js.Events.from_trains(trains(x, 12, 200.0, 20.0)) for x in range(8)]
-    )
+    batch = stack([spikes(x, 12, 200.0, 20.0) for x in range(8)])
     scaled = js.scale_to_rate(network, batch, 200.0, 60.0)
     runs = jax.vmap(lambda x: js.simulate(scaled, x, 200.0))(batch)
     assert_close([5 * x.counts.mean() for x in runs.layers], [60.0] * len(runs.layers), 0.25)

@@ -1,6 +1,7 @@
 """`trainable` among optax's wrappers, and in pytrees that hold more than a network."""
 
 import tomllib
+import warnings
 from pathlib import Path
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from packaging.requirements import Requirement
 
 import jaxspike as js
 
-LAYER = js.Layer.lif([[2.0, 3.0]], delays=0.5, mask=[[1, 0]], max_delay=2.0)
+LAYER = js.Layer.lif([[2.0, 3.0]], delays=[0.5, 0.5], mask=[[1, 0]], max_delay=2.0)
 NETWORK = js.Network([LAYER])
 SGD = optax.sgd(1.0)
 
@@ -203,3 +204,12 @@ def test_the_release_of_optax_that_cannot_be_imported_is_excluded():
         x.specifier for x in map(Requirement, project["dependencies"]) if x.name == "optax"
     )
     assert list(versions.filter(["0.2.6", "0.2.7", "0.2.8"])) == ["0.2.6", "0.2.8"]
+
+
+def test_training_a_single_delay_is_pointed_out():
+    optimizer = js.trainable({"delays": SGD})
+    with pytest.warns(UserWarning, match="one number for all its synapses"):
+        optimizer.init(js.Network([js.Layer.lif([[2.0, 3.0]])]))
+    with warnings.catch_warnings(action="error"):
+        optimizer.init(js.Network([js.Layer.lif([[2.0, 3.0]], share_delays="all")]))
+        optimizer.init(NETWORK)

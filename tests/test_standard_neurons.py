@@ -122,3 +122,8 @@ def test_the_neurons_are_those_of_nest(model, tau_syn, leak, float64):
     assert sum(map(len, theirs)) > 150
     ours = js.simulate(js.Network([layer]), inputs, 520.0).output.to_trains()
     assert_trains(ours, theirs, 1e-8 if leak else 1e-3)
+
+
+def test_predict_charges_the_bias_before_a_late_first_input():
+    network = js.Network([js.Layer.lif([[0.2]], 10.0, 0.0, bias=0.9, reset=0.0)])
+    assert_trains(js.predict(network, [[500.0, 1e9]]), [[500.5, 1e9 + 0.5]], 1e-3)

@@ -233,6 +233,7 @@ def _segments_to_run(
             dtype=float_type(network),
             is_at_rest=is_at_rest if skips_gaps else None,
             progress=label,
+            skips_start=first != 0 or not has_bias(network),  # a bias charges from time zero
         )
 
     if not has_bias(network):

@@ -60,6 +60,7 @@ def segments(
     dtype: DTypeLike,
     is_at_rest: Callable[[], bool] | None,
     progress: str | None,
+    skips_start: bool = True,
 ) -> Iterator[Segment]:
     """Yields the segments of a recording in order. The caller runs each before it takes the next.
 
@@ -73,8 +74,9 @@ def segments(
             segment without spikes, the time until the next spike is skipped, as is any time before
             the first. Without this test, no time is skipped.
         progress: The label of a progress bar, or None for no bar.
+        skips_start: If not, the time before the first spike is tested as any other.
     """
-    if is_at_rest is not None:
+    if is_at_rest is not None and skips_start:
         start = max(start, _next_spike(inputs + desired, -np.inf, end))
     origin = start = float(start)
     input_capacity, desired_capacity, idle = 1024, 512, 0

@@ -98,7 +98,7 @@ class Delivery : protected Slab<T> {
   static JAXSPIKE_INLINE Gain<T> gain_of(Leak<T> leak, T weight, T age, bool is_delta) {
     const auto decay = kIsShort ? Decay<T>::over_short(leak, age) : Decay<T>::over(leak, age);
     const auto unit = decay.of_weight(is_delta);
-    const T rise = is_delta ? T(1) : leak.rise(age);
+    const T rise = is_delta ? T(1) : leak.gain * leak.rise(age);
     return {weight * unit.current, weight * unit.transfer, max(weight, T(0)) * rise, 0};
   }
 
@@ -199,7 +199,7 @@ class Delivery : protected Slab<T> {
         const T weight = -route.weights[row + n];
         Gain<T> gain =
             gain_of(its_leak, weight, age + max(memory - route.delays[row + n], T(0)), false);
-        gain.ceiling = max(gain.voltage + weight * its_leak.rise(age), T(0));
+        gain.ceiling = max(gain.voltage + weight * its_leak.gain * its_leak.rise(age), T(0));
         add_gain(route.trace, n, gain);
       }
     }

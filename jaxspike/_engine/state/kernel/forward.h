@@ -170,7 +170,7 @@ class Forward : Delivery<T> {
         round = first_round(round.limit);
       } else {
         const double first_spike = least_of_block(mine);
-        if (first_spike == stop) return;
+        if (first_spike == stop && !layout_.releases) return;
         round = {round.from, min(after<double>(first_spike, feedback_), stop), true};
       }
     }

@@ -180,16 +180,12 @@ class Slab : protected Trial<T> {
   void set_ceilings() {
     const T length = T(end_ - start_);
     const T* threshold = constants_.threshold();
+    T* excess = excess_;
+    FOR_LANES(n, layout_.neurons()) excess[n] = -threshold[n];
     const auto set = [&](int k, Range neurons, auto leak_of) {
-      const auto ceiling = [&](int n) {
-        return Trace<T>{T(currents_[at(k) + n]), T(voltages_[at(k) + n])}.ceiling(leak_of(n),
-                                                                                  length);
-      };
-      if (k == 0) {
-        FOR_LANES(n, neurons) excess_[n] = ceiling(n) - threshold[n];
-      } else {
-        FOR_LANES(n, neurons) excess_[n] += ceiling(n);
-      }
+      const double *currents = currents_ + at(k), *voltages = voltages_ + at(k);
+      FOR_LANES(n, neurons)
+        excess[n] += Trace<T>{T(currents[n]), T(voltages[n])}.ceiling(leak_of(n), length);
     };
     this->for_each_trace([&](int k, const Population& population) {
       const Leak<T> shared = leak(k, population.neurons.begin);

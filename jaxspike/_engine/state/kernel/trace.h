@@ -80,8 +80,8 @@ struct Leak {
   T fastest() const { return max(membrane, synapse); }
   T if_leaky(T value) const { return membrane > 0 ? value : T(0); }
 
-  // A bound on the voltage that a unit current builds up within `age`.
-  T rise(T age) const { return min(gain * age, membrane > 0 ? T(1) : T(never())); }
+  // Within `age`, the voltage rises by no more than its first slope would take it in this time.
+  T rise(T age) const { return min(age, 1 / membrane); }
 };
 
 template <class T>
@@ -90,7 +90,7 @@ struct Trace {
 
   // No less than the voltage at any time within `age`.
   T ceiling(Leak<T> leak, T age) const {
-    return voltage + max(max(current, T(0)) - leak.if_leaky(voltage), T(0)) * leak.rise(age);
+    return voltage + max(Trace{max(current, T(0)), voltage}.slope(leak), T(0)) * leak.rise(age);
   }
 
   template <class U>
@@ -98,7 +98,7 @@ struct Trace {
     return {current + jump.current, voltage + jump.voltage};
   }
 
-  T slope(Leak<T> leak) const { return leak.gain * (current - leak.if_leaky(voltage)); }
+  T slope(Leak<T> leak) const { return leak.gain * current - leak.membrane * voltage; }
 
   // A number c for which V'(t) ≤ V'(0) + c·t. Only a falling voltage or a negative current bends
   // V upward, so c is zero for a rising PSP.
