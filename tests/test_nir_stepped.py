@@ -4,6 +4,8 @@ from datetime import timedelta
 from itertools import pairwise
 from typing import NamedTuple
 
+import equinox as eqx
+import nir_helpers as helpers
 import numpy as np
 import pytest
 from helpers import assert_close, assert_trains
@@ -27,9 +29,10 @@ class Stepped(NamedTuple):
     threshold: float = 1.0
     feedback: np.ndarray | None = None
     bias: np.ndarray | None = None
+    zeroes: bool = False  # whether it resets to zero at once
 
     def run(self, raster):
-        """The spikes and the potentials in each step. A reset follows its spike by one step."""
+        """The spikes and the potentials in each step. Subtraction follows a spike by one step."""
         current = potential = fired = np.zeros(len(self.weights))
         history = []
         for spikes in raster:
@@ -38,7 +41,10 @@ class Stepped(NamedTuple):
                 current = current + self.bias
             if self.feedback is not None:
                 current = current + self.feedback @ fired
-            potential = self.beta * potential + current - np.where(fired, self.threshold, 0)
+            if self.zeroes:
+                potential = self.beta * np.where(fired, 0, potential) + current
+            else:
+                potential = self.beta * potential + current - np.where(fired, self.threshold, 0)
             fired = potential > self.threshold
             history.append((fired, potential))
         return np.swapaxes(history, 0, 1)
@@ -109,10 +115,8 @@ def test_a_spike_lasts_one_step():
 def test_files_from_snntorch(shared):
     plain, recurrent = (shared / "data/hard" / f"snn_{x}synaptic.nir" for x in ("", "r"))
     assert_is_the_reference_neuron(js.from_nir(plain, pulse=STEP))
-    with pytest.warns(UserWarning, match=r"give pulse=0\.1"):
-        js.from_nir(plain)
-    with pytest.raises(ValueError, match=r"without a delay: give pulse.*0\.1"):
-        js.from_nir(recurrent)
+    assert_is_the_reference_neuron(js.from_nir(plain))
+    assert eqx.tree_equal(js.from_nir(recurrent), js.from_nir(recurrent, pulse=STEP))
     feedback = js.from_nir(recurrent, pulse=STEP).layers[0].recurrent
     np.testing.assert_allclose(feedback.delays, STEP)
     np.testing.assert_allclose(
@@ -174,8 +178,9 @@ def test_a_recurrent_sub_graph_feeds_back_in_the_next_step(tmp_path):
     feedback = js.from_nir(tmp_path / "nested.nir", pulse=STEP).layers[0].recurrent
     np.testing.assert_allclose(feedback.delays, STEP)
     np.testing.assert_allclose(feedback.weights, [[0, 1], [-3, 2]], 1e-5)
-    with pytest.raises(ValueError, match=r"'1\.lif'.*give pulse.*pulse=0\.1"):
-        js.from_nir(tmp_path / "nested.nir")
+    np.testing.assert_allclose(
+        js.from_nir(tmp_path / "nested.nir").layers[0].recurrent.delays, STEP
+    )
 
 
 @pytest.mark.parametrize(("alpha", "threshold"), [(None, 1e9), (0.8, np.inf)])
@@ -193,12 +198,14 @@ def test_a_threshold_out_of_reach_makes_a_readout(alpha, threshold):
     assert np.abs(errors).mean() < 0.05 * np.abs(potentials).mean()
 
 
-def test_last_neurons_that_may_be_a_readout_get_a_warning():
+def test_last_neurons_that_may_be_a_readout_are_as_reset_says():
     hidden, leaky = Stepped([[0.02]]), Stepped([[3.0]], None)
-    with pytest.warns(UserWarning, match="'3'.*set its v_threshold to infinity"):
-        assert js.from_nir(exported(hidden, leaky), pulse=STEP).readout is None
-    with pytest.warns(UserWarning, match="'3'.*becomes a readout"):
-        assert js.from_nir(exported(hidden, leaky._replace(threshold=200)), pulse=STEP).readout
+    assert js.from_nir(exported(hidden, leaky)).readout is None
+    assert js.from_nir(exported(hidden, leaky), reset={"3": "none"}).readout.weights == 3
+    doubtful = exported(hidden, leaky._replace(threshold=200))
+    with pytest.raises(ValueError, match=r"'3'.*could reach it: give reset"):
+        js.from_nir(doubtful)
+    assert js.from_nir(doubtful, reset={"3": "subtract"}).layers[1].threshold == 200
 
 
 def test_a_flattened_input_keeps_its_order():
@@ -209,24 +216,81 @@ def test_a_flattened_input_keeps_its_order():
 
 
 @pytest.mark.parametrize("step", [0.1, 0.25])
-def test_a_missing_step_is_named(step):
-    with pytest.warns(UserWarning, match=f"node '1'.*give pulse={step}$"):
-        js.from_nir(exported(Stepped([[0.02]]), step=step))
+def test_a_step_that_the_constants_reveal_needs_no_pulse(step):
+    (layer,) = js.from_nir(exported(Stepped([[0.02]]), step=step)).layers
+    np.testing.assert_allclose([layer.weights.item(), layer.refractory], [2, step], 1e-5)
 
 
 def test_another_step_rescales_time():
-    with pytest.warns(UserWarning, match=r"step of 0\.1 ms, so time is rescaled"):
-        network = js.from_nir(exported(Stepped([[0.02]])), pulse=1.0)
+    network = js.from_nir(exported(Stepped([[0.02]])), pulse=1.0)
     assert_trains(js.predict(network, 10 * np.array(INPUTS), 1000.0), [[84, 621, 646]], 2.0)
 
 
-def test_dynamics_that_cannot_be_followed_get_a_warning():
-    with pytest.warns(UserWarning, match="'1'.*forgets within two steps"):
-        js.from_nir(exported(Stepped([[1.0]], 0.9, 0.3)), pulse=STEP)
-    graph = exported(Stepped([[0.02]]))
+def test_dynamics_that_cannot_be_followed_are_refused():
+    with pytest.raises(ValueError, match=r"'1'.*forget within a step.*dialect"):
+        js.from_nir(exported(Stepped([[1.0]], 0.3, 0.3)))
+
+
+@pytest.mark.parametrize("alpha", [0.9, None], ids=["synaptic", "leaky"])
+def test_a_reset_to_zero_fires_within_two_steps(alpha):
+    raster, layer = random_case(alpha=alpha)
+    layer = layer._replace(weights=2 * layer.weights, zeroes=True)
+    graph = exported(layer)
+    network = js.from_nir(graph, reset="zero", reset_delay=False)
+    assert_fires_alike(network, raster, [layer], 0.8)
     graph.nodes["1"].metadata["reset_mechanism"] = "zero"
-    with pytest.warns(UserWarning, match="'1'.*reset_mechanism='zero'"):
-        js.from_nir(graph, pulse=STEP)
+    assert eqx.tree_equal(js.from_nir(graph, reset_delay=False), network)
+
+
+@pytest.mark.parametrize(
+    ("name", "reset"), [("bias_zero", "zero"), ("noBias_subtract", "subtract")]
+)
+def test_the_braille_networks_fire_about_as_often(name, reset, shared):
+    path = shared / "data" / "nir" / f"braille_noDelay_{name}.nir"
+    nodes = nir.read(path).nodes
+    forward, loop, neurons = nodes["fc1"], nodes["lif1.w_rec"], nodes["lif1.lif"]
+    bias = forward.bias + loop.bias if reset == "zero" else None
+    decays = 1 - 1 / neurons.w_in[0], 1 - 1 / neurons.r[0]
+    layer = Stepped(forward.weight, *decays, 1.0, loop.weight, bias, reset == "zero")
+    raster = np.random.default_rng(0).random((2000, 12)) < 0.03
+    network = js.from_nir(path, reset=reset, reset_delay=reset != "zero")
+    counts = list(map(len, helpers.run(js.Network(network.layers[:1]), raster, STEP)))
+    expected = layer.run(raster)[0].sum(0)
+    assert sum(counts) == pytest.approx(expected.sum(), rel=0.2)
+    assert np.corrcoef(counts, expected)[0, 1] > 0.95
+
+
+@pytest.mark.parametrize("writer", ["norse", "norse, unscaled", "rockpool"])
+def test_a_node_whose_w_in_is_one_fires_as_its_writer_does(writer):
+    """Both go in steps of 1 ms here, with time constants of 5 and 10 ms."""
+    rng, one = np.random.default_rng(0), np.ones(6)
+    raster, weights = rng.random((1000, 8)) < 0.03, rng.normal(1, 1, (6, 8))
+    if writer == "rockpool":
+        weights, alpha, beta = weights / 8, np.exp(-0.2), np.exp(-0.1)
+        layer, unit, r = Stepped(alpha * weights, alpha, beta), 1.0, 10 * beta
+    else:
+        layer = Stepped(weights / 10, 0.8, 0.9, zeroes=True)
+        unit, r = 0.001 if writer == "norse" else 1.0, 1.0
+    node = nir.CubaLIF(0.005 * unit * one, 0.01 * unit * one, r * one, 0 * one, one)
+    network = js.from_nir(nir.NIRGraph.from_list(nir.Linear(weights), node), pulse=1.0)
+    count = sum(map(len, helpers.run(network, raster, 1.0)))
+    assert count == pytest.approx(layer.run(raster)[0].sum(), rel=0.1)
+    assert count > 200
+
+
+@pytest.mark.parametrize("tau_syn", [5.0, 0.0])
+def test_an_export_for_snntorch_fires_as_often(tau_syn):
+    raster, weights = random_case()[0], np.random.default_rng(1).normal(1, 1, (6, 8))
+    weights *= 2 if tau_syn else 0.5
+    network = js.Network([js.Layer.lif(weights, 10.0, tau_syn, delays=0.0, reset=0.0)])
+    nodes = js.to_nir(network, dialect="snntorch").nodes
+    node = nodes["layer0"]
+    np.testing.assert_allclose(node.r, (node.tau_mem if tau_syn else node.tau) / 1e-4, 1e-6)
+    decays = 1 - 1 / node.w_in[0] if tau_syn else None, 1 - 1 / node.r
+    layer = Stepped(nodes["layer0_weights"].weight, *decays, zeroes=True)
+    counts = list(map(len, helpers.run(network, raster, STEP)))
+    np.testing.assert_allclose(layer.run(raster)[0].sum(0), counts, rtol=0.05, atol=1)
+    assert sum(counts) > 30
 
 
 def test_a_step_may_carry_its_unit():

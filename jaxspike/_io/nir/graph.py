@@ -1,48 +1,46 @@
-"""The wiring of a NIR graph: which neurons follow which, through what weights and delays.
+"""The wiring of a NIR graph: its nodes of neurons in order, and the routes between them."""
 
-Between two nodes of neurons a graph may have any number of linear nodes and delays. They are
-collapsed here into one weight and one delay for each pair of neurons, and one constant input.
-"""
-
+import os
 from collections import Counter
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import prod
+from typing import TYPE_CHECKING, Any
 
+import h5py
 import numpy as np
-from jaxtyping import Float
+
+from ..._common.foreign import import_extra
+from .stages import PerChannel, Shape, Stage, per_channel, stage_of
 
 if TYPE_CHECKING:
     from nir import NIRGraph, NIRNode
 
-# Kinds of node, by the names of their classes.
-SPIKING = ("CubaLIF", "LIF")
-NEURONS = (*SPIKING, "CubaLI", "LI")
-_SUPPORTED = ("Input", "Output", "Linear", "Affine", "Scale", "Delay", "Flatten", *NEURONS)
+ORDER_KEY = "layer"  # in a node's metadata: its place among the layers
+_NEURONS = ("CubaLIF", "LIF", "IF", "CubaLI", "LI")
+_WEIGHTS = ("Linear", "Affine", "Scale", "Conv1d", "Conv2d", "SumPool2d", "AvgPool2d")
+_SUPPORTED = ("Input", "Output", "Delay", "Flatten", *_WEIGHTS, *_NEURONS)
 
 
-class Connections(NamedTuple):
-    """How the spikes of one source reach the channels of a node."""
+def read_graph(path: str | os.PathLike[str]) -> "NIRGraph":
+    """As `nir.read`, whose `type_check=False` does not reach sub-graphs."""
 
-    weights: Float[np.ndarray, "post pre"]
-    delays: Float[np.ndarray, "post pre"]  # in the graph's unit of time
+    def unchecked(node: dict[str, Any]) -> dict[str, Any]:
+        if "nodes" not in node:
+            return node
+        nodes = {name: unchecked(inner) for name, inner in node["nodes"].items()}
+        return node | {"nodes": nodes, "type_check": False}
 
-
-class Signal(NamedTuple):
-    """What flows along an edge: the spikes of some sources, and a constant."""
-
-    sources: dict[str, Connections]  # by the name of the input node, or of a node of neurons
-    bias: Float[np.ndarray, " post"]
-
-    @property
-    def size(self) -> int:
-        """The number of channels."""
-        return self.bias.size
+    nir = import_extra("nir")
+    with h5py.File(path) as file:
+        return nir.dict2NIRNode(unchecked(nir.serialization.hdf2dict(file["node"])))
 
 
 class Graph:
     """A NIR graph with its sub-graphs spliced in. Their nodes are named `outer.inner`.
 
     Attributes:
-        warnings: What was found inexact or doubtful so far, for `from_nir` to issue.
+        neurons: The names of the nodes of neurons, in the order of the layers.
     """
 
     def __init__(self, graph: "NIRGraph") -> None:
@@ -50,198 +48,114 @@ class Graph:
             raise ValueError(f"graph must be a nir.NIRGraph or a path, not {type(graph).__name__}")
         self.metadata = graph.metadata
         self.nodes: dict[str, NIRNode] = {}
-        self.edges: list[tuple[str, str]] = []
-        self.warnings: list[str] = []
+        self._edges: list[tuple[str, str]] = []
         self._splice(graph, prefix="")
-        self._nested = set(self.nodes) - set(graph.nodes)
-        for name in self.nodes:
-            if self.kind(name) not in _SUPPORTED:
-                raise self.error(name, f"only these nodes are supported: {', '.join(_SUPPORTED)}")
-        for (source, target), count in Counter(self.edges).items():
-            if not {source, target} <= set(self.nodes):
-                raise ValueError(f"the edge {source!r} -> {target!r} names a node that is absent")
-            if count > 1:
-                self.warn(target, f"its edge from {source!r} is listed, and counts, {count} times")
+        self.input, output = _port(graph, "Input", "the graph"), _port(graph, "Output", "the graph")
+        self._require_sound_edges()
+        self._stages: dict[str, Stage | None] = {}
+        self._shapes: dict[str, tuple[Shape, Shape]] = {}  # of what enters and what leaves
+        shape = tuple(map(int, self.nodes[self.input].output_type["output"]))
+        order = self._visit(self.input, shape)
+        for name in self.nodes.keys() - order:
+            raise self.error(name, "no route leads to it from the input")
+        self.neurons = [name for name in order if self.kind(name) in _NEURONS]
+        (last, stages), *others = self.routes(output)
+        if stages or others or last == self.input:
+            raise self.error(output, "it must follow one layer of neurons directly")
+        self.neurons.sort(key=lambda x: (x == last, self.nodes[x].metadata.get(ORDER_KEY, 0)))
 
     def kind(self, name: str) -> str:
-        """The name of a node's class."""
         return type(self.nodes[name]).__name__
 
-    def error(self, name: str, reason: str) -> ValueError:
+    def size(self, name: str) -> int:
+        """The number of channels that leave a node."""
+        return prod(self._shapes[name][1])
+
+    def error(self, name: str, reason: object) -> ValueError:
         """An error that names the node at fault, for the caller to raise."""
         return ValueError(f"node {name!r} ({self.kind(name)}): {reason}")
 
-    def warn(self, name: str, reason: str) -> None:
-        """Records a warning about a node."""
-        self.warnings.append(str(self.error(name, reason)))
+    @contextmanager
+    def blaming(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            if str(error).startswith("node "):  # it names a node further up already
+                raise
+            raise self.error(name, error) from error
 
-    def values(self, name: str, field: str, size: int) -> Float[np.ndarray, " channels"]:
-        """A field of a node, with one value for each of `size` channels."""
-        values = np.ravel(np.asarray(getattr(self.nodes[name], field), float))
-        if values.size not in (1, size):
-            raise self.error(name, f"its {field} has {values.size} values for {size} channels")
-        return np.broadcast_to(values, size)
+    def routes(self, name: str, after: tuple[str, ...] = ()) -> Iterator[tuple[str, list[Stage]]]:
+        """Each way into a node from the input or from neurons: its source, and its stages."""
+        for before in self._predecessors(name):
+            if before == self.input or before in self.neurons:
+                yield before, []
+            elif before in after:
+                raise self.error(before, "it lies on a loop without neurons")
+            else:
+                stage = self._stages[before]
+                for source, stages in self.routes(before, (*after, before)):
+                    yield source, [*stages, stage] if stage else stages
 
-    def chain(self) -> dict[str, Signal]:
-        """The nodes of neurons from the first to the last, each with the signal that enters it."""
-        input_node, output_node = self._input_and_output()
-        name = self._neurons_before(output_node)
-        backwards: dict[str, Signal] = {}
-        while name != input_node:
-            signal = self._signal_into(name)
-            before = set(signal.sources) - {name}
-            if len(before) != 1 or before <= set(backwards):
-                raise self.error(name, "a layer takes spikes from the one before it and itself")
-            backwards[name] = signal
-            (name,) = before
-        for name in self.nodes:
-            if self.kind(name) in NEURONS and name not in backwards:
-                raise self.error(name, "it is not on the way from the input to the output")
-        return dict(reversed(backwards.items()))
+    def constant_into(self, name: str) -> PerChannel:
+        """What the biases on all routes add to a node's input."""
+        total = np.zeros(prod(self._shapes[name][0]))
+        for before in self._predecessors(name):
+            if before == self.input or before in self.neurons:
+                continue
+            constant, stage = self.constant_into(before), self._stages[before]
+            if constant.any():
+                total += stage.matrix() @ constant if stage else constant
+            channels = self._shapes[before][1][0] if "Conv" in self.kind(before) else total.size
+            with self.blaming(before):
+                bias = per_channel(self.nodes[before], "bias", channels)
+            total += np.repeat(bias, total.size // channels)
+        return total
 
     def _splice(self, graph: "NIRGraph", prefix: str) -> None:
         """Adds the nodes and the edges of a graph, and those of its sub-graphs."""
 
-        def port(name: str, kind: str) -> str:
-            """Where an edge ends: at a node, or at a sub-graph's `Input` or `Output` node."""
-            inner_nodes = getattr(graph.nodes.get(name), "nodes", None)
-            if inner_nodes is None:
-                return prefix + name
-            ports = [inner for inner, node in inner_nodes.items() if type(node).__name__ == kind]
-            if len(ports) != 1:
-                raise ValueError(f"node {prefix + name!r} (NIRGraph): it must have one {kind} node")
-            return f"{prefix}{name}.{ports[0]}"
+        def end(name: str, kind: str) -> str:
+            node, name = graph.nodes.get(name), prefix + name
+            is_graph = hasattr(node, "nodes")
+            return f"{name}.{_port(node, kind, f'node {name!r} (NIRGraph)')}" if is_graph else name
 
         for name, node in graph.nodes.items():
-            if type(node).__name__ == "NIRGraph":
+            if hasattr(node, "nodes"):
                 self._splice(node, prefix=f"{prefix}{name}.")
             elif self.nodes.setdefault(prefix + name, node) is not node:
                 raise self.error(prefix + name, "a node of a sub-graph has the same name")
-        for source, target in graph.edges:
-            self.edges.append((port(source, "Output"), port(target, "Input")))
+        self._edges += [(end(a, "Output"), end(b, "Input")) for a, b in graph.edges]
+
+    def _require_sound_edges(self) -> None:
+        for (source, target), count in Counter(self._edges).items():
+            if not {source, target} <= self.nodes.keys():
+                raise ValueError(f"the edge {source!r} -> {target!r} names a node that is absent")
+            if count > 1:
+                raise self.error(target, f"its edge from {source!r} is listed {count} times")
+            if target == self.input:
+                raise self.error(target, "an edge leads into it")
 
     def _predecessors(self, name: str) -> list[str]:
-        return [source for source, target in self.edges if target == name]
+        return [source for source, target in self._edges if target == name]
 
-    def _is_outer(self, name: str, kind: str) -> bool:
-        """Whether a node is the whole graph's `Input` or `Output`, and not a sub-graph's."""
-        return self.kind(name) == kind and name not in self._nested
-
-    def _input_and_output(self) -> tuple[str, str]:
-        inputs = [name for name in self.nodes if self._is_outer(name, "Input")]
-        outputs = [name for name in self.nodes if self._is_outer(name, "Output")]
-        if len(inputs) != 1 or len(outputs) != 1:
-            raise ValueError("the graph must have one Input node and one Output node")
-        if self._predecessors(inputs[0]):
-            raise self.error(inputs[0], "an edge leads into it")
-        return inputs[0], outputs[0]
-
-    def _neurons_before(self, output_node: str) -> str:
-        """The node of neurons whose output reaches the `Output` node, as it must, unchanged."""
-        signal = self._signal_into(output_node)
-        name, (weights, delays) = next(iter(signal.sources.items()))
-        is_identity = np.array_equal(weights, np.eye(signal.size))
-        is_changed = signal.bias.any() or delays.any() or not is_identity
-        if is_changed or len(signal.sources) > 1 or self.kind(name) not in NEURONS:
-            raise self.error(output_node, "it must follow one layer of neurons directly")
-        return name
-
-    def _size(self, name: str, visited: tuple[str, ...] = ()) -> int:
-        """The number of channels that leave a node.
-
-        A node's constants may be scalars, so this goes back to weights or to the input to find out.
-        """
-        node = self.nodes[name]
-        if self.kind(name) in ("Linear", "Affine"):
-            return len(node.weight)
-        if self._is_outer(name, "Input"):
-            return int(np.prod(node.output_type["output"]))
-        sources = set(self._predecessors(name)) - set(visited)
-        return max((self._size(source, (*visited, name)) for source in sources), default=0)
-
-    def _signal_into(self, name: str, visited: tuple[str, ...] = ()) -> Signal:
-        """The sum of all that flows into a node. `visited` has the nodes on the way back to it."""
-        signals = [self._signal_out_of(source, visited) for source in self._predecessors(name)]
-        if not signals:
-            raise self.error(name, "no edge leads into it")
-        if len(sizes := {signal.size for signal in signals}) > 1:
-            raise self.error(name, f"its inputs have different sizes: {sorted(sizes)}")
-        sources: dict[str, Connections] = {}
-        for signal in signals:
-            for source, connections in signal.sources.items():
-                if source in sources:  # it reaches the node by a second route
-                    weights = np.stack([connections.weights, sources[source].weights])
-                    delays = np.stack([connections.delays, sources[source].delays])
-                    connections = Connections(
-                        weights.sum(0), self._one_delay(name, weights, delays)
-                    )
-                sources[source] = connections
-        return Signal(sources, np.sum([signal.bias for signal in signals], 0))
-
-    def _signal_out_of(self, name: str, visited: tuple[str, ...]) -> Signal:
-        """A node's own spikes if it has any, or else its input after the node has acted on it."""
-        kind = self.kind(name)
-        if kind in NEURONS or self._is_outer(name, "Input"):
-            size = self._size(name)
-            return Signal({name: Connections(np.eye(size), np.zeros((size, size)))}, np.zeros(size))
-        if name in visited or self._is_outer(name, "Output"):
-            raise self.error(name, "it lies on a loop without neurons, or after the output")
-        signal = self._signal_into(name, (*visited, name))
-        if kind == "Delay":
-            return _delayed(signal, self.values(name, "delay", signal.size))
-        if kind == "Scale":
-            return _scaled(signal, self.values(name, "scale", signal.size))
-        if kind in ("Linear", "Affine"):
-            return self._multiplied(name, signal)
-        return signal  # `Flatten` and the ports of sub-graphs pass it on
-
-    def _multiplied(self, name: str, signal: Signal) -> Signal:
-        """A signal after a `Linear` or an `Affine` node."""
-        matrix = np.asarray(self.nodes[name].weight, float)
-        if matrix.shape[1:] != signal.bias.shape:
-            reason = f"weights of shape {matrix.shape} do not fit its {signal.size} inputs"
-            raise self.error(name, reason)
-
-        def through_matrix(before: Connections) -> Connections:
-            weights = matrix @ before.weights
-            if not before.delays.any():
-                return Connections(weights, np.zeros_like(weights))
-            delays = [
-                self._one_delay(name, before.weights[summed], before.delays[summed])
-                for summed in map(np.flatnonzero, matrix)  # the channels that each row adds up
-            ]
-            return Connections(weights, np.array(delays))
-
-        own_bias = self.values(name, "bias", len(matrix)) if self.kind(name) == "Affine" else 0
-        sources = {source: through_matrix(before) for source, before in signal.sources.items()}
-        return Signal(sources, matrix @ signal.bias + own_bias)
-
-    def _one_delay(
-        self,
-        name: str,
-        weights: Float[np.ndarray, " routes *synapses"],
-        delays: Float[np.ndarray, " routes *synapses"],
-    ) -> Float[np.ndarray, "*synapses"]:
-        """The delay of routes that merge into one synapse. All that have weight must share it."""
-        if not (delays >= 0).all():
-            raise self.error(name, "a delay on the way to it is negative or not a number")
-        longest = delays.max(0, initial=0, where=weights != 0)
-        if ((weights != 0) & ~np.isclose(delays, longest, atol=0)).any():
-            raise self.error(name, "it joins the same two neurons by paths of different delays")
-        return longest
+    def _visit(self, name: str, shape: Shape) -> list[str]:
+        """Follows a signal on. In the nodes that it returns, only loops lead backwards."""
+        with self.blaming(name):
+            if self.kind(name) not in _SUPPORTED:
+                raise ValueError(f"only these nodes are supported: {', '.join(_SUPPORTED)}")
+            if name in self._shapes:
+                if prod(first := self._shapes[name][0]) != prod(shape):
+                    raise ValueError(f"its inputs have different sizes: {first} and {shape}")
+                return []
+            self._stages[name], result = stage_of(self.nodes[name], shape)
+        self._shapes[name] = shape, result
+        branches = [self._visit(target, result) for source, target in self._edges if source == name]
+        return [name, *(later for branch in reversed(branches) for later in branch)]
 
 
-def _delayed(signal: Signal, delay: Float[np.ndarray, " post"]) -> Signal:
-    sources = {
-        source: Connections(weights, delays + delay[:, None])
-        for source, (weights, delays) in signal.sources.items()
-    }
-    return Signal(sources, signal.bias)
-
-
-def _scaled(signal: Signal, scale: Float[np.ndarray, " post"]) -> Signal:
-    sources = {
-        source: Connections(weights * scale[:, None], delays)
-        for source, (weights, delays) in signal.sources.items()
-    }
-    return Signal(sources, signal.bias * scale)
+def _port(graph: "NIRGraph", kind: str, subject: str) -> str:
+    """The name of a graph's `Input` or `Output` node."""
+    names = [name for name, node in graph.nodes.items() if type(node).__name__ == kind]
+    if len(names) != 1:
+        raise ValueError(f"{subject} must have one {kind} node")
+    return names[0]

@@ -1,18 +1,19 @@
 """`from_nir`: reads a graph of the Neuromorphic Intermediate Representation as a network."""
 
 import os
-import warnings
+from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
-from ..._common.checks import require_positive
-from ..._common.foreign import import_extra
-from ..._common.times import milliseconds
+import numpy as np
+
 from ..._common.units import require_unit
 from ..._model.network import Network
 from ..errors import blaming
-from .graph import Graph
+from .graph import Graph, read_graph
 from .layers import Population
-from .timing import timing_of
+from .neurons import neurons_of
+from .timing import Timing, checked_pulse, timing_of
 
 if TYPE_CHECKING:
     from nir import NIRGraph
@@ -23,28 +24,31 @@ def from_nir(
     *,
     pulse: float | None = None,
     unit: str | None = None,
+    reset: str | Mapping[str, str] | None = None,
+    reset_delay: bool = True,
+    dialect: str | None = None,
 ) -> Network:
-    """The network that a NIR graph of LIF layers describes. Needs the `nir` extra.
+    """The network that a NIR graph describes. Needs the `nir` extra.
 
-    NIR's `CubaLIF` neurons, with the input spikes S, follow
-
-        τ_syn dI/dt = −I + w_in S
-        τ_mem dv/dt = v_leak − v + r I
-
-    `Linear`, `Affine`, `Scale`, `Delay` and `Flatten` nodes may lie between the neurons, and may
-    loop back to the same layer. Last neurons that never fire become the network's `readout`.
-    A bias begins at time zero. Anything else gets a warning or is refused, with the node and why.
+    Each `CubaLIF`, `LIF` or `IF` node becomes a layer, and last neurons that never fire become the
+    readout. Matrices, convolutions, pooling and delays may join them in any way. What cannot be
+    followed is refused, with the node and the reason.
 
     Args:
         graph: A `nir.NIRGraph`, or the path of a file.
-        pulse: The step, in ms, of the simulator that wrote the graph: 0.1 for snnTorch. A spike
-            lasts that long, and takes that long around a loop without a delay. Without it, a
-            spike is a Dirac pulse, which `LIF` nodes cannot take.
+        pulse: The step, in ms, of the simulator that wrote the graph. A spike lasts that long, and
+            takes that long around a loop without a delay. By default it is the step that the
+            constants reveal, and if there is none a spike is a Dirac pulse.
         unit: Of the graph's times: "s", "ms" or "us". By default, the one that the graph's
             metadata states, or else seconds.
+        reset: "subtract", "zero" for the node's `v_reset`, or "none" for a readout; or a dict of
+            these by the names of nodes. By default, what the graph or its dialect says.
+        reset_delay: As in snnTorch, whose graphs do not record it.
+        dialect: "snntorch", "norse" or "rockpool" to follow that simulator's steps, or "nir" for
+            NIR's equations as they stand. By default it is told from the constants.
 
     Returns:
-        A `Network` with one layer for each node of spiking neurons, and with times in ms.
+        A `Network`, with times in ms.
 
     Examples:
         >>> import nir
@@ -61,31 +65,35 @@ def from_nir(
         ([[4.0, -1.0]], 20.0)
     """
     require_unit(unit)
-    if pulse is not None:
-        pulse = require_positive(milliseconds(pulse, "pulse"), "pulse")
-    if isinstance(graph, str | os.PathLike):
-        nir = import_extra("nir")
-        with blaming(graph):
-            wiring = Graph(nir.read(graph, type_check=False))
-            network = _build_network(wiring, unit, pulse)
-    else:
-        wiring = Graph(graph)
-        network = _build_network(wiring, unit, pulse)
-    for message in wiring.warnings:
-        warnings.warn(message, stacklevel=2)
-    return network
+    pulse = checked_pulse(pulse, dialect)
+    is_path = isinstance(graph, str | os.PathLike)
+    with blaming(graph) if is_path else nullcontext():
+        wiring = Graph(read_graph(graph) if is_path else graph)
+        return _network(wiring, timing_of(wiring, unit, pulse, dialect), reset, reset_delay)
 
 
-def _build_network(graph: Graph, unit: str | None, pulse: float | None) -> Network:
-    timing = timing_of(graph, unit, pulse)
-    spiking = [Population(graph, name, signal, timing) for name, signal in graph.chain().items()]
-    has_readout = len(spiking) > 1 and spiking[-1].is_readout(before=spiking[-2])
-    readout = spiking.pop().as_readout() if has_readout else None
-    kinds = [graph.kind(population.name) for population in spiking]
-    if not has_readout and timing.step and kinds[-2:] == ["CubaLIF", "LIF"]:
-        graph.warn(
-            spiking[-1].name,
-            'it loads as neurons that fire and reset, since reset_mechanism="none" leaves no trace '
-            "in a graph. If it is a readout, set its v_threshold to infinity",
-        )
-    return Network([population.as_layer() for population in spiking], readout=readout)
+def _network(
+    graph: Graph, timing: Timing, reset: str | Mapping[str, str] | None, reset_delay: bool
+) -> Network:
+    by_name, for_all = (reset, None) if isinstance(reset, Mapping) else ({}, reset)
+    if unknown := by_name.keys() - set(graph.neurons):
+        raise ValueError(f"reset names {sorted(unknown)}, but the neurons are {graph.neurons}")
+    layers, readout, before = [], None, None
+    for name in graph.neurons:
+        node, reset = graph.nodes[name], by_name.get(name, for_all)
+        is_last = name == graph.neurons[-1]
+        with graph.blaming(name):
+            neurons = neurons_of(node, graph.size(name), timing, reset, reset_delay)
+            population = Population(graph, name, neurons, timing)
+            if is_last and before and name not in by_name and population.is_out_of_reach(before):
+                neurons = neurons_of(node, graph.size(name), timing, "none", reset_delay)
+                population = Population(graph, name, neurons, timing)
+            if timing.pulse is None and not timing.is_dirac:
+                population.require_plausible_spikes()
+            if is_last and np.isinf(neurons.threshold).all():
+                readout = population.as_readout()
+            else:
+                has_width = timing.dialect == "nir" and not (timing.is_dirac or reset)
+                layers.append(population.as_layer(timing.pulse if has_width else None))
+        before = neurons
+    return Network(layers, readout=readout)

@@ -1,112 +1,97 @@
-"""Finds the unit of time of a NIR graph, and the step of the simulator that wrote it.
+"""Finds a graph's unit of time, the simulator that wrote it, and that simulator's step `dt`.
 
-NIR records neither. But a simulator that goes in steps of `dt`, and adds its inputs whole, writes
-`r = tau_mem / dt` and `w_in = tau_syn / dt`. So those ratios reveal its step.
+NIR records none of them, but each exporter leaves its mark on the constants:
+
+    snntorch   r = tau_mem / dt                        w_in = tau_syn / dt
+    rockpool   r = tau_mem / dt * exp(-dt / tau_mem)   w_in = 1
+    norse      r = 1                                   w_in = 1
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from numpy.typing import ArrayLike
 
+from ..._common.checks import require_positive
+from ..._common.times import milliseconds
 from ..._common.units import MILLISECONDS, settle_unit, unit_named
-from .graph import NEURONS, Graph
+from .graph import Graph
+from .stages import per_channel
 
-if TYPE_CHECKING:
-    from nir import NIRNode
-
-UNIT_KEY = "time_unit"  # in a graph's metadata
-_SNNTORCH_STEP = 0.1  # ms; it writes this one, whatever a step meant in training
+UNIT_KEY, WRITER_KEY = "time_unit", "writer"  # in a graph's metadata
+DIALECTS = ("nir", "snntorch", "norse", "rockpool")
+SNNTORCH_STEP = 1e-4  # s; it writes and reads this one, whatever a step stands for
+ASK_FOR_PULSE = "give pulse, the step in ms of the simulator that wrote the graph"
 
 
 class Timing(NamedTuple):
     """How a graph's time relates to ours. All lengths are in ms."""
 
+    dialect: str
     unit: float  # the length of the graph's unit of time
-    pulse: float | None  # the length of a spike, as the user gave it
-    step: float | None  # the step that the graph's constants reveal
-
-    def is_stepped(self, node: "NIRNode") -> bool:
-        """Whether a node is known to stand for Euler steps of the length `pulse`."""
-        return self.step is not None and _agree(_implied_steps(node) * self.unit, self.pulse)
-
-    @property
-    def advice(self) -> str:
-        """How a message asks for the argument `pulse`."""
-        likely = f"pulse={self.step:g}" if self.step else "often 0.1 or 1"
-        return f"give pulse, the step in ms of the simulator that wrote the graph ({likely})"
+    pulse: float | None  # the length of a step
+    is_dirac: bool = False  # whether spikes are known to take no time, whatever the step
 
 
-def timing_of(graph: Graph, unit: str | None, pulse: float | None) -> Timing:
-    """Settles the timing from the graph and the user's arguments, and warns where they conflict."""
-    stated_unit = _stated_unit(graph, unit)
-    unit_ms = MILLISECONDS[stated_unit or "s"]
-    nodes = {name: node for name, node in graph.nodes.items() if graph.kind(name) in NEURONS}
-    steps = {
-        name: step for name, node in nodes.items() if (step := _evident_step(node, unit_ms, pulse))
-    }
-    if not steps:
-        if stated_unit is None:
-            _warn_if_not_seconds(graph, nodes)
-        return Timing(unit_ms, pulse, step=None)
-    name, step = next(iter(steps.items()))
-    if stated_unit is None and not _agree(step, _SNNTORCH_STEP):
-        _warn_if_not_seconds(graph, nodes)
-    evidence = f"its constants are those of a simulator with a step of {step:g} ms"
-    if pulse is None:
-        effect = f"a spike weighs as if it lasted {unit_ms:g} ms"
-        graph.warn(name, f"{evidence}, but {effect}: give pulse={step:g}")
-    elif not _agree(step, pulse):
-        graph.warn(name, f"{evidence}, so time is rescaled to make a step last pulse={pulse:g}")
-        return Timing(unit_ms * pulse / step, pulse, step=pulse)
-    return Timing(unit_ms, pulse, step)
+def checked_pulse(pulse: float | None, dialect: str | None) -> float | None:
+    if dialect not in (None, *DIALECTS):
+        raise ValueError(f"dialect must be one of {', '.join(DIALECTS)}, but got {dialect!r}")
+    return None if pulse is None else require_positive(milliseconds(pulse, "pulse"), "pulse")
 
 
-def tau_mem_field(node: "NIRNode") -> str:
-    """The name of the membrane's time constant, which is `tau` in a node without a current."""
-    return "tau_mem" if hasattr(node, "tau_syn") else "tau"
-
-
-def _stated_unit(graph: Graph, users_unit: str | None) -> str | None:
-    """The unit that the metadata or the user states. If both do, they must agree."""
-    if UNIT_KEY not in graph.metadata:
-        return users_unit
-    word = graph.metadata[UNIT_KEY]
-    if (in_file := unit_named(str(word))) is None:
-        raise ValueError(f"the {UNIT_KEY} in its metadata must be s, ms or us, but is {word!r}")
-    return settle_unit(in_file, users_unit)
-
-
-def _warn_if_not_seconds(graph: Graph, nodes: "dict[str, NIRNode]") -> None:
-    """Warns at the first time constant of a second or more, which suggests a graph in ms."""
-    for name, node in nodes.items():
-        taus = (getattr(node, field, 0) for field in ("tau", "tau_mem", "tau_syn"))
-        if (longest := max(np.asarray(tau).max() for tau in taus)) >= 1:
+def timing_of(graph: Graph, unit: str | None, pulse: float | None, dialect: str | None) -> Timing:
+    """Settles the timing from the graph and the user's arguments."""
+    if (word := graph.metadata.get(UNIT_KEY)) is not None:
+        if (in_file := unit_named(str(word))) is None:
+            raise ValueError(f"the {UNIT_KEY} in its metadata must be s, ms or us, but is {word!r}")
+        unit = settle_unit(in_file, unit)
+    ms = MILLISECONDS[unit or "s"]
+    if graph.metadata.get(WRITER_KEY) == "jaxspike":
+        return Timing("nir", ms, pulse, is_dirac=True)
+    leaky = {name: _constants(graph, name) for name in graph.neurons if graph.kind(name) != "IF"}
+    # Older graphs of `to_nir` lack that key, but such a `w_in` suits no other kind of spike.
+    is_dirac = ms == 1000 and any(_agree(w_in, tau_syn) for _, tau_syn, _, w_in in leaky.values())
+    marks = (_mark(constants, (pulse or np.nan) / ms) for constants in leaky.values())
+    writer, step = next(filter(None, marks), ("nir", None))
+    longest = {name: x[:2].max() for name, x in leaky.items()}
+    for name, tau in longest.items():
+        if unit is None and 1 <= tau < np.inf and step != SNNTORCH_STEP:
             advice = 'give unit="ms" if the graph is in ms, or unit="s" if that is meant'
-            graph.warn(name, f"it has a time constant of {longest:g} seconds: {advice}")
-            return
+            raise graph.error(name, f"it has a time constant of {tau:g} seconds: {advice}")
+    if dialect == "nir" or is_dirac:
+        return Timing("nir", ms, pulse, is_dirac or pulse is None)
+    if step and dialect in (None, writer):
+        return Timing(writer, pulse / step if pulse else ms, pulse or step * ms)
+    if pulse and leaky and all(_agree(x[2:], 1) for x in leaky.values()):
+        if max(longest.values()) * ms < 0.99 * pulse:  # Norse 1.1 multiplies them by its step
+            return Timing(dialect or "norse", ms * 1000 / pulse, pulse)
+        if any(tau_syn.any() for _, tau_syn, _, _ in leaky.values()):
+            return Timing(dialect or "norse", ms, pulse)
+    if dialect and not pulse:
+        raise ValueError(f"its constants do not reveal a step: {ASK_FOR_PULSE}")
+    return Timing(dialect or "nir", ms, pulse)
 
 
-def _implied_steps(node: "NIRNode") -> Float[np.ndarray, " ratios"]:
-    """The ratios `tau_mem / r` and `tau_syn / w_in` of every neuron, in the graph's unit."""
-    pairs = [(getattr(node, tau_mem_field(node)), node.r)]
-    if hasattr(node, "tau_syn"):
-        pairs.append((node.tau_syn, node.w_in))
-    with np.errstate(all="ignore"):
-        ratios = [np.asarray(tau, float) / np.asarray(gain) for tau, gain in pairs]
-    return np.concatenate([np.ravel(ratio) for ratio in ratios])
+def _constants(graph: Graph, name: str) -> np.ndarray:
+    """The `tau_mem`, `tau_syn`, `r` and `w_in` of each neuron."""
+    node = graph.nodes[name]
+    fields = {"tau" if hasattr(node, "tau") else "tau_mem": 0, "tau_syn": 0, "r": 1, "w_in": 1}
+    with graph.blaming(name):
+        return np.array([per_channel(node, x, graph.size(name), y) for x, y in fields.items()])
 
 
-def _evident_step(node: "NIRNode", unit_ms: float, pulse: float | None) -> float | None:
-    """The step in ms on which all of a node's ratios agree, unless that could be chance."""
-    steps = _implied_steps(node) * unit_ms
-    step = float(f"{steps[0]:.5g}")  # without the rounding errors of float32
-    if not _agree(steps, step) or np.all(np.asarray(node.r) <= 1):
-        return None
-    # One ratio alone fits some step, so it takes a second ratio or an expected step.
-    has_two_ratios = np.any(np.asarray(getattr(node, "w_in", 1)) > 1)
-    return step if has_two_ratios or _agree(step, pulse) or _agree(step, _SNNTORCH_STEP) else None
+@np.errstate(all="ignore")
+def _mark(constants: np.ndarray, given: float) -> tuple[str, float] | None:
+    """The exporter and the step that explain a node. Any one ratio fits some step by chance."""
+    tau_mem, tau_syn, r, w_in = constants
+    implied = [float(f"{tau_syn[0] / w_in[0]:.5g}")] if w_in[0] > 1 else []
+    for step in [] if _agree([r, w_in], 1) else [SNNTORCH_STEP, given, *implied]:
+        if _agree(r, tau_mem / step) and _agree(w_in * tau_syn.any(), tau_syn / step):
+            return "snntorch", step
+        if _agree(r, tau_mem / step * np.exp(-step / tau_mem)) and _agree(w_in, 1):
+            return "rockpool", step
+    return None
 
 
-def _agree(steps: Float[np.ndarray, " ratios"] | float, step: float | None) -> bool:
-    return step is not None and np.allclose(steps, step, rtol=1e-4, atol=0)
+def _agree(values: ArrayLike, target: ArrayLike) -> bool:
+    return np.allclose(values, target, rtol=1e-5, atol=0)

@@ -1,56 +1,57 @@
-"""`to_nir`: writes a network of LIF layers as a NIR graph, whose times are in seconds.
-
-Only two functions look at kernels: `_time_constants` at the PSP, and `_threshold_and_reset` at the
-AHP. Both refuse a kernel that they do not know, so a new one is never exported wrongly.
-"""
+"""`to_nir`: lays a network out as the nodes and edges of a NIR graph, in seconds."""
 
 import io
 import os
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from ..._common.foreign import import_extra
 from ..._model.checked_network import checked_network
+from ..._model.connectivity import Conv, Pool, as_connectivity
 from ..._model.layer import Layer
 from ..._model.network import Network, effective
-from ..._model.synapses import Synapses
-from ...kernels import AdaptiveAHP, Alpha, DoubleExponential, ExponentialAHP
+from ..._model.synapses import Synapses, replaced
 from ..write import write_atomically
-from .neurons import START_KEY, PerNeuron, PerSynapse
-from .timing import UNIT_KEY
+from .graph import ORDER_KEY
+from .nodes import exact_node, neurons_in, stepped_node
+from .stages import PerChannel, Shape
+from .timing import UNIT_KEY, WRITER_KEY, checked_pulse
 
 if TYPE_CHECKING:
     from nir import NIRGraph, NIRNode
 
-_MS_PER_SECOND = 1000
-_LEAST_MEMORY_IN_TAUS = 12  # after which forgetting a spike changes less than 1e-4 of it
+    Chain = dict[str, NIRNode]  # the nodes of a projection by their roles, in order
+
+_USUAL_STEPS = {"snntorch": 0.1, "norse": 1.0, "rockpool": 1.0}  # ms
+_UNKNOWN_NODES = {"norse": ("Conv1d",), "rockpool": ("Conv1d", "Conv2d", "SumPool2d", "Flatten")}
 _MOST_MATRIX_ENTRIES = 2**27  # in a matrix that gives each distinct delay its own channel
 
 
-class _TimeConstants(NamedTuple):
-    """The time constants of each synapse's PSP, in ms."""
-
-    tau_mem: PerSynapse
-    tau_syn: PerSynapse
-
-
-def to_nir(network: Network, path: str | os.PathLike[str] | None = None) -> "NIRGraph":
+def to_nir(
+    network: Network,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    dialect: str = "nir",
+    pulse: float | None = None,
+) -> "NIRGraph":
     """Converts a network of LIF layers to a NIR graph. Needs the `nir` extra.
 
-    Layers such as those of `Layer.lif` can be expressed; others are refused, with the reason.
-    NIR delays channels and not synapses, so each distinct delay of an input gets a channel.
+    What NIR or the dialect cannot express is refused, with the reason. `from_nir` reads the graph
+    back as the same network.
 
     Args:
         network: The network.
         path: If given, the graph is also written to this file.
+        dialect: "snntorch", "norse" or "rockpool" for a graph that this simulator loads and steps
+            through as the network runs. The default, "nir", follows NIR's equations.
+        pulse: The simulator's step, in ms: by default 0.1 for snnTorch and 1 for the other two.
+            In the dialect "nir" it is a step of Euler's method, and without it a spike is a
+            Dirac pulse.
 
     Returns:
-        A `nir.NIRGraph` with times in seconds. It has a `CubaLIF` node for each layer, and a
-        `CubaLI` node for a readout.
+        A `nir.NIRGraph` with times in seconds.
 
     Examples:
         >>> import jaxspike as js
@@ -64,36 +65,46 @@ def to_nir(network: Network, path: str | os.PathLike[str] | None = None) -> "NIR
         [[4.0, -1.0]]
     """
     nir = import_extra("nir")
+    pulse = checked_pulse(pulse, dialect) or _USUAL_STEPS.get(dialect)
     network = effective(checked_network(network))
-    nodes = {"input": nir.Input(np.array([network.layers[0].weights.shape[1]]))}
+    readouts = [network.readout._as_layer()._effective()] if network.readout else []
+    layers = [*network.layers, *readouts]
+    names = ["input", *(f"layer{index}" for index in range(len(network.layers))), "readout"]
+    shapes, is_chain = _shapes(network, layers), not any(layer.synapses for layer in layers)
+    nodes = {"input": nir.Input(np.array(shapes[0]))}
     edges: list[tuple[str, str]] = []
 
-    def connect(source: str, target: str, synapses: Synapses, prefix: str) -> None:
-        between = {f"{prefix}_{role}": node for role, node in _synapse_nodes(synapses).items()}
-        nodes.update(between)
-        edges.extend(pairwise([source, *between, target]))
+    def add(index: int, layer: Layer, name: str, shape: Shape) -> None:
+        neurons, projections = neurons_in(layer, network.memory, name != "readout"), layer._synapses
+        if pulse and is_chain:
+            omitted = [_omitted_delay(layer, np.inf), _omitted_delay(layer.recurrent, 1.5 * pulse)]
+            neurons = neurons._replace(delays=tuple(omitted))
+            projections = [replaced(x, delays=x.delays - y) for x, y in zip(projections, omitted)]
+        written = stepped_node(neurons, dialect, pulse) if pulse else exact_node(neurons)
+        node, sources = written.node(shape, {ORDER_KEY: index}), network._sources(index)
+        is_empty = not as_connectivity(layer.weights)._parameters.size
+        first = int(is_empty and any(source < index for source in sources[1:]))
+        for count, (synapses, source) in list(enumerate(zip(projections, sources)))[first:]:
+            bias = written.bias * (count == first)
+            chain = _chain(synapses, shapes[source + 1], written.scale, bias)
+            _require_known(dialect, chain, is_chain)
+            if pulse and is_chain and count:  # the simulators take a loop only as a sub-graph
+                node = _looped(node, chain, shape)
+                continue
+            prefix = f"{name}_{count if layer.synapses else 'recurrent'}" if count else name
+            chain = {f"{prefix}_{role}": x for role, x in chain.items()}
+            nodes.update(chain)
+            edges.extend(pairwise([names[source + 1], *chain, name]))
+        nodes[name] = node
 
-    previous = "input"
-    for index, layer in enumerate(network.layers):
-        name = f"layer{index}"
+    for index, layer in enumerate(layers):
         try:
-            fields = _membrane_fields(layer)
-            threshold, reset = _threshold_and_reset(layer, network.memory)
-            nodes[name] = nir.CubaLIF(**fields, v_threshold=threshold, v_reset=reset)
-            connect(previous, name, layer, prefix=name)
-            if layer.recurrent is not None:
-                connect(name, name, layer.recurrent, prefix=f"{name}_recurrent")
+            add(index, layer, name := names[index + 1], shapes[index + 1])
         except ValueError as error:
-            raise ValueError(f"NIR cannot express layers[{index}]: {error}") from None
-        previous = name
-    last_layer = network.layers[-1]
-    if network.readout is not None:
-        last_layer = network.readout._as_layer()
-        nodes["readout"] = nir.CubaLI(**_membrane_fields(last_layer))
-        connect(previous, "readout", last_layer, prefix="readout")
-        previous = "readout"
-    nodes["output"] = nir.Output(np.array([last_layer.size]))
-    graph = nir.NIRGraph(nodes, [*edges, (previous, "output")], metadata={UNIT_KEY: "s"})
+            part = name if name == "readout" else f"layers[{index}]"
+            raise ValueError(f"NIR cannot express {part}: {error}") from None
+    nodes["output"] = nir.Output(np.array(shapes[-1]))
+    graph = _graph(nodes, [*edges, (name, "output")])
     if path is not None:
         file = io.BytesIO()
         nir.write(file, graph)
@@ -101,100 +112,89 @@ def to_nir(network: Network, path: str | os.PathLike[str] | None = None) -> "NIR
     return graph
 
 
-def _time_constants(synapses: Synapses) -> _TimeConstants:
-    """The constants of the LIF neuron that has these synapses' PSP. It refuses any other PSP."""
-    psp, shape = synapses.psp, synapses.weights.shape
-    if isinstance(psp, DoubleExponential):
-        tau_mem, tau_syn = psp.tau_mem, psp.tau_syn
-    elif isinstance(psp, Alpha):
-        tau_mem = tau_syn = psp.tau
-    else:
-        raise ValueError(f"its PSP is {type(psp).__name__}, not DoubleExponential or Alpha")
-    return _TimeConstants(
-        tau_mem=np.broadcast_to(tau_mem, shape).astype(float),
-        tau_syn=np.broadcast_to(tau_syn, shape).astype(float),
-    )
+def _graph(nodes: "Chain", edges: list[tuple[str, str]]) -> "NIRGraph":
+    if any(hasattr(node, "nodes") for node in nodes.values()):
+        # snnTorch fails on a sub-graph that comes before its input, and a file sorts the names.
+        new = {x: x if x in ("input", "output") else f"node{i:03}_{x}" for i, x in enumerate(nodes)}
+        nodes, edges = {new[x]: nodes[x] for x in nodes}, [(new[a], new[b]) for a, b in edges]
+    metadata = {UNIT_KEY: "s", WRITER_KEY: "jaxspike"}
+    return import_extra("nir").NIRGraph(nodes, edges, metadata, type_check=False)
 
 
-def _threshold_and_reset(layer: Layer, memory: float) -> tuple[PerNeuron, PerNeuron]:
-    """NIR's `v_threshold` and `v_reset`. It refuses a layer that fires otherwise than LIF."""
-    ahp, taus = layer.ahp, _time_constants(layer)
-    if isinstance(ahp, AdaptiveAHP):
-        raise ValueError("it has adaptation")
-    if not isinstance(ahp, ExponentialAHP) or not np.allclose(ahp.tau, taus.tau_mem[:, 0]):
-        raise ValueError("its AHP is not a reset that decays with tau_mem")
-    if np.any(layer.refractory):
-        raise ValueError("it has a refractory period")
-    slowest = max(taus.tau_mem.max(), taus.tau_syn.max())
-    if memory < _LEAST_MEMORY_IN_TAUS * slowest + float(layer.delays.max()):
-        raise ValueError(f"a memory of {memory:g} ms cuts its PSPs short")
-    threshold = _per_neuron(layer, layer.threshold)
-    return threshold, threshold - _per_neuron(layer, ahp.amplitude)
+def _shapes(network: Network, layers: list[Layer]) -> list[Shape]:
+    """Those of the input and the layers: images where convolutions or pooling meet them."""
+    shapes: list[Shape] = [(network._channels,), *((layer.size,) for layer in layers)]
+    for index, layer in enumerate(layers):
+        for synapses, source in zip(layer._synapses, network._sources(index)):
+            weights = synapses.weights
+            if len(shapes[source + 1]) == 1:
+                shapes[source + 1] = getattr(weights, "input_shape", shapes[source + 1])
+            inner = weights.weights if isinstance(weights, Pool) else weights
+            shapes[index + 1] = getattr(inner, "output_shape", shapes[index + 1])
+    return shapes
 
 
-def _membrane_fields(layer: Layer) -> dict[str, object]:
-    """The arguments that `nir.CubaLIF` and `nir.CubaLI` share."""
-    if layer.terms:
-        raise ValueError("it has n-ary terms")
-    parts = [_time_constants(synapses) for synapses in layer._synapses]
-    tau_mem = _shared_by_synapses([part.tau_mem for part in parts]) / _MS_PER_SECOND
-    tau_syn = _shared_by_synapses([part.tau_syn for part in parts]) / _MS_PER_SECOND
-    fields: dict[str, object] = {
-        "tau_syn": tau_syn,
-        "tau_mem": tau_mem,
-        "w_in": tau_syn,  # so that a spike makes the current jump by its weight
-        "r": _per_neuron(layer, 1),
-    }
-    if layer.bias is None or layer.filtered_bias:  # a filtered bias goes into `_weights_node`
-        return fields | {"v_leak": _per_neuron(layer, 0)}
-    return fields | {"v_leak": _per_neuron(layer, layer.bias), "metadata": {START_KEY: 0.0}}
+def _omitted_delay(synapses: Layer | Synapses | None, limit: float) -> float:
+    """The one delay of all these synapses. It only shifts a layer in time, or is a loop's step."""
+    delays = np.unique(synapses.delays if synapses else [])
+    return float(delays[0]) if len(delays) == 1 and delays[0] < limit else 0.0
 
 
-def _shared_by_synapses(taus: list[Float[np.ndarray, "post _pre"]]) -> PerNeuron:
-    """The one time constant of all the synapses onto each neuron, as NIR requires."""
-    joined = np.concatenate(taus, axis=1)
-    if not np.allclose(joined, joined[:, :1], rtol=1e-6, atol=0):
-        raise ValueError("the synapses of one neuron have different time constants")
-    return joined[:, 0]
-
-
-def _per_neuron(layer: Layer, value: ArrayLike) -> PerNeuron:
-    return np.broadcast_to(np.asarray(value, float), layer.size).copy()
-
-
-def _synapse_nodes(synapses: Synapses) -> "dict[str, NIRNode]":
-    """The nodes that stand for one matrix of synapses, by their roles and in order."""
-    nir = import_extra("nir")
-    weights = np.asarray(synapses.weights, float)
-    delays = np.asarray(np.broadcast_to(synapses.delays, weights.shape), float) / _MS_PER_SECOND
-    if not delays.any():
-        return {"weights": _weights_node(synapses, weights)}
-    if (delays == delays[:1]).all():  # each source has one delay
-        return {"delays": nir.Delay(delays[0]), "weights": _weights_node(synapses, weights)}
-
-    # Each distinct pair of a source and a delay gets a channel, into which the source is copied.
-    post, pre = np.indices(weights.shape)
-    channels, channel_of_synapse = np.unique(
-        np.column_stack([pre.ravel(), delays.ravel()]), axis=0, return_inverse=True
-    )
-    if len(channels) * max(weights.shape) > _MOST_MATRIX_ENTRIES:
+def _require_known(dialect: str, chain: "Chain", is_chain: bool) -> None:
+    """Refuses what a simulator's importer rejects or misreads."""
+    if dialect != "nir" and "delays" in chain:
         raise ValueError(
-            f"its {len(channels):,} distinct delays need too large a matrix: round them"
+            f"{dialect} has no delays: a layer's inputs must share one, and a loop's must be pulse"
         )
-    channel_sources, channel_delays = channels.T
-    channel_weights = np.zeros((len(weights), len(channels)))
-    channel_weights[post.ravel(), channel_of_synapse.ravel()] = weights.ravel()
-    return {
-        "copies": nir.Linear(np.eye(weights.shape[1])[channel_sources.astype(int)]),
-        "delays": nir.Delay(channel_delays),
-        "weights": _weights_node(synapses, channel_weights),
-    }
+    if dialect != "nir" and not is_chain:
+        raise ValueError(f"{dialect} takes only a chain of layers, without further synapses")
+    for kind in (type(node).__name__ for node in chain.values()):
+        if kind in _UNKNOWN_NODES.get(dialect, ()):
+            raise ValueError(f"{dialect} has no {kind} node")
 
 
-def _weights_node(synapses: Synapses, matrix: Float[np.ndarray, "post channels"]) -> "NIRNode":
-    """A `Linear` node, or an `Affine` one that also feeds a layer's filtered bias in."""
+def _looped(neurons: "NIRNode", chain: "Chain", shape: Shape) -> "NIRGraph":
     nir = import_extra("nir")
-    if not isinstance(synapses, Layer) or synapses.bias is None or not synapses.filtered_bias:
-        return nir.Linear(matrix)
-    w_in = _time_constants(synapses).tau_syn[:, 0] / _MS_PER_SECOND
-    return nir.Affine(matrix, _per_neuron(synapses, synapses.bias) / w_in)
+    ports = {"input": nir.Input(np.array(shape)), "output": nir.Output(np.array(shape))}
+    edges = list(pairwise(["input", "lif", *chain, "lif", "output"]))
+    return nir.NIRGraph(ports | {"lif": neurons} | chain, edges, type_check=False)
+
+
+def _chain(synapses: Synapses, shape: Shape, scale: PerChannel, bias: PerChannel) -> "Chain":
+    """The nodes of one projection from a signal of this shape."""
+    nir, weights, chain = import_extra("nir"), synapses.weights, {}
+    if isinstance(weights, Pool) and len(shape) == 3 and weights.input_shape == shape:
+        chain["pool"] = nir.SumPool2d(*np.array([weights.size, weights.size, (0, 0)]))
+        shape, weights = weights._pooled_shape, weights.weights
+    if isinstance(weights, Conv) and not np.ptp(synapses.delays):
+        by_channel = np.reshape([scale, bias], (2, len(weights.kernel), -1))
+        if not np.ptp(by_channel, 2).any():
+            if delay := float(synapses.delays.max()):
+                chain["delays"] = nir.Delay(np.full(shape, delay / 1000))
+            scale, bias = by_channel[..., 0]
+            layout = weights.input_shape[1:], weights.stride, weights.padding, weights.dilation
+            sides, *steps = (x if len(x) > 1 else x[0] for x in layout)
+            kind = nir.Conv2d if len(weights.stride) == 2 else nir.Conv1d
+            kernel = (scale * np.asarray(weights.kernel).T).T
+            return chain | {"weights": kind(sides, kernel, *steps, groups=1, bias=bias)}
+    if len(shape) > 1:  # counted from the end, it also suits a batch
+        chain["flatten"] = nir.Flatten(np.array(shape), -len(shape))
+    matrices = replaced(synapses, weights=weights)._as_matrices("to_nir")
+    return chain | _by_channels(matrices, scale, bias)
+
+
+def _by_channels(synapses: Synapses, scale: PerChannel, bias: PerChannel) -> "Chain":
+    """NIR delays channels, so each distinct pair of a source and a delay gets one."""
+    nir, weights = import_extra("nir"), np.asarray(synapses.weights)
+    post, pre = np.indices(weights.shape)
+    pairs, channels = np.unique(pre + 1j * np.asarray(synapses.delays), return_inverse=True)
+    sources, delays, is_copied = pairs.real, pairs.imag / 1000, len(pairs) > weights.shape[1]
+    if is_copied and len(delays) * max(weights.shape) > _MOST_MATRIX_ENTRIES:
+        raise ValueError(f"its {len(delays):,} distinct delays need too large a matrix: round them")
+    matrix, chain = np.zeros((len(weights), len(delays))), {}
+    matrix[post, channels] = scale[:, None] * weights
+    if is_copied:
+        chain["copies"] = nir.Linear(1.0 * (sources[:, None] == np.arange(weights.shape[1])))
+    if delays.any():
+        chain["delays"] = nir.Delay(delays)
+    return chain | {"weights": nir.Affine(matrix, bias) if bias.any() else nir.Linear(matrix)}
