@@ -9,7 +9,7 @@ PIP := pip install --quiet --disable-pip-version-check
 # The newest JAX needs Python 3.12. Without one on the path, conda-forge's is installed.
 NEWER_PYTHON ?= $(shell for x in python3.14 python3.13 python3.12; do $$x -c '' 2>/dev/null && echo $$x && break; done)
 
-.PHONY: demo test test-all test-newest lint bench docs
+.PHONY: demo test test-all test-newest test-peers lint bench docs
 
 demo: .venv/installed
 	$(BIN)/jaxspike demo
@@ -24,6 +24,11 @@ test-all: test test-newest
 test-newest: .venv-newest/installed
 	.venv-newest/bin/python -c 'import jax, jax_plugins.xla_cuda13; print("JAX", jax.__version__)'
 	JAX_PLATFORMS=cpu .venv-newest/bin/$(PYTEST) -m "not slow"
+
+# NIR graphs to and from snnTorch, Norse and Rockpool themselves. It prints how well they agree.
+test-peers: .venv-peers/installed
+	.venv-peers/bin/python -c 'import norse.torch, rockpool.nn.modules.torch.nir, snntorch'
+	.venv-peers/bin/pytest -q -s tests/test_nir_peers.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -53,4 +58,12 @@ docs: .venv/installed-dev
 	$(if $(NEWER_PYTHON),$(NEWER_PYTHON) -m venv,micromamba create -qy -c conda-forge python=3.13 pip -p) $(CURDIR)/.venv-newest
 	.venv-newest/bin/$(PIP) --upgrade -e '.[dev]' 'jax[cuda13]'
 	.venv-newest/bin/$(PIP) --upgrade --target .venv-newest/oldest-nvrtc 'nvidia-cuda-nvrtc==13.0.*'
+	touch $@
+
+# Norse asks for torchvision, which only its examples use, and which would bring another torch.
+.venv-peers/installed: $(BUILD)
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/$(PIP) -e '.[nir]' pytest hypothesis torch==2.13.0 nirtorch==2.6 \
+		snntorch==1.0.0 rockpool==3.1.0
+	.venv-peers/bin/$(PIP) --no-deps norse==1.1.0
 	touch $@
