@@ -93,7 +93,7 @@ def sparse(neurons: int = 10_000) -> dict[str, Any]:
         "times": np.sort(rng.uniform(0, duration, count)).astype(np.float32),
         "sources": rng.integers(channels, size=count),
         "inward_places": random_synapses(rng, neurons, channels, 10),
-        "inward": rng.normal(1.5, 0.5, 10 * neurons).astype(np.float32),
+        "inward": rng.normal(1.05, 0.35, 10 * neurons).astype(np.float32),
         "feedback_places": random_synapses(rng, neurons, neurons, 100),
         "feedback": rng.normal(-0.02, 0.2, 100 * neurons).astype(np.float32),
         "duration": duration,

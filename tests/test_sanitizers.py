@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import stack, window_form
+from shaped_networks import DURATION, KINDS, case
 from test_forms import LONG, MEMORY, adaptive, cases, shared_taus, with_bias
 
 import jaxspike as js
@@ -118,6 +119,26 @@ def results(change):
     return jax.device_get(jax.jit(jax.vmap(gradient))(networks, stack([x[1] for x in chosen])))
 
 
+def of_any_shape(kind):
+    """From a state and to one, so that the kernel also gives its releases and takes their gradient."""
+    network, currents, inputs = case(kind)
+
+    def loss(network, currents, inputs):
+        state = js.State.at_rest(network)
+        run = js.simulate(network, inputs, DURATION, current=currents, state=state, max_spikes=64)
+        fired = jnp.concatenate([jnp.minimum(x.times, DURATION) for x in run.layers])
+        traces = jax.tree.leaves([past.traces for past in run.state._groups])
+        return jnp.sin(fired / 7).sum() + sum(jnp.sin(x).sum() for x in traces), fired
+
+    found = jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True))(
+        network, currents, js.Spikes.from_trains(inputs)
+    )
+    return jax.tree.leaves(jax.device_get(found))
+
+
+by_library = cache(of_any_shape)
+
+
 @cache
 def expected(change):
     with window_form():
@@ -142,6 +163,12 @@ def test_the_kernel_is_clean_and_right(flags, threads, tmp_path, float64):
             largest = np.abs(theirs).reshape(len(theirs), -1).max(1)
             errors = np.abs(ours - theirs).reshape(len(theirs), -1).max(1)
             np.testing.assert_array_less(errors, 1e-5 * np.maximum(largest, 1e-3))
+    # The window form cannot run these. test_any_shape.py checks the library's results.
+    with kernel_run_by(program, threads):
+        shaped = {kind: of_any_shape(kind) for kind in KINDS[:-1]}
+    for kind, arrays in shaped.items():
+        for ours, theirs in zip(arrays, by_library(kind), strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-8, err_msg=kind.__name__)
 
 
 @pytest.mark.parametrize(

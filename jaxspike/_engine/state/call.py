@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from ..._model.connectivity.wiring import Wiring
+from ..._model.connectivity.wiring import Fan, Wiring
 from ..._model.current import Currents
 from ..._xla.platforms import on_cpu
 from ..groups import Group
@@ -238,19 +238,29 @@ def _described(circuit: Circuit, with_fan_in: bool) -> tuple[list[int], Int[np.n
     """The numbers of each projection, in the order of `Request`, and the tables of their wiring."""
     numbers, tables = [], [np.zeros(0, np.int32)]
 
-    def place(table: np.ndarray | tuple[np.ndarray, ...] | None) -> int:
+    def place(table: np.ndarray | None) -> int:
         if table is None:
             return _ABSENT
-        first = sum(x.size for x in tables)
-        tables.extend(x.ravel() for x in jax.tree.leaves(table))
-        return first
+        tables.append(table.ravel())
+        return sum(x.size for x in tables[:-1])
+
+    def parts(fan: Fan | None, is_out: bool) -> list[np.ndarray | None]:
+        if fan is None or not (is_out or with_fan_in):
+            return [None] * 3
+        neurons, parameters = fan.entries.T
+        is_list = (
+            is_out
+            and not fan.rows[:, 3].any()
+            and np.array_equal(parameters, np.arange(len(parameters)))
+        )
+        return [fan.rows, neurons, None if is_list else parameters]
 
     for x in circuit.projections:
         wiring = x.wiring
         numbers += [x.sources.start, x.sources.stop, x.population, x.trace, wiring.shape[1]]
-        numbers += [x.weights.shape[-1], x.is_delta, _is_current(x), x.delays.ndim]
+        numbers += [x.weights.shape[-1], wiring.width, x.is_delta, _is_current(x), x.delays.ndim]
         numbers += map(
-            place, (wiring.pooling, wiring.fan_out, wiring.fan_in if with_fan_in else None)
+            place, [wiring.pooling, *parts(wiring.fan_out, True), *parts(wiring.fan_in, False)]
         )
     return numbers, np.concatenate(tables)
 

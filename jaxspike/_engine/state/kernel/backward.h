@@ -49,6 +49,7 @@ class Backward : Trial<T> {
     views_ =
         arena.take<T>(Size(min(2 * layout_.projection_count, kMaxRoutes)) * kParts * layout_.size);
     ages_ = arena.take<T>(layout_.size);
+    by_wait_ = arena.take<T>(layout_.size);
     by_held_ = arena.take<T>(layout_.size);
   }
 
@@ -162,7 +163,7 @@ class Backward : Trial<T> {
   void start_at_end() {
     FOR_EACH(n, layout_.neurons()) {
       earliest_[n] = kNone;
-      by_held_[n] = 0;
+      by_held_[n] = by_wait_[n] = 0;
       earliest_times_[n] = never();
       for (int k = 0; k < layout_.traces; ++k) at_earliest(k).set(n, {});
       for (Size row = 0; row < layout_.constants(); row += layout_.size) {
@@ -256,9 +257,11 @@ class Backward : Trial<T> {
     }
     if (!is_mine(n)) return;
     const int spike = index - ends_.given + 1, later = earliest_[n];
-    T by_time = by_times_[index] + by_release(later);
-    for (int k = 0; k < layout_.traces; ++k)
-      at_spike(spike, k).set(0, adjoint_from(later, k, n, time));
+    T by_time = by_times_[index] + by_wait_[n];
+    const T age = later == kNone ? T(0) : T(earliest_times_[n] - time);
+    for (int k = 0; k < layout_.traces; ++k) {
+      at_spike(spike, k).set(0, Decay<T>::over(leak(k, n), age).backward(at_earliest(k).get(n)));
+    }
     const bool is_spike = log_[index].slot < layout_.slots();
     if (layout_.releases) by_time += is_spike ? pass_hold(index, n) : pass_release(index, n);
     for (int k = 0; is_spike && k < layout_.traces; ++k) {
@@ -268,7 +271,7 @@ class Backward : Trial<T> {
       by_time += pass_reset(k, n, expired, constants_.drop(k)[n], -1);
     }
     const bool is_lifted = 0 < mobility(index) && mobility(index) < kReleased;
-    by_times_[index] = by_time;
+    by_wait_[n] = mobility(index) == kReleased && !call_.simplified ? by_time : T(0);
     fired_[spike] = {time, later, is_lifted ? by_time / mobility(index) : T(0)};
     earliest_[n] = spike;
     earliest_times_[n] = time;
@@ -329,13 +332,6 @@ class Backward : Trial<T> {
       by_time += by_held * notes_of(index).slope_after(k);
     }
     return call_.simplified ? T(0) : by_time;
-  }
-
-  // What an entry's time gains through the neuron's `next` one, if that waited for it.
-  T by_release(int next) const {
-    if (next == kNone || call_.simplified) return 0;
-    const int index = ends_.given + next - 1;
-    return mobility(index) == kReleased ? by_times_[index] : T(0);
   }
 
   // Returns what the spike's time gains. The `sign` is negative for the reset's expiry.
@@ -436,19 +432,17 @@ class Backward : Trial<T> {
         projection.has_delays ? by_delays : nullptr, projection.has_delays ? nullptr : by_delays};
     const bool needs_time = route.is_own || call_.by_times || sums.by_one_delay;
     const double time = log_[index].time;
+    if (route.is_list() && index >= 6)
+      route.expect(log_[index - 3], log_[index - 6], route.weights, sums.by_weights);
     T by_time = 0;
     if (route.is_dense()) {
       if (!route.has_one_jump) look_up_adjoints(route, adjoints, time, route.start(row));
       add_rows(route, adjoints, decay, route.start(row), sums);
       if (needs_time) by_time = by_row_time(route, adjoints, decay, route.start(row));
     } else if (route.has_one_jump) {
-      by_time = add_by_synapse(route, row, sums,
-                               [&](int n, Size) { return decay.backward(adjoints.get(n)); });
+      by_time = add_multiples(route, adjoints, decay, row, sums);
     } else {
-      by_time = add_by_synapse(route, row, sums, [&](int n, Size parameter) {
-        const double landing = route.landing_at(time, parameter);
-        return decay.backward(adjoint_from(first_spike_from(n, landing), route.trace, n, landing));
-      });
+      by_time = add_by_synapse(route, decay, time, row, sums);
     }
     if (!needs_time && !sums.by_delays) return;
     if (route.is_delta && (route.is_spread || route.first_landing(log_[index]) == last_passed_)) {
@@ -478,7 +472,6 @@ class Backward : Trial<T> {
 
   JAXSPIKE_INLINE void add_rows(const Route<T>& route, Adjoints adjoints, Decay<T> decay, Size row,
                                 Sums sums) {
-    T *by_a = by_constants_.tau_mem(route.trace), *by_b = by_constants_.tau_syn(route.trace);
     // The two constant flags give each combination a loop of its own.
     const auto add_to_synapses = [&](auto has_weights, auto has_delays) {
       FOR_LANES(n, route.targets) {
@@ -487,9 +480,7 @@ class Backward : Trial<T> {
         const T by_delay = weight * by_landing(route, leak(route.trace, n), x);
         if (has_weights.value) add(sums.by_weights[row + n], x.current);
         if (has_delays.value) add(sums.by_delays[row + n], by_delay);
-        if (!kRates) continue;
-        by_a[n] += weight * x.current_by_a;
-        by_b[n] += weight * x.current_by_b;
+        add_to_rates(route.trace, n, weight, x);
       }
     };
     if (sums.by_weights) {
@@ -499,7 +490,7 @@ class Backward : Trial<T> {
     }
   }
 
-  // This and the next two return this thread's part of what the spike's time gains.
+  // This and the next three return this thread's part of what the spike's time gains.
   JAXSPIKE_INLINE T by_row_time(const Route<T>& route, Adjoints adjoints, Decay<T> decay,
                                 Size row) const {
     if (!route.shares_leak) {
@@ -517,24 +508,53 @@ class Backward : Trial<T> {
     });
   }
 
-  template <class Landed>
-  JAXSPIKE_INLINE T add_by_synapse(const Route<T>& route, int row, Sums sums, Landed landed) {
-    T *by_a = by_constants_.tau_mem(route.trace), *by_b = by_constants_.tau_syn(route.trace);
+  // The targets share their decay and their time constants, so both apply to one weighted sum.
+  JAXSPIKE_INLINE T add_multiples(const Route<T>& route, Adjoints adjoints, Decay<T> decay, int row,
+                                  Sums sums) {
     const Leak<T> shared = leak(route.trace, route.targets.begin);
+    const T* weights = route.weights;
+    Adjoint<T> sum{};
+    int last = kAbsent;
+    route.for_synapses(row, [&](int n, Size parameter) {
+      const Adjoint<T> x = adjoints.get(last = n);
+      const T w = weights[parameter];
+      sum = {sum.current + w * x.current, sum.voltage + w * x.voltage,
+             sum.current_by_a + w * x.current_by_a, sum.voltage_by_a + w * x.voltage_by_a,
+             sum.current_by_b + w * x.current_by_b};
+      if (sums.by_weights) add(sums.by_weights[parameter], decay.backward(x).current);
+    });
+    if (sums.by_delays) {
+      route.for_synapses(row, [&](int n, Size parameter) {
+        add(sums.by_delays[parameter],
+            weights[parameter] * by_landing(route, shared, decay.backward(adjoints.get(n))));
+      });
+    }
+    sum = decay.backward(sum);
+    if (last != kAbsent) add_to_rates(route.trace, last, 1, sum);
+    warp_barrier();
+    return by_landing(route, shared, sum);
+  }
+
+  T add_by_synapse(const Route<T>& route, Decay<T> unit, double time, int row, Sums sums) {
     T by_time = 0;
     route.for_synapses(row, [&](int n, Size parameter) {
-      const Adjoint<T> x = landed(n, parameter);
+      const double landing = route.landing_at(time, parameter);
+      const Adjoint<T> x =
+          unit.backward(adjoint_from(first_spike_from(n, landing), route.trace, n, landing));
       const T weight = route.weights[parameter];
-      const T by_delay =
-          weight * by_landing(route, route.shares_leak ? shared : leak(route.trace, n), x);
+      const T by_delay = weight * by_landing(route, leak(route.trace, n), x);
       by_time += by_delay;
       if (sums.by_weights) add(sums.by_weights[parameter], x.current);
       if (sums.by_delays) add(sums.by_delays[parameter], by_delay);
-      if (!kRates) return;
-      by_a[n] += weight * x.current_by_a;
-      by_b[n] += weight * x.current_by_b;
+      add_to_rates(route.trace, n, weight, x);
     });
     return by_time;
+  }
+
+  JAXSPIKE_INLINE void add_to_rates(int k, Size n, T weight, const Adjoint<T>& x) const {
+    if (!kRates) return;
+    by_constants_.tau_mem(k)[n] += weight * x.current_by_a;
+    by_constants_.tau_syn(k)[n] += weight * x.current_by_b;
   }
 
   // A spike at a jump moves with the arrivals that lift its neuron, by their shares of the lift.
@@ -587,7 +607,8 @@ class Backward : Trial<T> {
       adjoints.set(n, at_spike(spike, route.trace).get(0));
       ages_[n] = T(fired_[spike].time - landing);
     };
-    for_few_of_mine(route.targets, [&](int n) { return ages_[n] < 0; }, skip_earlier_spikes);
+    for_few_of_mine(
+        route.targets, [&](int n) { return ages_[n] < 0; }, [](int, int) {}, skip_earlier_spikes);
     const T sign = route.is_expiry ? -1 : 1;
     FOR_LANES(n, route.targets) {
       const T age = ages_[n] < T(never()) ? ages_[n] : T(0);
@@ -601,7 +622,7 @@ class Backward : Trial<T> {
 
   void pass_past(Past<T> by_past) {
     FOR_EACH(n, layout_.neurons()) {
-      by_past.latest()[n] = by_release(earliest_[n]);
+      by_past.latest()[n] = by_wait_[n];
       by_past.held()[n] = by_held_[n];
       const int first = first_spike_from(n, 0);
       for (int k = 0; k < layout_.traces; ++k) {
@@ -642,6 +663,7 @@ class Backward : Trial<T> {
   T* earliest_adjoints_;
   T* views_;
   T* ages_;
+  T* by_wait_;  // what a neuron's next entry gains through its earliest, if that waited for it
   T* by_held_;  // between a release and its spike
 };
 

@@ -131,6 +131,9 @@ void sort(Item* items, int count, Less less) {
   }
 }
 
+template <class Item>
+void prefetch(const Item*, int) {}
+
 #define JAXSPIKE_VECTORISE
 #define JAXSPIKE_FLATTEN JAXSPIKE_INLINE
 
@@ -182,6 +185,17 @@ JAXSPIKE_INLINE T sum_of_mine(Range neurons, Term term) {
 template <class Item, class Less>
 void sort(Item* items, int count, Less less) {
   if (!std::is_sorted(items, items + count, less)) std::sort(items, items + count, less);
+}
+
+// Asks for items that will soon be read. A large network's rows are seldom in the cache.
+template <class Item>
+JAXSPIKE_INLINE void prefetch(const Item* items, int count) {
+  constexpr int kLine = 64, kMost = 32 * kLine;
+  const char* first = reinterpret_cast<const char*>(items);
+  const int bytes = min(count * int(sizeof(Item)), kMost);
+  for (int j = 0; j < bytes; j += kLine) __builtin_prefetch(first + j);
+  if (count > 1) __builtin_prefetch(first + bytes - 1);
+  asm volatile("");  // or GCC takes a caller that does nothing else for dead code
 }
 
 // A loop that holds a call is not vectorised, and left to itself GCC stops inlining at some size.

@@ -212,6 +212,9 @@ class Delivery : protected Slab<T> {
     const int k = route.trace;
     barrier();
     for (int index = due.begin; index < due.end; ++index) {
+      if (route.is_list() && index + 6 < this->spikes_of(route).end) {
+        route.expect(log_[index + 3], log_[index + 6], route.weights, nullptr);
+      }
       const Spike spike = log_[index];
       const int row = route.row_of(spike.source);
       if (row == kAbsent) continue;

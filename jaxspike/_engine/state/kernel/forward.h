@@ -192,7 +192,8 @@ class Forward : Delivery<T> {
       const Population population = layout_.populations[p];
       arrivals_.is_common = false;
       const auto may_fire = [&](int n) { return excess_[n] >= 0; };
-      for_few_of_mine(population.neurons, may_fire, [&](int n, bool passes) {
+      const auto expect = [&](int near, int far) { expect_walks(near, far); };
+      for_few_of_mine(population.neurons, may_fire, expect, [&](int n, bool passes) {
         const bool walks = passes && wakes_at(n) < round.limit;
         const double time = layout_.traces == 1 ? walk<1>(n, walks, population, round)
                                                 : walk<kMaxTraces>(n, walks, population, round);
@@ -201,6 +202,25 @@ class Forward : Delivery<T> {
       });
     }
     return first_spike;
+  }
+
+  // Asks for what the walks of two neurons will read: the rows of the nearer, and where those of
+  // the farther are.
+  JAXSPIKE_INLINE void expect_walks(int near, int far) const {
+    if (!layout_.links) return;
+    prefetch(ready_ + far, 1);
+    prefetch(counts_ + far, 1);
+    prefetch(paused_at_ + far, 1);
+    prefetch(this->exact_leaks_ + far, 1);
+    prefetch(fired_ + near * layout_.max_spikes + counts_[near], 1);
+    for (int r = 0; r < this->route_count_; ++r) {
+      const Route<T>& route = routes_[r];
+      if (!route.is_list() || !route.targets.has(near)) continue;
+      prefetch(route.fan_in.rows + (far - route.targets.begin), 1);
+      const Range entries = route.fan_in.rows[near - route.targets.begin].entries;
+      prefetch(route.fan_in.neurons + entries.begin, entries.size());
+      prefetch(route.fan_in.parameters + entries.begin, entries.size());
+    }
   }
 
   double wakes_at(int n) const { return layout_.releases ? min(ready_[n], due_[n]) : ready_[n]; }
@@ -321,10 +341,10 @@ class Forward : Delivery<T> {
     arrivals_.is_common = false;
     const auto links = this->links_of(route);
     const Fan::Row row = route.fan_in.rows[n - route.targets.begin];
-    const auto latest = [&](int j) { return links.latest[route.fan_in.synapse(row, j).neuron]; };
+    const auto latest = [&](int j) { return links.latest[route.fan_in.neuron(row, j)]; };
     const auto has_spike = [&](int j) { return latest(j) >= cursor.oldest; };
     for_few(row.entries, has_spike, [&](int j, bool passes) {
-      const int parameter = route.fan_in.synapse(row, j).parameter;
+      const int parameter = route.fan_in.parameter(row, j);
       const T weight = route.weights[parameter], jump = route.is_delta ? weight : T(0);
       Arrival<T> arrival{0, nullptr, {weight - jump, jump}, max(jump, T(0)), route.trace};
       for (int index = latest(j); votes(passes); passes &= index >= cursor.oldest) {

@@ -24,15 +24,22 @@ struct Population {
   bool is_membrane(int trace) const { return membrane >> trace & 1; }
 };
 
+// Where the parts of a `Fan` begin in the tables.
+struct FanPlace {
+  int rows, neurons, parameters;
+};
+
 // From some channels or some neurons to one trace of a population.
 struct Projection {
   Range sources;
   int population, trace;
   int rows, parameters;
+  int width;  // the most targets that a source has
   int is_delta;
   int is_current;  // whether its weights are the changes of a `Current`, which each trial has
   int has_delays;  // one for each parameter, and not one for all
-  int pooling, fan_out, fan_in;  // where these begin in the tables, or `kAbsent`
+  int pooling;     // where it begins in the tables, or `kAbsent`
+  FanPlace fan_out, fan_in;
 
   // Where its part begins, in arrays that projections share.
   Size first_weight, first_delay, first_in_ring, first_link;

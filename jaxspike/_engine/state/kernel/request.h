@@ -36,16 +36,18 @@ struct Request {
       Projection& x = layout.projections[p];
       for (int* number :
            {&x.sources.begin, &x.sources.end, &x.population, &x.trace, &x.rows, &x.parameters,
-            &x.is_delta, &x.is_current, &x.has_delays, &x.pooling, &x.fan_out, &x.fan_in}) {
+            &x.width, &x.is_delta, &x.is_current, &x.has_delays, &x.pooling}) {
         *number = next();
       }
+      x.fan_out = {next(), next(), next()};
+      x.fan_in = {next(), next(), next()};
       const auto take = [](Size& total, Size count) { return (total += count) - count; };
       const int targets = layout.populations[x.population].neurons.size();
       x.first_weight = take(x.is_current ? layout.currents : layout.weights, x.parameters);
       x.first_delay = take(layout.delays, x.is_current ? 0 : x.has_delays ? x.parameters : 1);
       x.first_in_ring = take(layout.in_rings, x.has_delays ? targets : 0);
       x.first_link =
-          take(layout.links, x.fan_in == kAbsent ? 0 : Size(x.rows) + layout.log_capacity());
+          take(layout.links, x.fan_in.rows == kAbsent ? 0 : Size(x.rows) + layout.log_capacity());
     }
     networks = elements / layout.constants();
   }

@@ -5,29 +5,27 @@
 
 namespace jaxspike {
 
-// The neuron on the other side, and the index of the weight and the delay.
-struct Synapse {
-  int neuron, parameter;
-};
-
 // A `Fan` of `_model/connectivity/wiring.py`.
 struct Fan {
   struct Row {
     Range entries;
-    Synapse offsets;
+    int first_neuron, first_parameter;
   };
-  const Row* rows;  // null in a dense matrix
-  const Synapse* entries;
+  const Row* rows;                  // null in a dense matrix
+  const int *neurons, *parameters;  // of the entries; without the latter, each is its own index
 
-  static Fan at(const int* tables, int begin, int count) {
-    if (begin == kAbsent) return {nullptr, nullptr};
-    const Row* rows = reinterpret_cast<const Row*>(tables + begin);
-    return {rows, reinterpret_cast<const Synapse*>(rows + count)};
+  Fan() = default;
+  Fan(const int* tables, FanPlace at)
+      : rows(reinterpret_cast<const Row*>(table(tables, at.rows))),
+        neurons(table(tables, at.neurons)),
+        parameters(table(tables, at.parameters)) {}
+
+  static const int* table(const int* tables, int begin) {
+    return begin == kAbsent ? nullptr : tables + begin;
   }
 
-  Synapse synapse(const Row& row, int j) const {
-    return {row.offsets.neuron + entries[j].neuron, row.offsets.parameter + entries[j].parameter};
-  }
+  int neuron(const Row& row, int j) const { return row.first_neuron + neurons[j]; }
+  int parameter(const Row& row, int j) const { return row.first_parameter + parameters[j]; }
 };
 
 // A spike arrives after its delay. If the network has a finite memory, it also expires after that.
@@ -37,6 +35,7 @@ template <class T>
 struct Route {
   Range sources, targets;
   int projection, trace, rows;
+  int volley;  // the number of spikes that reach each target once, on average
   bool is_own, is_expiry, is_delta;
   bool is_spread;     // whether its lags differ
   bool shares_leak;   // whether all targets have the same rates
@@ -64,6 +63,21 @@ struct Route {
   // In a dense matrix, the synapse from a row to neuron n has the index `start(row) + n`.
   Size start(int row) const { return Size(row) * targets.size() - targets.begin; }
 
+  // Whether it is a list of synapses, whose rows are too many for a CPU's cache.
+  bool is_list() const { return kLanes == 1 && !is_dense() && !fan_out.parameters; }
+
+  // Asks for the rows of spikes that are some way ahead in the log, with their `values`.
+  JAXSPIKE_INLINE void expect(const Spike& near, const Spike& far, const T* values,
+                              const T* others) const {
+    if (const int row = row_of(far.source); row != kAbsent) prefetch(fan_out.rows + row, 1);
+    if (const int row = row_of(near.source); row != kAbsent) {
+      const Range entries = fan_out.rows[row].entries;
+      prefetch(fan_out.neurons + entries.begin, entries.size());
+      prefetch(values + entries.begin, entries.size());
+      if (others) prefetch(others + entries.begin, entries.size());
+    }
+  }
+
   // Calls `visit(n, parameter)` for the synapses of a row that reach this warp's neurons. Each
   // warp reads the whole row, so that none needs to wait for another.
   template <class Visit>
@@ -75,8 +89,8 @@ struct Route {
     const Fan::Row its = fan_out.rows[row];
     warp_barrier();
     for (int j = its.entries.begin + lane(); j < its.entries.end; j += kLanes) {
-      const auto [target, parameter] = fan_out.synapse(its, j);
-      if (is_ours(targets.begin + target)) visit(targets.begin + target, Size(parameter));
+      const int n = targets.begin + fan_out.neuron(its, j);
+      if (is_ours(n)) visit(n, Size(fan_out.parameters ? fan_out.parameter(its, j) : j));
     }
     warp_barrier();
   }

@@ -130,14 +130,12 @@ class Slab : protected Trial<T> {
 
   double edge_before(double time) const { return floor(time / width_) * width_; }
 
-  // The first landing of the spike that is `skipped` places after the next on some route. Only
-  // in a dense matrix do these all reach the same neurons.
+  // The first landing of the next spike on some route. If any are `skipped`, so is a volley.
   double next_landing(int skipped = 0) const {
     double time = never();
     for (int r = 0; r < route_count_; ++r) {
       const Route<T>& route = routes_[r];
-      if (skipped && !route.is_dense()) continue;
-      const int index = cursors_[r].next + skipped;
+      const int index = cursors_[r].next + (skipped ? max(skipped, route.volley) : 0);
       if (index < spikes_of(route).end) time = min(time, route.first_landing(log_[index]));
     }
     return time;

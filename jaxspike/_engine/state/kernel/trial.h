@@ -96,6 +96,7 @@ class Trial {
       route.projection = p;
       route.trace = projection.trace;
       route.rows = projection.rows;
+      route.volley = route.targets.size() / projection.width;
       route.is_delta = projection.is_delta;
       route.is_own = projection.sources.begin >= layout_.channels;
       route.is_expiry = r != p;
@@ -108,9 +109,9 @@ class Trial {
                                             : group_.weights + network * layout_.weights;
       route.weights += projection.first_weight;
       route.delays = group_.delays + network * layout_.delays + projection.first_delay;
-      route.pooling = projection.pooling == kAbsent ? nullptr : group_.tables + projection.pooling;
-      route.fan_out = Fan::at(group_.tables, projection.fan_out, route.rows);
-      route.fan_in = Fan::at(group_.tables, projection.fan_in, route.targets.size());
+      route.pooling = Fan::table(group_.tables, projection.pooling);
+      route.fan_out = {group_.tables, projection.fan_out};
+      route.fan_in = {group_.tables, projection.fan_in};
       route.has_one_jump =
           !route.is_spread && !route.is_expiry && (route.is_dense() || route.shares_leak);
       T fastest = 0;

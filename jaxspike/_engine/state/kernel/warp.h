@@ -55,9 +55,10 @@ JAXSPIKE_INLINE void for_few(Range indices, Test test, Visit visit) {
   }
 }
 
-// The same for this thread's neurons. A lane that comes along may have no neuron.
-template <class Test, class Visit>
-JAXSPIKE_INLINE void for_few_of_mine(Range neurons, Test test, Visit visit) {
+// The same for this thread's neurons. A lane that comes along may have no neuron. On a CPU,
+// `expect(near, far)` is told of two that are still to come.
+template <class Test, class Expect, class Visit>
+JAXSPIKE_INLINE void for_few_of_mine(Range neurons, Test test, Expect, Visit visit) {
   for (int n = (neurons.begin & -threads()) + thread(); n - lane() < neurons.end; n += threads()) {
     const bool passes = neurons.has(n) && test(n);
     if (votes(passes)) visit(n, passes);
@@ -103,9 +104,10 @@ JAXSPIKE_INLINE void for_few(Range indices, Test test, Visit visit) {
 }
 
 // Here the `test` is vectorised.
-template <class Test, class Visit>
-JAXSPIKE_INLINE void for_few_of_mine(Range neurons, Test test, Visit visit) {
+template <class Test, class Expect, class Visit>
+JAXSPIKE_INLINE void for_few_of_mine(Range neurons, Test test, Expect expect, Visit visit) {
   constexpr int kAtOnce = 64;
+  int listed[4 * kAtOnce], count = 0;
   for (int first = neurons.begin; first < neurons.end; first += kAtOnce) {
     unsigned char passes[kAtOnce] = {};
     FOR_LANES(j, (Range{0, min(kAtOnce, neurons.end - first)})) passes[j] = test(first + j);
@@ -114,7 +116,13 @@ JAXSPIKE_INLINE void for_few_of_mine(Range neurons, Test test, Visit visit) {
       __builtin_memcpy(&eight, passes + j, 8);
       passed |= eight * 0x0102040810204080 >> 56 << j;  // gathers a bit from each byte
     }
-    for (; passed; passed &= passed - 1) visit(first + __builtin_ctzll(passed), true);
+    for (; passed; passed &= passed - 1) listed[count++] = first + __builtin_ctzll(passed);
+    if (count <= 3 * kAtOnce && first + kAtOnce < neurons.end) continue;
+    for (int j = 0; j < count; ++j) {
+      if (j + 2 < count) expect(listed[j + 2], listed[min(j + 4, count - 1)]);
+      visit(listed[j], true);
+    }
+    count = 0;
   }
 }
 
