@@ -25,10 +25,11 @@ test-newest: .venv-newest/installed
 	.venv-newest/bin/python -c 'import jax, jax_plugins.xla_cuda13; print("JAX", jax.__version__)'
 	JAX_PLATFORMS=cpu .venv-newest/bin/$(PYTEST) -m "not slow"
 
-# NIR graphs to and from snnTorch, Norse and Rockpool themselves. It prints how well they agree.
+# Neurons against NEST's, and NIR graphs to and from snnTorch, Norse and Rockpool.
 test-peers: .venv-peers/installed
 	.venv-peers/bin/python -c 'import norse.torch, rockpool.nn.modules.torch.nir, snntorch'
-	.venv-peers/bin/pytest -q -s tests/test_nir_peers.py
+	JAXSPIKE_NEST=.venv-peers/bin/python .venv-peers/bin/pytest -q -s tests/test_nir_peers.py \
+		tests/test_standard_neurons.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -64,6 +65,6 @@ docs: .venv/installed-dev
 .venv-peers/installed: $(BUILD)
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/$(PIP) -e '.[nir]' pytest hypothesis torch==2.13.0 nirtorch==2.6 \
-		snntorch==1.0.0 rockpool==3.1.0
+		snntorch==1.0.0 rockpool==3.1.0 nest-simulator==3.10.0
 	.venv-peers/bin/$(PIP) --no-deps norse==1.1.0
 	touch $@

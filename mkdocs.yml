@@ -5,6 +5,7 @@ nav:
   - Using it:
       - concepts.md
       - neurons.md
+      - shapes.md
       - training.md
       - fitting.md
   - Files and the shell:

@@ -1,6 +1,7 @@
 """Every connectivity, projection and kind of neuron, against answers that share no code with it."""
 
 from functools import cache, partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import optax
 import pytest
 from helpers import assert_trains, stack
 from network_equations import integrate
-from shaped_networks import DURATION, KINDS, case
+from shaped_networks import DURATION, KINDS, case, convolutions, holds, loop_of_layers
 
 import jaxspike as js
 
@@ -18,6 +19,12 @@ PIECE = 8.0
 
 pytestmark = pytest.mark.usefixtures("float64")
 every_kind = pytest.mark.parametrize("kind", KINDS)
+
+
+def quick_for(*quick):
+    """Every kind, but all others count as slow."""
+    marks = ([pytest.mark.slow] * (kind not in quick) for kind in KINDS)
+    return pytest.mark.parametrize("kind", [pytest.param(x, marks=y) for x, y in zip(KINDS, marks)])
 
 
 @cache
@@ -54,7 +61,7 @@ def test_spikes_follow_the_equations_in_a_batch_of_networks_and_in_float32(kind)
                 assert_trains(spikes[1].to_trains(), of_layer, 2e-3)
 
 
-@every_kind
+@quick_for(holds)
 def test_potentials_follow_the_equations(kind):
     (network, currents, inputs), (_, potentials) = case(kind), expected(kind)
     for layer, of_layer in enumerate(potentials[: len(network.layers)]):
@@ -103,7 +110,7 @@ def assert_gradient(loss, arguments):
     assert moved > len(leaves) / 3
 
 
-@every_kind
+@quick_for(loop_of_layers)
 def test_the_gradient_by_every_array_is_the_finite_difference(kind):
     network, currents, inputs = case(kind)
     arguments = network, currents, js.Spikes.from_trains(inputs)
@@ -144,9 +151,8 @@ def in_pieces(network, currents, inputs):
     return scores.sum(), layers
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(x, marks=[pytest.mark.slow] * (i % 3 != 0)) for i, x in enumerate(KINDS)]
-)
+@pytest.mark.slow
+@every_kind
 def test_pieces_give_the_spikes_and_the_gradient_of_one_run(kind):
     network, currents, inputs = case(kind)
     (ours, layers), (theirs, _) = (
@@ -160,9 +166,7 @@ def test_pieces_give_the_spikes_and_the_gradient_of_one_run(kind):
         np.testing.assert_allclose(x, y, rtol=1e-6, atol=1e-7, err_msg=jax.tree_util.keystr(path))
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(x, marks=[pytest.mark.slow] * (i != 3)) for i, x in enumerate(KINDS)]
-)
+@quick_for(holds)
 def test_a_saved_model_goes_on_from_its_state(kind, tmp_path):
     network, currents, inputs = case(kind)
     early = [x[x < 24] for x in inputs]
@@ -188,7 +192,7 @@ def test_a_saved_model_goes_on_from_its_state(kind, tmp_path):
         )
 
 
-@every_kind
+@quick_for(convolutions, holds)
 def test_every_array_trains_and_stays_valid(kind):
     network, _, inputs = case(kind)
     names = ["layers"] * bool(network.layers) + ["readout"] * bool(network.readout)
@@ -215,3 +219,12 @@ def test_check_gradient_passes(kind):
     )
     assert check.passed
     assert sum(abs(row.autodiff) > 1e-3 and not row.note for row in check.rows) >= 10
+
+
+def test_a_stored_model_of_any_shape_still_opens():
+    """It has every connectivity, a loop and a hold, and was saved with its state after 24 ms."""
+    model = js.Model.load(Path(__file__).parent / "stored/model-v3-shapes.npz")
+    inputs = [np.arange(channel, 48.0, 7.0) for channel in range(12)]
+    trains, _ = integrate(model.network, inputs, DURATION)
+    run = js.simulate(model.network, [x[x >= 24] - 24 for x in inputs], 24.0, state=model.state)
+    assert_spikes(run, [[[t - 24 for t in x if t >= 24] for x in layer] for layer in trains])

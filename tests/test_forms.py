@@ -37,8 +37,8 @@ def layer(weights, delays=0.5, feedback=0.0, lag=1.0, taus=(10.0, 5.0), refracto
         tau_syn,
         threshold=np.ones(SIZE),
         refractory=refractory,
-        delays=delays,
-        recurrent=js.Synapses(matrix(feedback, SIZE), lag),
+        delays=np.full((SIZE, CHANNELS), delays),  # whole, so that the cases can be stacked
+        recurrent=js.Synapses(matrix(feedback, SIZE), np.full((SIZE, SIZE), lag)),
     )
 
 

@@ -18,7 +18,7 @@ from jaxspike._cli import main
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [x for x in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```" in x.read_text()]
-LONG = {"commands.md", "concepts.md", "fitting.md", "neurons.md", "training.md"}
+LONG = {"commands.md", "concepts.md", "fitting.md", "neurons.md", "shapes.md", "training.md"}
 
 
 @pytest.fixture(autouse=True)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_close
+from shaped_networks import KINDS, case
+from test_any_shape import in_pieces
 from test_forms import adaptive, cases, results, shared_taus, three_traces, unchanged, with_bias
 
 import jaxspike as js
@@ -28,6 +30,19 @@ def test_the_hard_cases(change, float64):
         for actual, desired in zip(*jax.device_get((gradient, expected_gradient)), strict=True):
             tolerance = 1e-5 * max(np.abs(desired).max(), 1e-3)
             np.testing.assert_allclose(actual, desired, rtol=0, atol=tolerance, err_msg=name)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_any_shape(kind, float64):
+    def found():
+        network, currents, inputs = case(kind)
+        gradient = jax.grad(partial(in_pieces, inputs=inputs), (0, 1), has_aux=True)
+        return jax.tree.leaves(jax.device_get(jax.jit(gradient)(network, currents)))
+
+    ours = found()
+    with on_the_cpu():
+        for actual, desired in zip(ours, found(), strict=True):
+            np.testing.assert_allclose(actual, desired, rtol=1e-7, atol=1e-8)
 
 
 @pytest.mark.parametrize("longest_delay", [0.0, 20.0])

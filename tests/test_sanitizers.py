@@ -120,7 +120,7 @@ def results(change):
 
 
 def of_any_shape(kind):
-    """From a state and to one, so that the kernel also gives its releases and takes their gradient."""
+    """From a state to a state, so that the kernel gives its releases and takes their gradient."""
     network, currents, inputs = case(kind)
 
     def loss(network, currents, inputs):

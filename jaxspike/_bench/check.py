@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from .._model.connectivity import Conv, Pool, Sparse
 from .._model.events import Events
 from .._model.layer import Layer
 from .._model.network import Network
@@ -40,7 +41,7 @@ def errors() -> dict[str, float]:
 
 
 def _networks(rng: np.random.Generator) -> Iterator[Network]:
-    """Between them they take every path through the kernel. The last has the paper's neurons."""
+    """They take the paths through the kernel that the window form can check."""
     weights, square = rng.normal(0.3, 1, (_SIZE, _CHANNELS)), (_SIZE, _SIZE)
     feedback, spread = rng.normal(-0.05, 0.1, square), rng.uniform(0, 9, weights.shape)
     for delays, lags in (0.5, 1.0), (0.0, 1e-3), (spread, rng.uniform(0.1, 4, square)):
@@ -48,6 +49,9 @@ def _networks(rng: np.random.Generator) -> Iterator[Network]:
     taus, adaptation = rng.uniform(5, 20, _SIZE), ExponentialAHP(0.2, 30.0)
     adaptive = Layer.lif(weights, taus, refractory=2.0, adaptation=adaptation, bias=0.4)
     yield Network([adaptive], memory=40.0)
+    conv = Conv(rng.normal(0.5, 1, (9, 3, 2)), (3, 4), padding=2)
+    sparse = Synapses(Sparse(np.where(feedback < -0.15, feedback, 0)[:63, :63]), lags[:63, :63])
+    yield Network([Layer.lif(conv, recurrent=sparse), Layer.lif(Pool(weights[:5, :9], (9, 7), 7))])
     yield Network([Layer(2 * weights[:8])])
 
 

@@ -239,7 +239,8 @@ class Delivery : protected Slab<T> {
     barrier();
   }
 
-  void add_multiples(const Route<T>& route, int row, const Gain<T> unit) {
+  void add_multiples(const Route<T>& route, int row, const Gain<T>& gain) {
+    const Gain<T> unit = gain;  // a copy, which the compiler can keep in registers
     T *currents = current_gains_ + at(route.trace), *voltages = voltage_gains_ + at(route.trace);
     const T zero = 0 * unit.ceiling;
     route.for_synapses(row, [&](int n, Size parameter) {
@@ -266,7 +267,7 @@ class Delivery : protected Slab<T> {
     return {bin < bin_count_ ? bin : bin - bin_count_, T((its_bin + 1) * width_ - landing)};
   }
 
-  static JAXSPIKE_INLINE void add_to(Gain<T>& total, const Gain<T> share) {
+  static JAXSPIKE_INLINE void add_to(Gain<T>& total, const Gain<T>& share) {
     const Gain<T> sum = total;  // all four, in one instruction
     total = {sum.current + share.current, sum.voltage + share.voltage, sum.ceiling + share.ceiling,
              sum.unused + share.unused};
