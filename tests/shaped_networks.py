@@ -74,7 +74,7 @@ def holds(rng):
 def delta_synapses(rng):
     first = lif(rng.normal(1, 1, (5, CHANNELS)))
     feedback = Synapses(sparse(rng, 5, 5, 0.0, 0.3), 1.1)
-    second = lif(rng.normal(0.5, 0.7, (5, 5)), 15.0, 0.0, recurrent=feedback)
+    second = lif(rng.normal(0.25, 0.45, (5, 5)), 15.0, 0.0, recurrent=feedback)
     options = {"delays": some(rng, 4, 5), "reset": 0.1, "refractory": 1.7, "hold": True}
     third = lif(
         rng.normal(0.4, 0.3, (4, 5)), some(rng, 4, low=9, high=20), 0.0, bias=0.9, **options
@@ -87,7 +87,7 @@ def delta_synapses(rng):
 def no_leak(rng):
     adaptation = js.kernels.ExponentialAHP(0.2, 15.0)
     first = lif(rng.normal(0.5, 0.7, (6, CHANNELS)), leak=False, bias=0.3, adaptation=adaptation)
-    conv = js.Conv(rng.normal(0.3, 0.3, (2, 2, 2)), (2, 3), padding=1, stride=2)
+    conv = js.Conv(rng.normal(0.15, 0.15, (2, 2, 2)), (2, 3), padding=1, stride=2)
     second = lif(conv, 5.0, 0.0, leak=False, bias=0.2)
     options = {"leak": False, "reset": -0.3, "refractory": 1.0, "hold": True}
     return js.Network([first, second, lif(some(rng, 2, 4), [7.0, 9.0], **options)]), {}

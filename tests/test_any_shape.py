@@ -86,7 +86,7 @@ def score(run, start=0.0):
 
 
 def in_one_run(network, currents, inputs):
-    run = js.simulate(network, inputs, DURATION, current=currents, max_spikes=64, throw=False)
+    run = js.simulate(network, inputs, DURATION, current=currents, max_spikes=64)
     return score(run), run
 
 
