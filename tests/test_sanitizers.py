@@ -37,8 +37,12 @@ def build(folder, flags, kernel=KERNEL):
 
 
 @contextmanager
-def kernel_run_by(program, threads):
-    """What is compiled within this calls the `program` in place of the library."""
+def kernel_run_by(*runner):
+    """What is compiled within this calls a program on some threads, in place of the library.
+
+    It yields a list of those two, which may be changed.
+    """
+    runner = list(runner)
 
     def on_host(numbers, results, *arguments):
         batch = arguments[0].shape[:-2]
@@ -49,7 +53,7 @@ def kernel_run_by(program, threads):
             for path, array in zip(paths, [*arguments, *blanks]):
                 np.asarray(array).tofile(path)
             # ThreadSanitizer fails to start with the address randomisation of newer Linux kernels.
-            command = ["setarch", "-R", program, folder, str(threads)]
+            command = ["setarch", "-R", runner[0], folder, str(runner[1])]
             done = subprocess.run(command, capture_output=True, text=True, timeout=600)
             assert done.returncode == 0, done.stderr[:3000]
             paths = paths[len(arguments) :]
@@ -74,7 +78,7 @@ def kernel_run_by(program, threads):
     jax.clear_caches()
     try:
         with mock.patch.object(call, "run_kernel", run_kernel):
-            yield
+            yield runner
     finally:
         jax.clear_caches()
 
@@ -130,13 +134,9 @@ def of_any_shape(kind):
         traces = jax.tree.leaves([past.traces for past in run.state._groups])
         return jnp.sin(fired / 7).sum() + sum(jnp.sin(x).sum() for x in traces), fired
 
-    found = jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True))(
-        network, currents, js.Spikes.from_trains(inputs)
-    )
-    return jax.tree.leaves(jax.device_get(found))
-
-
-by_library = cache(of_any_shape)
+    step = jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True))
+    arguments = network, currents, js.Spikes.from_trains(inputs)
+    return lambda: jax.tree.leaves(jax.device_get(step(*arguments)))
 
 
 @cache
@@ -145,17 +145,22 @@ def expected(change):
         return results(change)
 
 
-@pytest.mark.parametrize(
-    ("flags", "threads"),
-    [
-        ("-DEMULATED -fsanitize=thread", 64),
-        ("-DEMULATED -fsanitize=address,undefined", 8),  # fewer than the neurons
-        ("-fsanitize=thread", 3),
-        ("-fsanitize=address,undefined", 3),
-    ],
-)
-def test_the_kernel_is_clean_and_right(flags, threads, tmp_path, float64):
-    program = build(tmp_path, flags)
+RUNNERS = [
+    ("-DEMULATED -fsanitize=thread", 64),
+    ("-DEMULATED -fsanitize=address,undefined", 8),  # fewer than the neurons
+    ("-fsanitize=thread", 3),
+    ("-fsanitize=address,undefined", 3),
+]
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    return cache(lambda flags: build(tmp_path_factory.mktemp("runner"), flags))
+
+
+@pytest.mark.parametrize(("flags", "threads"), RUNNERS)
+def test_the_kernel_is_clean_and_right(flags, threads, built, float64):
+    program = built(flags)
     for change in CASES:
         with kernel_run_by(program, threads):
             found = results(change)
@@ -163,12 +168,18 @@ def test_the_kernel_is_clean_and_right(flags, threads, tmp_path, float64):
             largest = np.abs(theirs).reshape(len(theirs), -1).max(1)
             errors = np.abs(ours - theirs).reshape(len(theirs), -1).max(1)
             np.testing.assert_array_less(errors, 1e-5 * np.maximum(largest, 1e-3))
-    # The window form cannot run these. test_any_shape.py checks the library's results.
-    with kernel_run_by(program, threads):
-        shaped = {kind: of_any_shape(kind) for kind in KINDS[:-1]}
-    for kind, arrays in shaped.items():
-        for ours, theirs in zip(arrays, by_library(kind), strict=True):
-            np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-8, err_msg=kind.__name__)
+
+
+@pytest.mark.parametrize("kind", KINDS[:-1])
+def test_it_is_so_for_any_shape(kind, built, float64):
+    """The window form cannot run these. test_any_shape.py checks the library's own results."""
+    by_library = of_any_shape(kind)()
+    with kernel_run_by() as runner:
+        run = of_any_shape(kind)
+        for flags, threads in RUNNERS:
+            runner[:] = built(flags), threads
+            for ours, theirs in zip(run(), by_library, strict=True):
+                np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-8, err_msg=flags)
 
 
 @pytest.mark.parametrize(

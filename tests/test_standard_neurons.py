@@ -36,7 +36,7 @@ def test_an_integrator_counts_its_inputs():
     assert fired(counter([0.25]), inputs, 10_000.0).tolist() == [4000, 8000]
     assert fired(counter([0.75], reset=0.0), inputs, 10_000.0).tolist() == [2000, 4000, 6000, 8000]
     # The rest stays after a subtraction, and may be enough for more spikes at once.
-    np.testing.assert_allclose(fired(counter([100.5]), [[1.0]], 5.0), [1.0] * 100, atol=1e-3)
+    assert fired(counter([100.5]), [[1.0]], 5.0).tolist() == [1.0] * 100
     # Inputs that arrive together are summed first.
     assert not len(fired(counter([1.5, -1.0]), [[1.0], [1.0]], 5.0))
     # An input within the hold is lost, and one at its end is not.

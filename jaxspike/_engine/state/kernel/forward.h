@@ -180,7 +180,8 @@ class Forward : Delivery<T> {
     const int first = ends_.all;
     ends_.all = shared_ends_->all;
     sort(log_ + first, ends_.all - first, [](const Spike& a, const Spike& b) {
-      return a.time != b.time ? a.time < b.time : a.source < b.source;
+      if (a.time != b.time) return a.time < b.time;
+      return a.source != b.source ? a.source < b.source : a.slot < b.slot;
     });
   }
 
@@ -381,7 +382,10 @@ class Forward : Delivery<T> {
     fired_[slot] = T(time);
     const T mobility = time == ready_[n] ? T(kReleased) : neuron.mobility();
     const int entry = enter(time, n, {slot, mobility});
-    ready_[n] = after<T>(time, constants_.refractory()[n]);
+    // All the spikes that one jump pays for come at once, so that their targets sum them.
+    const bool may_repeat =
+        neuron.is_lifted() && !population.releases() && constants_.refractory()[n] == 0;
+    ready_[n] = may_repeat ? time : after<T>(time, constants_.refractory()[n]);
     for (int k = 0; k < neuron.count(); ++k) {
       neuron.traces[k].voltage -= constants_.drop(k)[n];
       const T left = drop_after(k, n, end_ - time);

@@ -54,9 +54,11 @@ struct Neuron {
     return false;
   }
 
+  bool is_lifted() const { return clock == last_jump && lift > 0; }
+
   // How far a spike at this instant moves for each unit that the potential rises, or a code.
   T mobility() const {
-    if (clock == last_jump && lift > 0) return lift;
+    if (is_lifted()) return lift;
     const Shape now = shape();
     const bool overshoots =
         -now.gap > 4 * max(now.slope, -now.slope) * (after<T>(clock, 0) - clock);
