@@ -151,7 +151,7 @@ def population() -> Rows:
 
 def sparse() -> Rows:
     load = workloads.sparse()
-    mine, masked = time_in_turn(ours("sparse", load), ours("masked", load), rounds=3)
+    mine, masked = time_in_turn(ours("sparse", load), ours("masked", load))
     counts = [int(x.spikes.sum()) for x in (mine, masked)]
     if not 0.98 < counts[0] / counts[1] < 1.02:
         raise SystemExit(f"the masked layer does not do the same work: {counts} spikes")

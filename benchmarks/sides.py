@@ -58,6 +58,7 @@ def worker(side: Side) -> Iterator[tuple[Any, dict[str, float], np.ndarray]]:
         settings = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "0"}
         process = subprocess.Popen(
             [
+                *("taskset", "--cpu-list", ",".join(map(str, cores))),
                 _python(side.tool),
                 HERE / f"workers/with_{side.tool}.py",
                 side.task,
@@ -69,7 +70,6 @@ def worker(side: Side) -> Iterator[tuple[Any, dict[str, float], np.ndarray]]:
             stderr=log,
             text=True,
             env=os.environ | settings,
-            preexec_fn=lambda: os.sched_setaffinity(0, cores),
         )
 
         def reply() -> dict[str, float]:

@@ -55,7 +55,7 @@ def test_spikes_follow_the_equations_in_a_batch_of_networks_and_in_float32(kind)
             network, currents, inputs = case(kind, seed)
             batch = stack([jax.tree.map(lambda x: x / 2, (network, currents)), (network, currents)])
             runs = jax.vmap(
-                lambda x, at=inputs: js.simulate(x[0], at, DURATION, current=x[1], throw=False)
+                lambda x, at=inputs: js.simulate(x[0], at, DURATION, current=x[1], max_spikes=256)
             )(batch)
             for spikes, of_layer in zip(runs.layers, trains, strict=True):
                 assert_trains(spikes[1].to_trains(), of_layer, 2e-3)

@@ -4,10 +4,11 @@ A worker runs in its own environment, so this module needs only NumPy.
 """
 
 import json
-import resource
+import re
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,5 +31,6 @@ def serve(**tasks: Prepare) -> None:
             before = time.perf_counter()
             result = work()
             times.append(result.get("seconds", time.perf_counter() - before))
-        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        # Unlike `ru_maxrss`, this does not start from the memory of the parent.
+        memory = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
         print(json.dumps({"seconds": np.median(times), "peak_mb": memory}), flush=True)

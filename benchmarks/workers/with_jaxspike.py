@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -69,14 +70,18 @@ def sparse(load: dict[str, Any], as_masked: bool = False) -> Work:
 
     feedback = js.Synapses(**synapses("feedback", neurons))
     layer = js.Layer.lif(**synapses("inward", neurons // 10), refractory=2.0, recurrent=feedback)
-    inputs = js.Events(load["times"], load["sources"], neurons // 10)
+    # Each call has other inputs, as in training. A CPU would learn the branches of a short one.
+    channels = neurons // 10
+    trials = cycle(
+        js.Events(load["times"], (load["sources"] + x) % channels, channels) for x in range(32)
+    )
 
     def loss(network: js.Network, inputs: js.Events) -> tuple[jax.Array, jax.Array]:
         output = js.simulate(network, inputs, load["duration"], max_spikes=128).output
         return jnp.minimum(output.times[:, 0], load["duration"]).mean(), output.counts
 
     step, network = jax.jit(jax.grad(loss, has_aux=True)), js.Network([layer])
-    return lambda: {"spikes": jax.block_until_ready(step(network, inputs))[1]}
+    return lambda: {"spikes": jax.block_until_ready(step(network, next(trials)))[1]}
 
 
 def balanced(load: dict[str, Any]) -> Work:

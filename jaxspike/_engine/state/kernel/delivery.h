@@ -95,10 +95,10 @@ class Delivery : protected Slab<T> {
   };
 
   template <bool kIsShort = false>
-  static JAXSPIKE_INLINE Gain<T> gain_of(Leak<T> leak, T weight, T age, bool is_delta) {
+  static JAXSPIKE_INLINE Gain<T> gain_of(Leak<T> leak, T weight, T age, T delta) {
     const auto decay = kIsShort ? Decay<T>::over_short(leak, age) : Decay<T>::over(leak, age);
-    const auto unit = decay.of_weight(is_delta);
-    const T rise = is_delta ? T(1) : leak.gain * leak.rise(age);
+    const auto unit = decay.of_weight(delta);
+    const T rise = delta + (1 - delta) * leak.gain * age;
     return {weight * unit.current, weight * unit.transfer, max(weight, T(0)) * rise, 0};
   }
 
@@ -111,11 +111,11 @@ class Delivery : protected Slab<T> {
   JAXSPIKE_INLINE void for_gains(const Route<T>& route, Size row, Age age, Use use) const {
     const int k = route.trace;
     const T* weights = route.weights + row;
-    const bool is_delta = route.is_delta;
+    const T delta = route.is_delta;
     if (is_short(route)) {
-      FOR_LANES(n, route.targets) use(n, gain_of<true>(leak(k, n), weights[n], age(n), is_delta));
+      FOR_LANES(n, route.targets) use(n, gain_of<true>(leak(k, n), weights[n], age(n), delta));
     } else {
-      FOR_LANES(n, route.targets) use(n, gain_of<false>(leak(k, n), weights[n], age(n), is_delta));
+      FOR_LANES(n, route.targets) use(n, gain_of<false>(leak(k, n), weights[n], age(n), delta));
     }
   }
 
@@ -147,13 +147,11 @@ class Delivery : protected Slab<T> {
       rows.ages[j] = T(end_ - route.first_landing(spike));
     }
     const Leak<T> shared = leak(route.trace, route.targets.begin);
-    const bool is_delta = route.is_delta;
+    const T delta = route.is_delta;
     if (is_short(route)) {
-      FOR_LANES(j, all)
-        rows.units[j] = gain_of<true>(shared, rows.counts[j], rows.ages[j], is_delta);
+      FOR_LANES(j, all) rows.units[j] = gain_of<true>(shared, rows.counts[j], rows.ages[j], delta);
     } else {
-      FOR_LANES(j, all)
-        rows.units[j] = gain_of<false>(shared, rows.counts[j], rows.ages[j], is_delta);
+      FOR_LANES(j, all) rows.units[j] = gain_of<false>(shared, rows.counts[j], rows.ages[j], delta);
     }
     return count;
   }

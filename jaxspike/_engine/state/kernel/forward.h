@@ -318,15 +318,15 @@ class Forward : Delivery<T> {
     const double from = arrivals_.from - 2 * (route.landing(arrivals_.from, 0) - arrivals_.from);
     const double until = arrivals_.until;
     const auto may_land = [&](int index) {
-      const int row = route.row_of(log_[index].source);
-      if (!route.is_spread) return row != kAbsent;
-      const double landing = log_[index].time + delays[max(row, 0)];
-      return bool((row != kAbsent) & (from <= landing) & (landing < until));
+      if (!route.is_spread || route.pooling) return true;
+      const int row = max(0, min(log_[index].source - route.sources.begin, route.rows - 1));
+      const double landing = log_[index].time + delays[row];
+      return bool((from <= landing) & (landing < until));
     };
     const T delta = route.is_delta;
     for_few({cursor.oldest, cursor.next}, may_land, [&](int index, bool passes) {
       const Spike spike = log_[index];
-      const int row = max(route.row_of(spike.source), 0);
+      const int its_row = route.row_of(spike.source), row = max(its_row, 0);
       const double time = route.landing(spike.time, route.is_spread ? delays[row] : route.shortest);
       Arrival<T> arrival{
           time, route.weights + route.start(row), {1 - delta, delta}, delta, route.trace};
@@ -334,7 +334,7 @@ class Forward : Delivery<T> {
         const T age = max(T(memory_) - delays[row], T(0));
         arrival.unit = Decay<T>::over(leak(route.trace, n), age).forward(Trace<T>{-1, 0});
       }
-      arrivals_.add(passes && arrivals_.wants(time), arrival);
+      arrivals_.add(passes && its_row != kAbsent && arrivals_.wants(time), arrival);
     });
   }
 

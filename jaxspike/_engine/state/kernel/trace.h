@@ -148,14 +148,15 @@ struct Decay {
 
   // The decay of a unit weight, which formulas take for a current. A delta synapse has none, and
   // its K(t) is exp(-a·t).
-  JAXSPIKE_INLINE Decay of_weight(bool is_delta) const {
+  JAXSPIKE_INLINE Decay of_weight(T delta) const {  // one or zero; GCC would not vectorise a choice
+    const T rest = 1 - delta;
     return {age,
-            is_delta ? T(0) : current,
+            rest * current,
             voltage,
-            is_delta ? voltage : transfer,
+            rest * transfer + delta * voltage,
             leaked,
-            is_delta ? -leaked * voltage : transfer_by_a,
-            is_delta ? T(0) : transfer_by_b};
+            rest * transfer_by_a - delta * leaked * voltage,
+            rest * transfer_by_b};
   }
 
   template <class U>
