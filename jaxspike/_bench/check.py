@@ -50,7 +50,9 @@ def _networks(rng: np.random.Generator) -> Iterator[Network]:
     adaptive = Layer.lif(weights, taus, refractory=2.0, adaptation=adaptation, bias=0.4)
     yield Network([adaptive], memory=40.0)
     conv = Conv(rng.normal(0.5, 1, (9, 3, 2)), (3, 4), padding=2)
-    sparse = Synapses(Sparse(np.where(feedback < -0.15, feedback, 0)[:63, :63]), lags[:63, :63])
+    sparse = Synapses(
+        Sparse(np.where(feedback < -0.15, feedback, 0)[:63, :63]), rng.uniform(0.1, 4, (63, 63))
+    )
     yield Network([Layer.lif(conv, recurrent=sparse), Layer.lif(Pool(weights[:5, :9], (9, 7), 7))])
     yield Network([Layer(2 * weights[:8])])
 

@@ -105,14 +105,17 @@ class Readout(eqx.Module):
 
     def _as_layer(self) -> Layer:
         """A LIF layer that has the same potentials, for as long as it does not fire."""
-        layer = Layer.lif(
-            self.weights,
-            self.tau_mem,
-            0.0 if self.tau_syn is None else self.tau_syn,
-            delays=0.0,
-            synapses=self.synapses,
-            bias=self.bias,
-            filtered_bias=self.filtered_bias,
-            mask=self.mask,
+        blank = Layer.lif([[0.0]], 1.0, float(self.tau_syn is not None), delays=0.0)
+        taus = [
+            x.reshape(-1, 1) if x.ndim else x for x in (self.tau_mem, self.tau_syn) if x is not None
+        ]
+        layer = replaced(  # past the constructor, since the values are checked when it runs
+            blank,
+            psp=jax.tree.unflatten(jax.tree.structure(blank.psp), taus),
+            delays=blank.delays[0, 0],
+            **{
+                x: getattr(self, x)
+                for x in ("weights", "synapses", "bias", "filtered_bias", "mask")
+            },
         )
         return jax.tree.map(lambda x: jnp.asarray(x, self.weights.dtype), layer)

@@ -97,7 +97,7 @@ def potential(
     if not spiking and len(groups[-1].layers) == 1:
         groups.pop()
     elif not spiking:
-        silent = replaced(network.layers[index], threshold=jnp.asarray(1e30, times.dtype))
+        silent = replaced(network.layers[index], threshold=jnp.asarray(1e30, float_type(network)))
         network = eqx.tree_at(lambda x: x.layers[index], network, silent)
     releases = None
     if groups:

@@ -86,7 +86,7 @@ class State(eqx.Module):
     def __repr__(self) -> str:
         sizes = "-".join(str(size) for past in self._groups for size in jnp.shape(past.latest)[-1:])
         batch = jnp.shape(self._status)
-        return f"State({f'batch {batch}, ' if batch else ''}{sizes} neurons)"
+        return f"State({f'batch {batch}, ' if batch else ''}{sizes or 0} neurons)"
 
 
 def require_state_of(network: Network, state: State) -> None:
