@@ -127,3 +127,15 @@ def test_the_neurons_are_those_of_nest(model, tau_syn, leak, float64):
 def test_predict_charges_the_bias_before_a_late_first_input():
     network = js.Network([js.Layer.lif([[0.2]], 10.0, 0.0, bias=0.9, reset=0.0)])
     assert_trains(js.predict(network, [[500.0, 1e9]]), [[500.5, 1e9 + 0.5]], 1e-3)
+
+
+def test_check_gradient_takes_a_current_and_a_network_without_layers():
+    network, current = js.Network([js.Layer.lif([[0.0]])]), js.Current([[4.0], [4.0]], 2.0)
+    check = js.check_gradient(network, None, 9.0, [[5.0]], current=current)
+    assert check.passed
+    assert [row.parameter for row in check.rows if row.autodiff] == [
+        "current.values[0, 0]",
+        "current.values[1, 0]",
+    ]
+    direct = js.Network([], readout=js.Readout([[1.0]]))
+    assert js.check_gradient(direct, [[1.0]], 9.0, loss=lambda run: run.readout.max()[0]).passed

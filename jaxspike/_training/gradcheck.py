@@ -3,6 +3,7 @@
 The network's arrays are flattened into one vector, and a parameter is an index into it.
 """
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import NamedTuple
@@ -42,7 +43,7 @@ def check_gradient(
     *,
     loss: Callable[[Run], Scalar] | None = None,
     current: Current | Mapping[int, Current] | None = None,
-    parameters: Iterable[str] = ("weights", "delays"),
+    parameters: Iterable[str] | None = None,
     max_rows: int = 40,
     step: float = 1e-6,
     tolerance: float = 1e-5,
@@ -66,7 +67,8 @@ def check_gradient(
         loss: Your own `loss(run)`. The analytic column then starts from its derivative by the
             spike times, and carries that through the network by hand.
         current: As for `simulate`.
-        parameters: Names of the arrays to check, as for `trainable`. `"current"` names its values.
+        parameters: Names of the arrays to check, as for `trainable`; `"current"` is one. By default
+            the weights, and any delays and currents.
         max_rows: Of more parameters than this, a random sample is checked.
         step: The perturbation for central differences. Where one misses the tolerance, longer and
             shorter steps are tried, and those that agree best with each other count.
@@ -218,11 +220,14 @@ class _Checked(NamedTuple):
 
 
 def _sample_parameters(
-    network: Network, current: object, array_names: Iterable[str], count: int, seed: int
+    network: Network, current: object, array_names: Iterable[str] | None, count: int, seed: int
 ) -> dict[int, str]:
     """Up to `count` parameters of the arrays named: each one's index, and its name in the table."""
     tree = _Checked(network.layers, network.readout, current)
     arrays, paths = jax.tree.leaves(tree), paths_in(tree)
+    if array_names is None:
+        words = re.findall(r"\w+", " ".join(paths))
+        array_names = [x for x in ("weights", "delays", "current") if x in words]
     is_named = np.array(are_named(tree, array_names))
     sizes = np.array([array.size for array in arrays])
     array_of = np.repeat(np.arange(len(arrays)), sizes)
