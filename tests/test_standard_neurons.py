@@ -139,3 +139,13 @@ def test_check_gradient_takes_a_current_and_a_network_without_layers():
     ]
     direct = js.Network([], readout=js.Readout([[1.0]]))
     assert js.check_gradient(direct, [[1.0]], 9.0, loss=lambda run: run.readout.max()[0]).passed
+
+
+def test_a_sum_within_rounding_of_the_threshold_fires_at_an_input():
+    """Each neuron's inputs add up to its threshold, so it fires at the last of them or the next."""
+    counts = np.arange(2, 41)
+    layer = js.Layer.lif(np.float32(1 / counts[:, None]), 1.0, 0.0, leak=False, delays=0.0)
+    in_bursts = np.float32(0.3 + np.arange(45) * 0.01 + 7.0 * (np.arange(45) // 5))
+    for inputs in np.float32(0.3 + 7.0 * np.arange(45)), in_bursts:
+        firsts = js.simulate(js.Network([layer]), [inputs], 320.0).output.times[:, 0]
+        assert ((firsts == inputs[counts - 1]) | (firsts == inputs[counts])).all()

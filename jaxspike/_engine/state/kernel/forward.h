@@ -256,6 +256,7 @@ class Forward : Delivery<T> {
       neuron.traces[k] = {this->currents_[index], this->voltages_[index]};
       if (is_paused) neuron.traces[k] = paused_[index];
     }
+    if (!is_paused && ready_[n] < start_) neuron.stay_under();
   }
 
   // Takes a neuron through the listed arrivals, and returns whether it needs more.

@@ -29,6 +29,14 @@ struct Neuron {
     last_jump = clock;
   }
 
+  // If the last slab left it under the threshold, rounding must not make it fire as this one opens.
+  void stay_under() {
+    double excess = -threshold;
+    for (int k = 0; k < count(); ++k) excess += traces[k].voltage;
+    if (excess < 0 || excess > kRounding<T> * threshold) return;
+    traces[0].voltage -= excess + kRounding<double> * threshold;
+  }
+
   // Receives the arrivals from `next` on, and returns the first before which it may fire, or is
   // released.
   int coast(const Arrivals<T>& arrivals, int next, double ready) {

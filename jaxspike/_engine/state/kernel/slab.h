@@ -179,7 +179,7 @@ class Slab : protected Trial<T> {
     const T length = T(end_ - start_);
     const T* threshold = constants_.threshold();
     T* excess = excess_;
-    FOR_LANES(n, layout_.neurons()) excess[n] = -threshold[n];
+    FOR_LANES(n, layout_.neurons()) excess[n] = T(kRounding<T> - 1) * threshold[n];
     const auto set = [&](int k, Range neurons, auto leak_of) {
       const double *currents = currents_ + at(k), *voltages = voltages_ + at(k);
       FOR_LANES(n, neurons)

@@ -35,6 +35,10 @@ struct Precision<double> {
   static constexpr double kEpsilon = 0x1p-52, kLastStep = 1e-8;
 };
 
+// The share of a threshold by which a slab's sums may differ from a walk's.
+template <class T>
+constexpr double kRounding = 64 * Precision<T>::kEpsilon;
+
 constexpr double kLn2 = 0.6931471805599453, kShort = kLn2 / 2;
 
 constexpr double factorial(int n) { return n > 1 ? n * factorial(n - 1) : 1; }
