@@ -130,7 +130,7 @@ def test_forward_mode_and_the_hessian_through_feedback(device, float64):
 def test_every_order_of_vmap_and_grad_gives_the_same(device, float64):
     many_delays = np.random.default_rng(0).uniform(0, 5, (5, 4))
     networks = [
-        recurrent_network(0, memory=30.0),
+        recurrent_network(0, memory=30.0, delays=np.full((5, 4), 0.5)),
         recurrent_network(1, memory=30.0, delays=many_delays),
     ]
     batch = ragged_batch(0)

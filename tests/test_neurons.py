@@ -99,9 +99,8 @@ def test_every_gradient_matches_finite_differences(float64):
     points = [
         (network_of(constants(seed, many_delays=seed), 45.0), inputs_of(seed)) for seed in (0, 1)
     ]
-    _, rebuild = ravel_pytree(points[0])
-    evaluate = jax.jit(jax.value_and_grad(lambda x: score(*rebuild(x))))
-    for flat, _ in map(ravel_pytree, points):
+    for flat, rebuild in map(ravel_pytree, points):
+        evaluate = jax.jit(jax.value_and_grad(lambda x, rebuild=rebuild: score(*rebuild(x))))
         gradient = evaluate(flat)[1]
         for index in np.flatnonzero(np.isfinite(flat)):
             above, below = (evaluate(flat.at[index].add(x))[0] for x in (1e-6, -1e-6))
