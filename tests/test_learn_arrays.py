@@ -31,7 +31,7 @@ def test_a_spike_keeps_the_delay_that_it_was_sent_with(sizes, float64):
 
 def of_the_paper():
     hidden, output = mixed_network(1, (4, 3, 2)).layers
-    feedback = js.Synapses([[0.0, 1.0], [-2.0, 0.5]], 1.5)
+    feedback = js.Synapses([[0.0, 1.0], [-2.0, 0.5]], np.full((2, 2), 1.5))
     shunting = js.terms.Shunting(np.full((2, 3, 3), 0.3))
     weights = np.abs(output.weights)
     output = js.Layer(
@@ -43,6 +43,7 @@ def of_the_paper():
 def lif():
     weights = np.random.default_rng(0).uniform(1, 4, (2, 4))
     options = {"adaptation": js.kernels.ExponentialAHP(0.1, 30.0), "mask": weights > 1.1}
+    options["delays"] = np.full((2, 4), 0.5)
     return js.Network([js.Layer.lif(weights, [10.0, 12.0], 4.0, refractory=3.0, **options)])
 
 
