@@ -109,7 +109,9 @@ def test_a_kernel_is_what_it_declares(name, float64):
     """The engine trusts these declarations, and may then never call `_shape`."""
     kernel, ages = KERNELS[name](), np.geomspace(0.01, 100, 30)
     assert kernel._is_valid(), "list the constants that may be zero or negative in `_SIGNED`"
-    if (taus := kernel._time_constants()) is not None:
+    if isinstance(kernel, K.Delta):  # the engine adds its weight to the voltage, not the current
+        assert_close(kernel(ages), np.exp(-ages / kernel._time_constants()[0]), 1e-9)
+    elif (taus := kernel._time_constants()) is not None:
         assert_close(kernel(ages), K.DoubleExponential(*taus)(ages), 1e-9)
     if decays := kernel._decays():
         assert_close(kernel(ages), sum(x * np.exp(-ages / tau) for x, tau in decays), 1e-9)
