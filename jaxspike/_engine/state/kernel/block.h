@@ -209,6 +209,11 @@ JAXSPIKE_INLINE void prefetch(const Item* items, int count) {
 
 #endif
 
+template <class... Items>
+JAXSPIKE_INLINE void prefetch_each(int index, const Items*... arrays) {
+  (prefetch(arrays + index, 1), ...);
+}
+
 inline bool is_mine(int index) { return (index & (threads() - 1)) == thread(); }
 
 // Hands out the arrays of a block's scratch memory. Without any, it only adds up their sizes.

@@ -67,7 +67,7 @@ class Delivery : protected Slab<T> {
   }
 
   T drop_after(int k, int n, double age) const {
-    return this->constants_.drop(k)[n] * exponential(-leak(k, n).membrane * T(age));
+    return this->constants_.drop(k)[n] * exponential(-this->leak_of_one(k, n).membrane * T(age));
   }
 
   // The spikes of each row that have been delivered, as a linked list of indices into the log. So a

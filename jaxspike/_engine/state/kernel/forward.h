@@ -33,12 +33,9 @@ class Forward : Delivery<T> {
         shared_ends_(arena.take_near<LogEnds, 1>()),
         entries_(arena.take<Entry>(layout_.own_capacity())),
         notes_(arena.take<T>(layout_.notes())),
-        counts_(arena.take<int>(layout_.size)),
-        ready_(arena.take<double>(layout_.size)),
+        cells_(arena.take<Cell>(layout_.size)),
         due_(arena.take<double>(layout_.size)),
-        held_(arena.take<T>(layout_.size)),
         paused_(arena.take<Trace<double>>(Size(layout_.traces) * layout_.size)),
-        paused_at_(arena.take<double>(layout_.size)),
         arrivals_(arena, layout_.size) {}
 
   void run(Size trial) {
@@ -80,6 +77,14 @@ class Forward : Delivery<T> {
     T mobility;
   };
 
+  // What a walk reads of its neuron lies together, since it is seldom in the cache.
+  struct Cell {
+    double ready;      // the end of its refractory period
+    double paused_at;  // the end of the last round that walked it
+    T threshold, refractory, held;
+    int count;
+  };
+
   void clear_spikes() {
     FOR_LANES(slot, (Range{0, layout_.slots()})) fired_[slot] = T(never());
     for (int row = 0; releases_.values && row < 2 + layout_.traces; ++row) {
@@ -88,18 +93,21 @@ class Forward : Delivery<T> {
     }
     FOR_EACH(n, layout_.neurons()) {
       const double latest = this->past_.latest()[n];
-      ready_[n] = latest > -never() ? after<T>(latest, constants_.refractory()[n]) : -never();
-      held_[n] = this->past_.held()[n];
-      due_[n] = held_[n] < never() ? end_of_hold(n, 0) : never();
-      ready_[n] = held_[n] < never() ? max(ready_[n], 0.0) : ready_[n];
-      paused_at_[n] = -never();
-      counts_[n] = 0;
+      const T refractory = constants_.refractory()[n], held = this->past_.held()[n];
+      const double ready = latest > -never() ? after<T>(latest, refractory) : -never();
+      due_[n] = held < never() ? end_of_hold(ready, 0) : never();
+      cells_[n] = {held < never() ? max(ready, 0.0) : ready,
+                   -never(),
+                   constants_.threshold()[n],
+                   refractory,
+                   held,
+                   0};
     }
   }
 
   // It is the last instant of the refractory period, so an input at that period's end counts.
-  double end_of_hold(int n, double earliest) const {
-    return ready_[n] == 0 ? earliest : max(stepped(ready_[n], ready_[n] > 0 ? -1 : 1), earliest);
+  static double end_of_hold(double ready, double earliest) {
+    return ready == 0 ? earliest : max(stepped(ready, ready > 0 ? -1 : 1), earliest);
   }
 
   void select_released() {
@@ -209,11 +217,9 @@ class Forward : Delivery<T> {
   // the farther are.
   JAXSPIKE_INLINE void expect_walks(int near, int far) const {
     if (!layout_.links) return;
-    prefetch(ready_ + far, 1);
-    prefetch(counts_ + far, 1);
-    prefetch(paused_at_ + far, 1);
-    prefetch(this->exact_leaks_ + far, 1);
-    prefetch(fired_ + near * layout_.max_spikes + counts_[near], 1);
+    prefetch_each(far, cells_, this->exact_leaks_, this->currents_, this->voltages_);
+    prefetch_each(far, constants_.drop(0));
+    prefetch(fired_ + near * layout_.max_spikes + cells_[near].count, 1);
     for (int r = 0; r < this->route_count_; ++r) {
       const Route<T>& route = routes_[r];
       if (!route.is_list() || !route.targets.has(near)) continue;
@@ -224,7 +230,9 @@ class Forward : Delivery<T> {
     }
   }
 
-  double wakes_at(int n) const { return layout_.releases ? min(ready_[n], due_[n]) : ready_[n]; }
+  double wakes_at(int n) const {
+    return layout_.releases ? min(cells_[n].ready, due_[n]) : cells_[n].ready;
+  }
 
   // The warp lists the arrivals of its first neuron that waits. All that the list serves follow it.
   template <int kMost>
@@ -246,17 +254,17 @@ class Forward : Delivery<T> {
   template <int kMost>
   void resume(Neuron<T, kMost>& neuron) const {
     const int n = neuron.index;
-    const bool is_paused = paused_at_[n] > start_;
-    neuron.threshold = constants_.threshold()[n];
+    const bool is_paused = cells_[n].paused_at > start_;
+    neuron.threshold = cells_[n].threshold;
     neuron.release = layout_.releases ? due_[n] : never();
-    neuron.clock = is_paused ? paused_at_[n] : start_;
+    neuron.clock = is_paused ? cells_[n].paused_at : start_;
     for (int k = 0; k < neuron.count(); ++k) {
       const Size index = at(k) + n;
       neuron.leaks[k] = this->exact_leaks_[index];
       neuron.traces[k] = {this->currents_[index], this->voltages_[index]};
       if (is_paused) neuron.traces[k] = paused_[index];
     }
-    if (!is_paused && ready_[n] < start_) neuron.stay_under();
+    if (!is_paused && cells_[n].ready < start_) neuron.stay_under();
   }
 
   // Takes a neuron through the listed arrivals, and returns whether it needs more.
@@ -265,7 +273,7 @@ class Forward : Delivery<T> {
               double& first_spike) {
     const int n = neuron.index;
     const bool must_pause = round.fires && round.limit < end_;
-    const auto ready = [&] { return max(ready_[n], round.from); };
+    const auto ready = [&] { return max(cells_[n].ready, round.from); };
     for (int j = 0; (j = neuron.coast(arrivals_, j, ready())) < arrivals_.count; ++j) {
       for (const double stop = arrivals_.item(j).time;;) {
         if (neuron.release < stop) {
@@ -283,7 +291,7 @@ class Forward : Delivery<T> {
     if (neuron.clock < round.limit) return true;
     if (must_pause) {
       for (int k = 0; k < neuron.count(); ++k) paused_[at(k) + n] = neuron.traces[k];
-      paused_at_[n] = round.limit;
+      cells_[n].paused_at = round.limit;
     }
     return false;
   }
@@ -305,7 +313,8 @@ class Forward : Delivery<T> {
       arrivals_.close();
     }
     for (int k = 0; k < layout_.traces; ++k) {
-      if (!is_reused || !(population.shared >> k & 1)) arrivals_.set_decays(k, leak(k, n));
+      if (!is_reused || !(population.shared >> k & 1))
+        arrivals_.set_decays(k, this->leak_of_one(k, n));
     }
     warp_barrier();
   }
@@ -373,20 +382,20 @@ class Forward : Delivery<T> {
   void fire(Neuron<T, kMost>& neuron, const Population& population) {
     const int n = neuron.index;
     const double time = neuron.clock;
-    const int rank = counts_[n]++;
+    const int rank = cells_[n].count++;
     if (rank == layout_.max_spikes) {
-      ready_[n] = never();
+      cells_[n].ready = never();
       take_next(shared_ends_->overflows);
       return;
     }
     const int slot = n * layout_.max_spikes + rank;
     fired_[slot] = T(time);
-    const T mobility = time == ready_[n] ? T(kReleased) : neuron.mobility();
+    const T mobility = time == cells_[n].ready ? T(kReleased) : neuron.mobility();
     const int entry = enter(time, n, {slot, mobility});
     // All the spikes that one jump pays for come at once, so that their targets sum them.
     const bool may_repeat =
-        neuron.is_lifted() && !population.releases() && constants_.refractory()[n] == 0;
-    ready_[n] = may_repeat ? time : after<T>(time, constants_.refractory()[n]);
+        neuron.is_lifted() && !population.releases() && cells_[n].refractory == 0;
+    cells_[n].ready = may_repeat ? time : after<T>(time, cells_[n].refractory);
     for (int k = 0; k < neuron.count(); ++k) {
       neuron.traces[k].voltage -= constants_.drop(k)[n];
       const T left = drop_after(k, n, end_ - time);
@@ -402,7 +411,7 @@ class Forward : Delivery<T> {
     return entry;
   }
 
-  int release_slot(int n) const { return n * (layout_.max_spikes + 1) + counts_[n]; }
+  int release_slot(int n) const { return n * (layout_.max_spikes + 1) + cells_[n].count; }
 
   // Until the release, the traces go on as if the voltage were not held. Nothing reads them.
   template <int kMost>
@@ -413,10 +422,11 @@ class Forward : Delivery<T> {
       if (population.is_membrane(k)) voltage += neuron.traces[k].voltage;
       notes_of(entry).slope_after(k) = T(neuron.traces[k].slope(neuron.leaks[k]));
     }
-    held_[n] = population.sets ? constants_.reset()[n] : T(voltage);
-    due_[n] = neuron.release = population.holds ? end_of_hold(n, neuron.clock) : neuron.clock;
+    cells_[n].held = population.sets ? constants_.reset()[n] : T(voltage);
+    due_[n] = neuron.release =
+        population.holds ? end_of_hold(cells_[n].ready, neuron.clock) : neuron.clock;
     excess_[n] = T(never());
-    if (releases_.values) releases_.held()[release_slot(n)] = held_[n];
+    if (releases_.values) releases_.held()[release_slot(n)] = cells_[n].held;
   }
 
   // A round that only looks for a spike changes nothing but its own copy of the neuron.
@@ -431,7 +441,7 @@ class Forward : Delivery<T> {
     for (int k = 0; k < neuron.count(); ++k) {
       if (!population.is_membrane(k)) continue;
       const Trace<double> before = neuron.traces[k];
-      neuron.traces[k].voltage = k ? 0 : held_[n];
+      neuron.traces[k].voltage = k ? 0 : cells_[n].held;
       if (!is_kept) continue;
       const T jump = T(neuron.traces[k].voltage - before.voltage);
       this->add_gain(k, n, {0, jump * exponential(-leak(k, n).membrane * T(end_ - time)), 0, 0});
@@ -442,7 +452,7 @@ class Forward : Delivery<T> {
     if (!is_kept) return;
     due_[n] = never();
     notes.time() = T(time);
-    notes.held() = held_[n];
+    notes.held() = cells_[n].held;
     if (releases_.values) releases_.has_come()[slot] = 1;
   }
 
@@ -453,12 +463,9 @@ class Forward : Delivery<T> {
   Releases<T> releases_;
   Entry* entries_;  // in the order in which they were found, as are the notes
   T* notes_;
-  int* counts_;
-  double* ready_;  // the end of each refractory period
-  double* due_;    // each neuron's next release
-  T* held_;
+  Cell* cells_;
+  double* due_;            // each neuron's next release
   Trace<double>* paused_;  // the state of a neuron between two rounds
-  double* paused_at_;
   Arrivals<T> arrivals_;
 };
 

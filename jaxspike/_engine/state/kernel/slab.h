@@ -84,6 +84,12 @@ class Slab : protected Trial<T> {
     });
   }
 
+  // The same as `leak`, from one place in memory and not three.
+  Leak<T> leak_of_one(int k, int n) const {
+    const Leak<double>& exact = exact_leaks_[at(k) + n];
+    return {T(exact.membrane), T(exact.synapse), T(exact.gain)};
+  }
+
   JAXSPIKE_INLINE void add_gain(int trace, int n, const Gain<T>& gain) {
     current_gains_[at(trace) + n] += gain.current;
     voltage_gains_[at(trace) + n] += gain.voltage;
