@@ -183,7 +183,7 @@ def test_it_is_so_for_any_shape(kind, built, float64):
 
 
 @pytest.mark.parametrize(
-    ("name", "barrier"), [("backward.h", "        barrier();"), ("forward.h", "warp_barrier();")]
+    ("name", "barrier"), [("backward.h", "        barrier();"), ("listing.h", "warp_barrier();")]
 )
 def test_a_missing_barrier_is_noticed(name, barrier, tmp_path, float64):
     for source in KERNEL.glob("*.[hc]*"):
