@@ -3,6 +3,7 @@
 import heapq
 from itertools import count, pairwise
 
+import jax
 import numpy as np
 from scipy.integrate import solve_ivp
 
@@ -18,7 +19,7 @@ def matrices(synapses):
     if not hasattr(weights, "to_dense"):
         return np.asarray(weights), np.broadcast_to(delays, weights.shape)
     if delays.ndim:
-        delays = weights._with_parameters(weights._per_parameter(delays)).to_dense()
+        delays = jax.tree.map(lambda _: weights._per_parameter(delays), weights).to_dense()
     return np.asarray(weights.to_dense()), np.broadcast_to(delays, weights.shape)
 
 

@@ -21,6 +21,7 @@ from .._model.layer import Layer
 from .._model.network import INPUT, Network
 from .._model.spikes import Spikes, as_events
 from .._model.synapses import Synapses, replaced
+from .queue import Queue
 
 
 class Links(NamedTuple):
@@ -153,3 +154,8 @@ def joined(feeders: Sequence[Spikes | Events]) -> Spikes | Events:
     *firsts, channels = accumulate((x.channels for x in parts), initial=0)
     sources = [jnp.where(x._is_channel(), x.sources + first, -1) for x, first in zip(parts, firsts)]
     return Events(jnp.concatenate([x.times for x in parts]), jnp.concatenate(sources), channels)
+
+
+def as_queue(feeders: Sequence[Spikes | Events]) -> Queue:
+    events = as_events(joined(feeders))
+    return Queue(events.times, events.sources)

@@ -17,14 +17,13 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .._common.checks import AnyArray, is_traced
-from .._engine.groups import groups_of, joined
+from .._engine.groups import as_queue, groups_of, joined
 from .._engine.layers import group_potential
-from .._engine.queue import Queue
 from .._model.current import Current, Currents, as_currents
 from .._model.events import Events
 from .._model.network import Network, float_type
 from .._model.precision import as_sample_times
-from .._model.spikes import Inputs, Spikes, as_events, as_spikes, as_trial_inputs
+from .._model.spikes import Inputs, Spikes, as_spikes, as_trial_inputs
 from .._model.synapses import replaced
 from .simulate import checked_trial, simulated
 from .state import State, require_state_of
@@ -150,9 +149,8 @@ def potential_of_layer(
     inputs, own = joined(group.links.read(spikes)), group.stacked(trains) if trains else None
     memory, past = network.memory, None
     if state is not None:
-        events, memory, past = as_events(inputs), math.inf, state._groups[position]
-        queue = state._inputs[position].followed_by(Queue(events.times, events.sources))
-        inputs = Events(queue.times, queue.sources, events.channels)
+        memory, past = math.inf, state._groups[position]
+        inputs = Events(*state._inputs[position].followed_by(as_queue([inputs])), len(inputs))
     sampled = group_potential(
         group, memory, inputs, own, times, past, currents[first:end], releases
     )

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from .._common.checks import AnyArray
 from .._common.times import time_parameter
 from .._common.types import Scalar
-from .._engine.groups import Group, Links, joined
+from .._engine.groups import Group, Links, as_queue
 from .._engine.queue import Queue
 from .._engine.state import readout
 from .._engine.state.circuit import assemble
@@ -31,7 +31,7 @@ from .._model.events import Events
 from .._model.layer import Layer
 from .._model.precision import as_sample_times
 from .._model.readout import Readout
-from .._model.spikes import Spikes, as_events
+from .._model.spikes import Spikes
 from .._xla.arrays import cast_floats
 from .._xla.primitives import varying_like
 
@@ -184,7 +184,6 @@ def _at(run: ReadoutPotential, times: Float[Array, " times"]) -> Float[Array, "c
     """`ReadoutPotential.at` of one run: the potential of a LIF layer that has no spikes."""
     circuit, dtype = assemble(run._group, math.inf), run._duration.dtype
     no_spikes = jnp.full((circuit.size, 1), jnp.inf, dtype)
-    events = as_events(joined(run._spikes))
-    incoming = Queue(events.times, events.sources)
+    incoming = as_queue(run._spikes)
     incoming = incoming if run._under_way is None else run._under_way.followed_by(incoming)
     return potential_at(circuit, incoming, no_spikes, times.astype(dtype), run._past).T

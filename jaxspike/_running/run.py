@@ -16,7 +16,7 @@ from jaxtyping import Float, Real
 
 from .._common.checks import is_traced
 from .._common.types import Flag, Index, Time
-from .._engine.groups import Group, groups_of, joined, links_of
+from .._engine.groups import Group, as_queue, groups_of, links_of
 from .._engine.layers import Ran, continue_group, run_group
 from .._engine.queue import Queue, in_order
 from .._engine.state.circuit import assemble
@@ -148,7 +148,7 @@ def run_once(
     handovers, releases, full_layer = [], [], jnp.int32(0)
     for position, group in enumerate(groups_of(network)):
         indices = slice(group.links.indices.start, group.links.indices.stop)
-        incoming, capacities = _as_queue(group.links.read(spikes)), max_spikes[indices]
+        incoming, capacities = as_queue(group.links.read(spikes)), max_spikes[indices]
         rule = Rule(network.memory, max(capacities), *modes[:3], modes.keeps_releases)
         if state is None:
             span = _start(group.layers[0], input_times), end
@@ -179,11 +179,6 @@ def run_once(
         status = state._status
     run = Run(tuple(layers), status, state=state, _duration=duration)
     return Attempt(run, full_layer, tuple(releases))
-
-
-def _as_queue(feeders: tuple[Spikes | Events, ...]) -> Queue:
-    events = as_events(joined(feeders))
-    return Queue(events.times, events.sources)
 
 
 def _by_layer(group: Group, ran: Ran, capacities: tuple[int, ...]) -> list[tuple[Array, Flag]]:
@@ -254,7 +249,7 @@ def _readout_after(
     if network.readout is None or state._readout is None:
         return None
     group = Group((network.readout._as_layer(),), links_of(network))
-    incoming, capacity = _as_queue(group.links.read(spikes)), 1
+    incoming, capacity = as_queue(group.links.read(spikes)), 1
     if state._to_readout is None:  # no spike stays under way, so the smallest buffer will do
         incoming = Queue.padded(*incoming)
     else:

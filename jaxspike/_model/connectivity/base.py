@@ -13,7 +13,7 @@ The engine, training and model files then know how to handle it.
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Self, TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -62,9 +62,6 @@ class Connectivity(eqx.Module):
     def _parameters(self) -> Float[Array, "..."]:
         (parameters,) = jax.tree.leaves(self)
         return parameters
-
-    def _with_parameters(self, parameters: Float[Array, "..."]) -> Self:
-        return jax.tree.map(lambda _: parameters, self)
 
     @property
     def _grid(self) -> tuple[int, ...]:
