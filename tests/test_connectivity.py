@@ -217,7 +217,37 @@ def test_scale_to_rate_scales_channels_and_sees_skips(kind):
     batch = stack([spikes(x, 12, 200.0, 20.0) for x in range(8)])
     scaled = js.scale_to_rate(network, batch, 200.0, 60.0)
     runs = jax.vmap(lambda x: js.simulate(scaled, x, 200.0))(batch)
-    assert_close([5 * x.counts.mean() for x in runs.layers], [60.0] * len(runs.layers), 0.25)
+    assert_close([5 * x.counts.mean() for x in runs.layers], [60.0] * len(runs.layers), 0.05)
+
+
+def test_scale_to_rate_scales_a_skip_with_its_channel_and_leaves_feedback():
+    skip = Synapses(np.full((4, 3), 3.0), source="input")  # which alone is too strong
+    conv = js.Conv(np.ones((2, 1, 2)), (1, 3))
+    second = lif(conv, synapses=[skip], recurrent=Synapses(-np.eye(4) / 9))
+    network = js.Network([lif(3 * np.eye(3)), second])
+    batch = stack([spikes(x, 3, 200.0, 60.0) for x in range(8)])
+    scaled = js.scale_to_rate(network, batch, 200.0, 40.0)
+    counts = jax.vmap(lambda x: js.simulate(scaled, x, 200.0).output.counts)(batch)
+    assert_close(5 * counts.mean(), 40.0, 0.05)
+    after = scaled.layers[1]
+    by_neuron = np.repeat(after.weights.kernel[:, 0, 0], 2)
+    assert_close(after.synapses[0].weights, np.outer(by_neuron, [3.0] * 3), 1e-6)
+    np.testing.assert_array_equal(after.recurrent.weights, second.recurrent.weights)
+
+
+def test_a_loop_that_runs_away_in_a_plain_layer_is_refused_before_its_buffer_grows():
+    first = lif([[9.0]], synapses=[Synapses([[0.5]], source=2)])
+    network = js.Network([first, lif([[400.0]]), lif([[0.1]])])
+    for run in js.simulate, js.predict:
+        with pytest.raises(RuntimeError, match=r"runaway firing in layers\[1\]"):
+            run(network, [[0.0]], 200.0)
+    assert js.simulate(network, [[0.0]], 200.0, throw=False).layers[1].times.shape[1] <= 1024
+
+
+def test_a_burst_through_a_skip_is_no_runaway():
+    layers = [lif([[0.0]]), lif([[0.0]], synapses=[Synapses([[3000.0]], source="input")])]
+    run = js.simulate(js.Network(layers), [[0.0]], 1000.0)
+    assert_trains(run.output.to_trains(), js.predict(js.Network([lif([[3000.0]])]), [[0.0]]), 0.01)
 
 
 def test_a_network_and_its_run_print_what_they_hold():

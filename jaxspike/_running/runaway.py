@@ -16,6 +16,7 @@ from jaxtyping import Float
 from .._common.checks import AnyArray
 from .._common.types import Flag, Time
 from .._engine.clock import resolution
+from .._engine.groups import groups_of
 from .._model.layer import Layer
 from .._model.network import Network
 from ..kernels import Delta
@@ -53,22 +54,25 @@ def refuse_runaway(
     network: Network, spikes: Iterable[Float[AnyArray, "_neurons _capacity"]], end: float
 ) -> None:
     """Raises a `RunawayError` for the first layer whose latest `spikes` show that it runs away."""
-    for index, (layer, times) in enumerate(zip(network.layers, spikes)):
-        if is_runaway(layer, network.memory, times, end):
+    for index, times in enumerate(spikes):
+        if is_runaway(network, index, times, end):
             raise RunawayError(index)
 
 
 def is_runaway(
-    layer: Layer, memory: float, times: Float[AnyArray, "neurons capacity"], end: float | Time
+    network: Network, index: int, times: Float[AnyArray, "neurons capacity"], end: float | Time
 ) -> bool:
-    """Whether the layer runs away, judged by its latest spikes in a run that goes on to `end`."""
-    fewest = _LONGEST_BURST if isinstance(layer.psp, Delta) else _FEWEST_SPIKES
+    """Whether a layer runs away, judged by its latest spikes in a run that goes on to `end`."""
+    layer = network.layers[index]
+    has_jumps = any(isinstance(x.psp, Delta) for x in layer._synapses)
+    fewest = _LONGEST_BURST if has_jumps else _FEWEST_SPIKES
     is_stuck, is_racing = _symptoms(times, layer.refractory, end, fewest)
     if is_stuck or not is_racing:
         return bool(is_stuck)
-    if layer._extensions:  # its matrix of gains is not at hand, so any feedback counts
-        return bool(layer.recurrent or layer.synapses)
-    return bool(_sustains_itself(layer, min(memory, _OLDEST_AGE), times))
+    (group,) = (x for x in groups_of(network) if index in x.links.indices)
+    if any(x._extensions for x in group.layers):  # no matrix of gains is at hand
+        return group.is_recurrent
+    return bool(_sustains_itself(layer, min(network.memory, _OLDEST_AGE), times))
 
 
 @jax.jit

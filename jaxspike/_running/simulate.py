@@ -203,10 +203,8 @@ class _Trial(NamedTuple):
         """Tries again until the spikes fit, a full buffer reaches `limit` or a layer runs away."""
         while _overflowed(attempt):
             index = int(attempt.full_layer)
-            layer, times = self.network.layers[index], attempt.run.layers[index].times
-            if times.shape[1] >= limit or is_runaway(
-                layer, self.network.memory, times, self.duration
-            ):
+            times = attempt.run.layers[index].times
+            if times.shape[1] >= limit or is_runaway(self.network, index, times, self.duration):
                 break
             larger = (_GROWTH * spikes.times.shape[1] for spikes in attempt.run.layers)
             attempt = self.attempt(tuple(max(size, self.default_capacity()) for size in larger))

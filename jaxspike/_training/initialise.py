@@ -5,7 +5,9 @@ value means that no scale will do. Any layer can be run at one scale after anoth
 does; `estimate.py` has a shortcut for LIF layers on a batch of trials.
 """
 
+import math
 import warnings
+from itertools import compress
 from typing import NamedTuple
 
 import equinox as eqx
@@ -22,12 +24,14 @@ from .._model.events import Events
 from .._model.layer import Layer
 from .._model.network import Network
 from .._model.spikes import Inputs, Spikes, Trains, as_trains, is_batch
+from .._model.synapses import Synapses, replaced
 from .._running.predict import predict
 from .._running.simulate import simulate
 from .estimate import OCTAVES, estimate_octaves, sample_times
 from .result import SilenceWarning
 
 _HALVINGS = 10
+_SWEEPS, _SETTLED = 4, 0.03  # through a loop of layers, until no scale moves by so many octaves
 
 _Octaves = Float[np.ndarray, " scales"]
 
@@ -39,6 +43,8 @@ class _Task(NamedTuple):
     duration: float
     memory: float
     target_count: float  # spikes of each neuron in a trial, or in the recording
+    first: int = 0  # the index of the layer that the `inputs` feed
+    is_input: tuple[bool, ...] = ()  # for each projection: whether it is no feedback
     # The layers between the `inputs` and this one, and those after it that feed back.
     before: tuple[Layer, ...] = ()
     after: tuple[Layer, ...] = ()
@@ -48,9 +54,10 @@ def scale_to_rate(network: Network, inputs: Inputs, duration: float, rate: float
     """Scales each neuron's input weights so that it fires at about `rate` Hz, layer by layer.
 
     With a batch of trials, a LIF layer takes one pass over it, and a second if it is recurrent.
-    Otherwise the scale is found by bisection, in about twenty. Recurrent weights and further
-    `synapses` stay as they are, and a `Conv` gets one scale for each channel. A neuron that no
-    scale brings to the rate is left unchanged, with a `SilenceWarning`.
+    Otherwise the scale is found by bisection, in about twenty, and up to four times for layers
+    that feed back on each other. All weights from the input and from earlier layers get the scale,
+    and feedback stays as it is. A `Conv` gets one scale for each channel. A neuron that no scale
+    brings to the rate is left unchanged, with a `SilenceWarning`.
 
     Args:
         network: The network, whose weights give the proportions within each neuron.
@@ -82,22 +89,38 @@ def scale_to_rate(network: Network, inputs: Inputs, duration: float, rate: float
     task = _Task(typical, duration, network.memory, target_count=rate * duration / 1000)
 
     is_chain = not any(layer.synapses for layer in network.layers)
-    ends = [group.links.indices.stop for group in groups_of(network) for _ in group.layers]
-    layers: list[Layer] = []
-    for index, layer in enumerate(network.layers):
-        if not is_chain:
-            task = task._replace(
-                before=tuple(layers), after=network.layers[index + 1 : ends[index]]
+    for group in groups_of(network):
+        indices = group.links.indices
+        network, found = _scale_group(network, indices, task)
+        for index, octaves in found.items():
+            if stuck := np.flatnonzero(np.isinf(octaves)).tolist():
+                what = "neurons" if len(octaves) == network.layers[index].size else "channels"
+                message = f"no scale brings the {what} {stuck[:10]} of layer {index} to {rate:g} Hz"
+                warnings.warn(f"{message}, so they are unchanged", SilenceWarning, stacklevel=2)
+        if is_chain and indices.stop < len(network.layers):
+            output = _output(network.layers[indices.start], task)
+            task = task._replace(inputs=output, first=indices.stop)
+    return network
+
+
+def _scale_group(
+    network: Network, indices: range, task: _Task
+) -> tuple[Network, dict[int, _Octaves]]:
+    """Scales the layers of a group. In a loop each moves the others, so they take turns."""
+    layers, found = list(network.layers), dict[int, _Octaves]()
+    for _ in range(_SWEEPS if len(indices) > 1 else 1):
+        earlier = dict(found)
+        for index in indices:
+            its = task._replace(
+                before=tuple(layers[task.first : index]),
+                after=tuple(layers[index + 1 : indices.stop]),
+                is_input=tuple(source < index for source in network._sources(index)),
             )
-        octaves = _find_octaves(layer, task)
-        if stuck := np.flatnonzero(np.isinf(octaves)).tolist():
-            what = "neurons" if len(octaves) == layer.size else "channels"
-            message = f"no scale brings the {what} {stuck[:10]} of layer {index} to {rate:g} Hz"
-            warnings.warn(f"{message}, so they are unchanged", SilenceWarning, stacklevel=2)
-        layers.append(_scaled(layer, octaves))
-        if is_chain and len(layers) < len(network.layers):
-            task = task._replace(inputs=_output(layers[-1], task))
-    return Network(layers, network.memory, readout=network.readout)
+            found[index] = _find_octaves(network.layers[index], its)
+            layers[index] = _scaled(network.layers[index], found[index], its)
+        if earlier and all(np.allclose(earlier[x], found[x], atol=_SETTLED) for x in indices):
+            break
+    return Network(layers, network.memory, readout=network.readout), found
 
 
 def _find_octaves(layer: Layer, task: _Task) -> _Octaves:
@@ -109,18 +132,19 @@ def _find_octaves(layer: Layer, task: _Task) -> _Octaves:
         octaves = _by_bisection(layer, task)
     else:
         octaves = np.asarray(estimate_octaves(layer, task.memory, inputs, times, task.target_count))
-    if layer.bias is not None:
-        # If even the least scale is enough, the bias alone makes the neuron fire too fast.
+    if layer.bias is not None or task.after or task.before:
+        # If even the least scale is enough, a bias or feedback alone is too strong.
         octaves = np.where(octaves < 0.01 - OCTAVES, np.inf, octaves)
     return octaves
 
 
 def _by_bisection(layer: Layer, task: _Task) -> _Octaves:
     """Doubles or halves each neuron's weights until its rate is bracketed, and then bisects."""
-    octaves = np.zeros(layer._feedforward._connectivity._grid[0])  # neurons may share their weights
+    inward = compress(layer._synapses, task.is_input)
+    octaves = np.zeros(math.gcd(*(x._connectivity._grid[0] for x in inward)))  # neurons may share
     low, high = octaves - np.inf, octaves + np.inf
     for _ in range(OCTAVES + _HALVINGS):
-        fired = _output(_scaled(layer, octaves), task)
+        fired = _output(_scaled(layer, octaves, task), task)
         counts = fired.counts.mean(0) if isinstance(fired, Spikes) else list(map(len, fired))
         is_enough = np.reshape(counts, (len(octaves), -1)).mean(1) >= task.target_count
         low, high = np.where(is_enough, low, octaves), np.where(is_enough, octaves, high)
@@ -133,15 +157,21 @@ def _by_bisection(layer: Layer, task: _Task) -> _Octaves:
     return high
 
 
-def _scaled(layer: Layer, octaves: _Octaves) -> Layer:
+def _scaled(layer: Layer, octaves: _Octaves, task: _Task) -> Layer:
     """The layer with its input weights scaled. A neuron with an infinite scale is unchanged."""
-    factors = 2.0 ** np.where(np.isinf(octaves), 0, octaves)
-    connectivity = layer._feedforward._connectivity
-    by_target = jnp.asarray(factors, layer.weights.dtype).reshape(
-        -1, *[1] * (len(connectivity._grid) - 1)
-    )
-    weights = jax.tree.map(lambda x: connectivity._per_parameter(by_target) * x, layer.weights)
-    return eqx.tree_at(lambda layer: layer.weights, layer, weights)
+    factors, is_input = 2.0 ** np.where(np.isinf(octaves), 0, octaves), iter(task.is_input)
+
+    def scale(synapses: Synapses) -> Synapses:
+        if not next(is_input):
+            return synapses
+        connectivity = synapses._connectivity
+        targets, *others = connectivity._grid
+        by_target = factors.repeat(targets // len(factors)).reshape(-1, *[1] * len(others))
+        by_parameter = connectivity._per_parameter(jnp.asarray(by_target, connectivity.dtype))
+        weights = jax.tree.map(lambda x: by_parameter * x, synapses.weights)
+        return replaced(synapses, weights=weights)
+
+    return layer._map_synapses(scale)
 
 
 def _output(layer: Layer, task: _Task) -> Spikes | Trains:
