@@ -172,8 +172,9 @@ class Backward : Landings<T, kRates> {
     for (int r = 0; r < route_count_; ++r) {
       const Route<T>& route = routes_[r];
       if (!route.has_one_jump || !route.targets.has(n)) continue;
-      const auto decay = Decay<T>::over_short(leak(route.trace, n), T(time - view_of_[r].origin));
-      view_of_[r].adjoints.set(n, decay.backward(at_spike(spike, route.trace).get(0)));
+      const auto decay = Decay<T>::over_any(leak(route.trace, n), T(time - view_of_[r].origin));
+      const Adjoint<T> x = decay.backward(at_spike(spike, route.trace).get(0));
+      Base::with_adjoints(route, view_of_[r], [&](auto all) { all.set(n, x); });
     }
   }
 

@@ -210,8 +210,8 @@ class Delivery : protected Slab<T> {
     const int k = route.trace;
     barrier();
     for (int index = due.begin; index < due.end; ++index) {
-      if (route.is_list() && index + 6 < this->spikes_of(route).end) {
-        route.expect(log_[index + 3], log_[index + 6], route.weights, nullptr);
+      if (route.is_list() && index + 12 < this->spikes_of(route).end) {
+        route.expect(log_[index + 2], log_[index + 12], route.weights, nullptr);
       }
       const Spike spike = log_[index];
       const int row = route.row_of(spike.source);
@@ -241,7 +241,7 @@ class Delivery : protected Slab<T> {
     const Gain<T> unit = gain;  // a copy, which the compiler can keep in registers
     T *currents = current_gains_ + at(route.trace), *voltages = voltage_gains_ + at(route.trace);
     const T zero = 0 * unit.ceiling;
-    route.for_synapses(row, [&](int n, Size parameter) {
+    route.for_synapses(row, [&](Size n, Size parameter) {
       const T weight = route.weights[parameter];
       if (!route.is_delta) currents[n] += weight * unit.current;
       voltages[n] += weight * unit.voltage;

@@ -32,7 +32,7 @@ class Landings : protected LaterSpikes<T, kRates> {
   using Later = LaterSpikes<T, kRates>;
   using Later::first_spike_from, Later::adjoint_from;
   using Later::kParts, Later::fired_, Later::earliest_times_, Later::at_spike, Later::at_earliest;
-  using typename Later::Adjoints, typename Later::Fired;
+  using typename Later::Adjoints, typename Later::Packed, typename Later::Fired;
   using Trial<T>::layout_, Trial<T>::routes_, Trial<T>::route_count_, Trial<T>::log_,
       Trial<T>::ends_;
   using Trial<T>::spikes_of, Trial<T>::leak;
@@ -53,6 +53,14 @@ class Landings : protected LaterSpikes<T, kRates> {
     double next_landing;  // of the spike before that
   };
 
+  // A route with fans keeps its view packed.
+  static Packed packed(Adjoints view) { return {view.parts, 1}; }
+
+  template <class Use>
+  static JAXSPIKE_INLINE void with_adjoints(const Route<T>& route, const View& view, Use use) {
+    route.is_dense() ? use(view.adjoints) : use(packed(view.adjoints));
+  }
+
   Landings(const BackwardCall<T>& call, Arena& arena) : Later(call.group, arena), call_(call) {
     by_times_ = arena.take<T>(layout_.log_capacity());
     views_ =
@@ -68,16 +76,19 @@ class Landings : protected LaterSpikes<T, kRates> {
     for (int r = 0; r < route_count_; ++r) {
       const Route<T>& route = routes_[r];
       const Adjoints adjoints{views_ + Size(r) * kParts * layout_.size, layout_.size};
-      FOR_EACH(n, route.targets) adjoints.set(n, {});
       const auto acts = [&](int index) { return route.first_landing(log_[index]) <= last_spike; };
       const int next = first_failing(spikes_of(route), acts);
       view_of_[r] = {adjoints, last_spike, next, landing_before(route, next)};
+      with_adjoints(route, view_of_[r], [&](auto all) {
+        FOR_EACH(n, route.targets) all.set(n, {});
+      });
     }
   }
 
-  // A spike's adjoint grows on its way forward to the origin, so that must stay near.
+  // A spike's adjoint grows on its way forward to the origin, so that must stay near. To move
+  // it takes a pass over all targets, which with fans costs as much as many landings.
   static bool is_far(const Route<T>& route, const View& view, double time) {
-    return (view.origin - time) * route.fastest > kShort;
+    return (view.origin - time) * route.fastest > (route.is_dense() ? kShort : 4 * kShort);
   }
 
   // Passes the spikes that begin to land after `time`.
@@ -104,8 +115,7 @@ class Landings : protected LaterSpikes<T, kRates> {
     if (route.has_one_jump && route.shares_leak) {
       const bool is_served = index >= first && landing > time && !is_far(route, view, landing);
       count = count_of(votes(is_served || lane() == 0));
-      decay =
-          Decay<T>::over_short(leak(route.trace, route.targets.begin), T(view.origin - landing));
+      decay = Decay<T>::over_any(leak(route.trace, route.targets.begin), T(view.origin - landing));
     }
     const int last = view.next - 1;
     view.next -= count;
@@ -134,15 +144,15 @@ class Landings : protected LaterSpikes<T, kRates> {
         projection.has_delays ? by_delays : nullptr, projection.has_delays ? nullptr : by_delays};
     const bool needs_time = route.is_own || call_.by_times || sums.by_one_delay;
     const double time = log_[index].time;
-    if (route.is_list() && index >= 6)
-      route.expect(log_[index - 3], log_[index - 6], route.weights, sums.by_weights);
+    if (route.is_list() && index >= 12)
+      route.expect(log_[index - 2], log_[index - 12], route.weights, sums.by_weights);
     T by_time = 0;
     if (route.is_dense()) {
       if (!route.has_one_jump) look_up_adjoints(route, adjoints, time, route.start(row));
       add_rows(route, adjoints, decay, route.start(row), sums);
       if (needs_time) by_time = by_row_time(route, adjoints, decay, route.start(row));
     } else if (route.has_one_jump) {
-      by_time = add_multiples(route, adjoints, decay, row, sums);
+      by_time = add_multiples(route, packed(adjoints), decay, row, sums);
     } else {
       by_time = add_by_synapse(route, decay, time, row, sums);
     }
@@ -211,13 +221,13 @@ class Landings : protected LaterSpikes<T, kRates> {
   }
 
   // The targets share their decay and their time constants, so both apply to one weighted sum.
-  JAXSPIKE_INLINE T add_multiples(const Route<T>& route, Adjoints adjoints, Decay<T> decay, int row,
+  JAXSPIKE_INLINE T add_multiples(const Route<T>& route, Packed adjoints, Decay<T> decay, int row,
                                   Sums sums) {
     const Leak<T> shared = leak(route.trace, route.targets.begin);
     const T* weights = route.weights;
     Adjoint<T> sum{};
-    int last = kAbsent;
-    route.for_synapses(row, [&](int n, Size parameter) {
+    Size last = kAbsent;
+    route.for_synapses(row, [&](Size n, Size parameter) {
       const Adjoint<T> x = adjoints.get(last = n);
       const T w = weights[parameter];
       sum = {sum.current + w * x.current, sum.voltage + w * x.voltage,
@@ -226,7 +236,7 @@ class Landings : protected LaterSpikes<T, kRates> {
       if (sums.by_weights) add(sums.by_weights[parameter], decay.backward(x).current);
     });
     if (sums.by_delays) {
-      route.for_synapses(row, [&](int n, Size parameter) {
+      route.for_synapses(row, [&](Size n, Size parameter) {
         add(sums.by_delays[parameter],
             weights[parameter] * by_landing(route, shared, decay.backward(adjoints.get(n))));
       });
@@ -280,7 +290,9 @@ class Landings : protected LaterSpikes<T, kRates> {
     view.origin = time;
     if (route.shares_leak) {
       const auto decay = Decay<T>::over(leak(route.trace, route.targets.begin), age);
-      FOR_LANES(n, route.targets) adjoints.set(n, decay.backward(adjoints.get(n)));
+      with_adjoints(route, view, [&](auto all) {
+        FOR_LANES(n, route.targets) all.set(n, decay.backward(all.get(n)));
+      });
     } else if (age * route.fastest < kShort) {
       FOR_LANES(n, route.targets) {
         adjoints.set(n, Decay<T>::over_short(leak(route.trace, n), age).backward(adjoints.get(n)));

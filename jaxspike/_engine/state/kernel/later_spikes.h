@@ -21,26 +21,30 @@ class LaterSpikes : protected Trial<T> {
     T pull;     // what a delta synapse that lands at this time gains, for each unit of its weight
   };
 
-  // Adjoints whose parts lie `stride` apart.
-  struct Adjoints {
+  // Adjoints that begin `kStep` apart, and whose parts lie `stride` apart.
+  template <int kStep>
+  struct Strided {
     T* parts;
     Size stride;
 
     JAXSPIKE_INLINE Adjoint<T> get(Size n) const {
-      if constexpr (!kRates) return {parts[n], parts[stride + n], 0, 0, 0};
-      return {parts[n], parts[stride + n], parts[2 * stride + n], parts[3 * stride + n],
-              parts[4 * stride + n]};
+      const T* x = parts + n * kStep;
+      if constexpr (!kRates) return {x[0], x[stride], 0, 0, 0};
+      return {x[0], x[stride], x[2 * stride], x[3 * stride], x[4 * stride]};
     }
 
-    JAXSPIKE_INLINE void set(int n, const Adjoint<T>& x) const {
-      parts[n] = x.current;
-      parts[stride + n] = x.voltage;
+    JAXSPIKE_INLINE void set(Size n, const Adjoint<T>& adjoint) const {
+      T* x = parts + n * kStep;
+      x[0] = adjoint.current;
+      x[stride] = adjoint.voltage;
       if constexpr (!kRates) return;
-      parts[2 * stride + n] = x.current_by_a;
-      parts[3 * stride + n] = x.voltage_by_a;
-      parts[4 * stride + n] = x.current_by_b;
+      x[2 * stride] = adjoint.current_by_a;
+      x[3 * stride] = adjoint.voltage_by_a;
+      x[4 * stride] = adjoint.current_by_b;
     }
   };
+  using Adjoints = Strided<1>;     // for vector loops
+  using Packed = Strided<kParts>;  // for neurons that are read one by one
 
   LaterSpikes(const Group<T>& group, Arena& arena) : Trial<T>(group, arena) {
     adjoints_ = arena.take<T>(Size(layout_.own_capacity() + 1) * layout_.traces * kParts);

@@ -87,10 +87,11 @@ struct Route {
       return;
     }
     const Fan::Row its = fan_out.rows[row];
+    const Size first = targets.begin + its.first_neuron;
     warp_barrier();
-    for (int j = its.entries.begin + lane(); j < its.entries.end; j += kLanes) {
-      const int n = targets.begin + fan_out.neuron(its, j);
-      if (is_ours(n)) visit(n, Size(fan_out.parameters ? fan_out.parameter(its, j) : j));
+    for (Size j = its.entries.begin + lane(); j < its.entries.end; j += kLanes) {
+      const Size n = first + fan_out.neurons[j];
+      if (is_ours(n)) visit(n, fan_out.parameters ? fan_out.parameter(its, j) : j);
     }
     warp_barrier();
   }

@@ -145,7 +145,7 @@ struct Decay {
 
   // Whichever of the two suits the age.
   static JAXSPIKE_INLINE Decay over_any(Leak<T> leak, T age) {
-    return age * leak.fastest() < T(kShort) ? over_short(leak, age) : over(leak, age);
+    return fabs(age) * leak.fastest() < T(kShort) ? over_short(leak, age) : over(leak, age);
   }
 
   static Decay none() { return {0, 1, 1, 0, 0, 0, 0}; }
