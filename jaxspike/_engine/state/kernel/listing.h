@@ -50,10 +50,12 @@ class Listing : protected Delivery<T> {
     // If the delays differ, most of the spikes under way land on this neuron in other slabs.
     const double from = arrivals_.from - 2 * (route.landing(arrivals_.from, 0) - arrivals_.from);
     const double until = arrivals_.until;
-    const auto may_land = [&](int index) {
-      if (!route.is_spread || route.pooling) return true;
-      const int row = max(0, min(log_[index].source - route.sources.begin, route.rows - 1));
-      const double landing = log_[index].time + delays[row];
+    const bool is_sifted = route.is_spread && !route.pooling;
+    const int first = route.sources.begin, last_row = route.rows - 1;
+    const auto may_land = [=, log = log_](int index) {
+      if (!is_sifted) return true;
+      const int row = max(0, min(log[index].source - first, last_row));
+      const double landing = log[index].time + delays[row];
       return bool((from <= landing) & (landing < until));
     };
     const T delta = route.is_delta;
@@ -75,8 +77,9 @@ class Listing : protected Delivery<T> {
     arrivals_.is_common = false;
     const auto links = this->links_of(route);
     const Fan::Row row = route.fan_in.rows[n - route.targets.begin];
-    const auto latest = [&](int j) { return links.latest[route.fan_in.neuron(row, j)]; };
-    const auto has_spike = [&](int j) { return latest(j) >= cursor.oldest; };
+    const int *of_source = links.latest + row.first_neuron, *sources = route.fan_in.neurons;
+    const auto latest = [=](int j) { return of_source[sources[j]]; };
+    const auto has_spike = [=](int j) { return latest(j) >= cursor.oldest; };
     for_few(row.entries, has_spike, [&](int j, bool passes) {
       const int parameter = route.fan_in.parameter(row, j);
       const T weight = route.weights[parameter], jump = route.is_delta ? weight : T(0);

@@ -24,7 +24,6 @@ struct Fan {
     return begin == kAbsent ? nullptr : tables + begin;
   }
 
-  int neuron(const Row& row, int j) const { return row.first_neuron + neurons[j]; }
   int parameter(const Row& row, int j) const { return row.first_parameter + parameters[j]; }
 };
 

@@ -89,16 +89,24 @@ void sort_few(const Item* items, int count, Item* sorted, Less less) {
   }
 }
 
-// The indices are listed first, without a branch, which would often be mispredicted.
+// It has no branch, which would often be mispredicted. Inlined, it would run out of registers.
+template <class Test>
+__attribute__((noinline)) int list_passing(Range indices, Test test, int* __restrict passed) {
+  Size count = 0;
+#pragma GCC unroll 4
+  for (Size index = indices.begin; index < indices.end; ++index) {
+    passed[count] = int(index);
+    count += test(int(index));
+  }
+  return int(count);
+}
+
 template <class Test, class Visit>
 JAXSPIKE_INLINE void for_few(Range indices, Test test, Visit visit) {
-  constexpr int kAtOnce = 64;
-  for (int index = indices.begin; index < indices.end;) {
-    int passed[kAtOnce], count = 0;
-    for (const int stop = min(indices.end, index + kAtOnce); index < stop; ++index) {
-      passed[count] = index;
-      count += test(index);
-    }
+  constexpr int kAtOnce = 256;
+  for (int first = indices.begin; first < indices.end; first += kAtOnce) {
+    int passed[kAtOnce];
+    const int count = list_passing({first, min(indices.end, first + kAtOnce)}, test, passed);
     for (int j = 0; j < count; ++j) visit(passed[j], true);
   }
 }
