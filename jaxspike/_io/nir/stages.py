@@ -34,7 +34,8 @@ class Stage(NamedTuple):
             offsets = np.multiply(tap, conv.dilation) - conv.padding
             axes = zip(conv.output_shape[1:], conv.input_shape[1:], conv.stride, offsets)
             shifts = [np.eye(n * stride, m, offset)[::stride] for n, m, stride, offset in axes]
-            total += reduce(partial(sparse.kron, format="coo"), shifts, kernel[:, :, *tap])
+            mixing = sparse.coo_array(kernel[:, :, *tap])
+            total += reduce(partial(sparse.kron, format="coo"), shifts, mixing)
         return total
 
 
